@@ -1,0 +1,142 @@
+"""Put together the loss, the networks and the optimiser of a run."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from .adamw import AdamW, MinMax
+from .losses import METHODS, EllipticLoss, Loss
+from .model import Model
+from .networks import ResNet
+from .problem import Problem
+from .quadrature import sobol
+from .stokes import StokesLoss, StokesProblem
+
+
+class Stepper(Protocol):
+    """An optimiser that advances a network one epoch at a time."""
+
+    state: dict[str, Tensor]
+
+    def step(self, epoch: int) -> float:
+        """Run the epoch with this index, and return the loss."""
+
+
+@dataclass
+class Run:
+    """A model, the optimiser that trains it, and the estimator of the rescaled problem."""
+
+    loss: Loss
+    model: Model
+    stepper: Stepper
+    estimate: Callable[[], float]
+
+    def centre_pressure(self) -> None:
+        """The Stokes loss leaves the pressure's mean free: shift it to zero."""
+        if "pressure" in self.loss.fields:
+            domain = self.loss.problem.domain
+            rule = sobol(domain._cells, 2**15)
+            self.model.offset[domain.dim] = 0
+            with torch.no_grad():
+                pressure = self.model.pressure(domain._from_reference(rule.points))
+            self.model.offset[domain.dim] = -float(pressure @ rule.weights / rule.weights.sum())
+
+
+def assemble(
+    problem: Problem | StokesProblem,
+    method: str,
+    settings: AdamW,
+    network: torch.nn.Module | None,
+    test_network: torch.nn.Module | None,
+    device: torch.device,
+    seed: int,
+) -> Run:
+    """Set up a run. Networks are initialised from the seed, leaving torch's own generator as is."""
+    if method not in METHODS:
+        raise ValueError(f"method must be one of {', '.join(METHODS)}; not {method!r}.")
+    loss: Loss
+    if isinstance(problem, StokesProblem):
+        loss = StokesLoss(problem, method)
+    elif isinstance(problem, Problem):
+        loss = EllipticLoss(problem, method, settings.penalty)
+    else:
+        raise TypeError(
+            f"problem must be an nn.Problem or nn.StokesProblem, not {type(problem).__name__}."
+        )
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        return _adamw(loss, method, settings, network, test_network, device, seed)
+
+
+def _adamw(
+    loss: Loss,
+    method: str,
+    settings: AdamW,
+    network: torch.nn.Module | None,
+    test_network: torch.nn.Module | None,
+    device: torch.device,
+    seed: int,
+) -> Run:
+    dim, qols = loss.problem.domain.dim, method.startswith("qols")
+    if settings.decay is None:
+        settings = replace(settings, decay=0.99 if qols else 1.0)
+    if test_network is not None and not loss.test_outputs:
+        raise ValueError(f"{method} has no test network.")
+
+    def prepared(given: torch.nn.Module | None, name: str, outputs: int) -> torch.nn.Module:
+        return (
+            ResNet(dim, outputs).to(device)
+            if given is None
+            else _copy(given, name, dim, outputs, device)
+        )
+
+    trial = prepared(network, "network", loss.trial_outputs)
+    test = prepared(test_network, "test_network", loss.test_outputs) if loss.test_outputs else None
+    # The older methods have no estimator of their own, and borrow that of QOLS2.
+    judge = loss if qols else EllipticLoss(loss.problem, "qols2")  # type: ignore[arg-type]
+    adversary = test if qols else prepared(None, "", judge.test_outputs)
+
+    def estimate() -> float:
+        sampled = replace(settings, integration="monte-carlo", learning_rate=1e-3)
+        networks = copy.deepcopy(trial), copy.deepcopy(adversary)
+        return MinMax(judge, sampled, *networks, seed + 1).estimate(100 if qols else 300)
+
+    return Run(
+        loss, _model(trial, loss, device), MinMax(loss, settings, trial, test, seed), estimate
+    )
+
+
+def _copy(
+    network: torch.nn.Module, name: str, dim: int, outputs: int, device: torch.device
+) -> torch.nn.Module:
+    """A checked copy of a user's network, in evaluation mode so that it is a fixed function."""
+    if not isinstance(network, torch.nn.Module):
+        raise TypeError(f"{name} must be a torch.nn.Module, not {type(network).__name__}.")
+    if not any(p.requires_grad for p in network.parameters()):
+        raise ValueError(f"{name} has no trainable parameters.")
+    network = copy.deepcopy(network).to(device).eval()
+    wanted = f"{name} must map points (n, {dim}) to (n, {outputs}) for this problem and method"
+    try:
+        shape = tuple(network(torch.zeros(11, dim).to(next(network.parameters()))).shape)
+    except RuntimeError as error:
+        raise ValueError(f"{wanted}, but failed: {error}") from error
+    if shape != (11, outputs) and (shape, outputs) != ((11,), 1):
+        raise ValueError(f"{wanted}, but gave {shape} for n = 11.")
+    return network
+
+
+def _model(network: torch.nn.Module, loss: Loss, device: torch.device) -> Model:
+    domain = loss.problem.domain
+    model = Model(network, domain.dim, {name: count for name, (count, _) in loss.fields.items()})
+    model.centre, model.length[0], model.offset[0] = (
+        domain._centre.clone(),
+        domain._length,
+        loss.problem._offset,
+    )
+    scales = [scale for count, scale in loss.fields.values() for _ in range(count)]
+    model.scale = torch.tensor(scales, dtype=torch.float64)
+    return model.to(device)

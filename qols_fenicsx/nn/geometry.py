@@ -1,0 +1,111 @@
+"""What training needs to know of a domain: cells to integrate over, and flat faces."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Patches:
+    """Images of the unit cube [0, 1]ᵏ in d dimensions: rectangles, or triangles.
+
+    A rectangle is `origin + Σ tᵢ edges[i]`, with orthogonal edges. A triangle is the collapsed
+    square `origin + s (edges[0] + t edges[1])`.
+
+    Attributes:
+        origins: (count, d).
+        edges: (count, k, d).
+        triangles: Whether the patches are triangles.
+    """
+
+    origins: Tensor
+    edges: Tensor
+    triangles: bool = False
+
+    @classmethod
+    def from_triangles(cls, corners: Tensor) -> "Patches":
+        """Triangles (count, 3, 2), each collapsed at its first corner."""
+        return cls(corners[:, 0], corners.diff(dim=1), triangles=True)
+
+    def __len__(self) -> int:
+        return len(self.origins)
+
+    def __getitem__(self, index: Tensor) -> "Patches":
+        return Patches(self.origins[index], self.edges[index], self.triangles)
+
+    @property
+    def measures(self) -> Tensor:
+        """The k-dimensional measure of each patch."""
+        if self.triangles:
+            return 0.5 * cross(self.edges[:, 0], self.edges[:, 1]).abs()
+        return self.edges.norm(dim=2).prod(dim=1)
+
+    def map(self, index: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+        """The points and Jacobian determinants at parameters t (n, k) in patches index (n,)."""
+        density = self.measures[index]
+        if self.triangles:
+            t, density = t.cumprod(dim=1), 2 * t[:, 0] * density
+        points = self.origins[index]
+        for axis in range(t.shape[1]):
+            points = points + t[:, axis, None] * self.edges[:, axis][index]
+        return points, density
+
+    def offsets(self, points: Tensor) -> Tensor:
+        """The vectors from each rectangle's nearest point to (n, d) points: (count, d, n)."""
+        offsets = points.T.contiguous() - self.origins[:, :, None]
+        along = self.edges @ offsets / (self.edges**2).sum(2, keepdim=True)
+        return offsets - self.edges.transpose(1, 2) @ along.clamp(0, 1)
+
+
+def cross(a: Tensor, b: Tensor) -> Tensor:
+    """The scalar cross product of plane vectors along the last axis."""
+    return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
+
+
+def smooth_distance(faces: Patches, points: Tensor) -> tuple[Tensor, Tensor]:
+    """The paper's φ = (Σ aᵢ⁻²)^(-1/2), with aᵢ the distance to face i, and its gradient (d, n)."""
+    offsets = faces.offsets(points)
+    inverse = 1 / (offsets**2).sum(1).clamp(min=1e-60)
+    phi = inverse.sum(0).rsqrt()
+    return phi, phi**3 * (offsets * inverse[:, None] ** 2).sum(0)
+
+
+class Geometry:
+    """A domain, held in reference coordinates `(x - centre) / length`.
+
+    The reference domain is centred on the origin, and its bounding box has longest side 2.
+
+    Attributes:
+        dim: The dimension.
+    """
+
+    _cells: Patches
+    _faces: Patches
+    _normals: Tensor
+
+    def __init__(self, points: Tensor) -> None:
+        low, high = points.aminmax(dim=0)
+        self.dim = points.shape[1]
+        self._centre = (low + high) / 2
+        self._length = float((high - low).max()) / 2
+
+    def _to_reference(self, points: Tensor) -> Tensor:
+        return (points - self._centre) / self._length
+
+    def _from_reference(self, points: Tensor) -> Tensor:
+        return self._centre + self._length * points
+
+
+def coordinates(values: object, name: str) -> Tensor:
+    """Convert a user's nested sequence, array or tensor of coordinates."""
+    try:
+        array = np.array(
+            values.detach().cpu().numpy() if isinstance(values, Tensor) else values, dtype=float
+        )
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from error
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite.")
+    return torch.from_numpy(array)

@@ -1,0 +1,77 @@
+"""Values and derivatives of a network at many points.
+
+A jet is a tensor [channel, output, point]. Channel 0 is the value. From order 1, channels 1..d
+are the partial derivatives. At order 2 the last channel is the Laplacian, or A : D² if a matrix
+field A is given as `metric`, of shape (d, d, n).
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .networks import ResNet
+
+
+def evaluate(
+    network: torch.nn.Module, points: Tensor, order: int, metric: Tensor | None = None
+) -> Tensor:
+    """The jet of a network at (n, d) points, differentiable in the weights."""
+    # A subclass may have its own forward(), which only autograd follows.
+    if type(network) is not ResNet:
+        return by_autograd(network, points, order, metric)
+    return by_propagation(network, points, order, metric)
+
+
+def by_autograd(
+    function: Callable[[Tensor], Tensor], points: Tensor, order: int, metric: Tensor | None = None
+) -> Tensor:
+    """The jet of any function that treats each point on its own."""
+    if order == 0:
+        return function(points).reshape(len(points), -1).T[None]
+    keep_graph = torch.is_grad_enabled()
+
+    def gradient(values: Tensor) -> Tensor:
+        if not values.requires_grad:
+            return torch.zeros_like(x).T
+        return torch.autograd.grad(values.sum(), x, create_graph=True, materialize_grads=True)[0].T
+
+    with torch.enable_grad():
+        x = points.detach().requires_grad_()
+        columns = []
+        for value in function(x).reshape(len(x), -1).T:
+            rows = [value, *gradient(value)]
+            if order == 2:
+                hessian = torch.stack([gradient(row) for row in rows[1:]])
+                second = (
+                    hessian.diagonal().sum(1) if metric is None else (metric * hessian).sum((0, 1))
+                )
+                rows.append(second)
+            columns.append(torch.stack(rows))
+        jet = torch.stack(columns, dim=1)
+    return jet if keep_graph else jet.detach()
+
+
+def by_propagation(
+    network: ResNet, points: Tensor, order: int, metric: Tensor | None = None
+) -> Tensor:
+    """The jet of a ResNet, by carrying the derivatives forward through its layers."""
+    if order == 0:
+        return network(points).T[None]
+    count, dim = points.shape
+    # A state is the value (n, width) and the derivatives (channels - 1, n, width).
+    seeds = torch.eye(dim + order - 1, dim).to(points)
+    state = branch = network.first(points), (seeds @ network.first.weight.T)[:, None]
+    for index, layer in enumerate(network.hidden, start=1):
+        z, dz = layer(branch[0]), torch.nn.functional.linear(branch[1], layer.weight)  # type: ignore[arg-type]
+        slope = z.clamp(max=0).exp()
+        derivatives = slope * dz
+        if order == 2:
+            partials = dz[:dim].expand(dim, count, -1)
+            raised = partials if metric is None else torch.einsum("ijn,jnm->inm", metric, partials)
+            derivatives[-1] += slope * (z < 0) * (partials * raised).sum(0)
+        branch = torch.nn.functional.elu(z), derivatives
+        if index % (network.depth - 1) == 0:
+            state = branch = state[0] + branch[0], state[1] + branch[1]
+    jet = torch.cat([network.last(state[0])[None], state[1] @ network.last.weight.T])
+    return jet.transpose(1, 2)

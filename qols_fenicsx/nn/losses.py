@@ -1,0 +1,179 @@
+"""The seven losses of the paper's §7.2, for the general elliptic problem of its §6.2.
+
+The trial network gives w, and then the flux q if the loss has one. The test network gives v₁ in
+H¹ if the loss needs it, and then the field v₂ in H(div), or its potential.
+"""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from .forms import Field, Form, Integrand, dot, second_derivative, total
+from .geometry import smooth_distance
+from .problem import BaseProblem, Problem
+from .quadrature import Rule
+
+METHODS = ("qols1", "qols1-laplace", "qols2", "qols2-laplace", "deep-ritz", "pinn", "wan")
+
+
+class Loss(ABC):
+    """A sum of integrals over the regions of a problem.
+
+    Attributes:
+        fields: For each field of the trial network, in order, its number of outputs and the
+            factor that takes it to the user's units.
+        test_outputs: The number of outputs of the test network; zero if there is none.
+    """
+
+    problem: BaseProblem
+    fields: dict[str, tuple[int, float]]
+    test_outputs: int
+
+    @abstractmethod
+    def integrand(self, region: str, rule: Rule) -> Integrand:
+        """The integrand at the points of a rule on "interior", "dirichlet" or "neumann"."""
+
+    @property
+    def trial_outputs(self) -> int:
+        """The number of outputs of the trial network."""
+        return sum(count for count, _ in self.fields.values())
+
+    def _h1_test(self, output: int, x: Tensor) -> Field:
+        """An output times φ, which makes it vanish on the Dirichlet boundary."""
+        v = Field.output(output, x.shape[1])
+        dirichlet = self.problem._boundaries["dirichlet"]
+        return v.times(*smooth_distance(dirichlet.faces, x)) if dirichlet else v
+
+    def _hdiv_test(self, first: int, x: Tensor, potential: bool) -> tuple[list[Form], Form]:
+        """A field and its divergence. A factor φ makes it vanish on the Neumann boundary."""
+        dim = x.shape[1]
+        if potential:
+            field, div = Field.output(first, dim).grad, second_derivative(first, dim)
+        else:
+            parts = [Field.output(first + i, dim) for i in range(dim)]
+            field, div = [p.value for p in parts], total(p.grad[i] for i, p in enumerate(parts))
+        if neumann := self.problem._boundaries.get("neumann"):
+            phi, grad = smooth_distance(neumann.faces, x)
+            return [v * phi for v in field], div * phi + dot(field, grad)
+        return field, div
+
+    def _normal(self, region: str, rule: Rule) -> Tensor:
+        return self.problem._boundaries[region].normals[rule.patch].T
+
+
+def flux(problem: Problem, x: Tensor) -> list[Form]:
+    """A∇w."""
+    a, grad = problem._diffusion(x), Field.output(0, x.shape[1]).grad
+    return [g * a for g in grad] if a.ndim == 1 else [dot(grad, row) for row in a]
+
+
+def lower_order(problem: Problem, x: Tensor) -> Form:
+    """b·∇w + c w - g."""
+    w, b = Field.output(0, x.shape[1]), problem._advection(x)
+    form = w.value * problem._reaction(x) - problem._source(x)
+    return form + dot(w.grad, b) if b else form
+
+
+def strong_residual(problem: Problem, x: Tensor) -> tuple[Form, Tensor | None]:
+    """-div(A∇w) + b·∇w + c w - g, and the metric that its second derivative needs."""
+    dim = x.shape[1]
+    with torch.enable_grad():
+        y = x.detach().requires_grad_(callable(problem._a))
+        a = problem._diffusion(y)
+        form = lower_order(problem, x)
+        if a.requires_grad:
+            entries = a.flatten(0, -2) if a.ndim == 3 else a[None]
+            options = dict(retain_graph=True, materialize_grads=True)
+            grads = torch.stack([torch.autograd.grad(e.sum(), y, **options)[0].T for e in entries])  # type: ignore[arg-type]
+            div = (
+                grads[0]
+                if a.ndim == 1
+                else torch.einsum("ijin->jn", grads.unflatten(0, (dim, dim)))
+            )
+            form = form - dot(Field.output(0, dim).grad, div)
+    a, second = a.detach(), second_derivative(0, dim)
+    return (form - second * a, None) if a.ndim == 1 else (form - second, a)
+
+
+class EllipticLoss(Loss):
+    """One of `METHODS` for a `Problem`. The penalty is the α of the three older methods."""
+
+    problem: Problem
+
+    def __init__(self, problem: Problem, method: str, penalty: float = 500.0) -> None:
+        if method == "deep-ritz" and problem._b is not None:
+            raise ValueError(
+                "deep-ritz minimises an energy, and a problem with advection has none."
+            )
+        self.problem, self.method, self.penalty = problem, method, penalty
+        self.dim = problem.domain.dim
+        self.w = Field.output(0, self.dim)
+        self.q = [Field.output(1 + i, self.dim) for i in range(self.dim)]
+        self.first_order = method.startswith("qols1")
+        self.potential = method.endswith("laplace")
+        self.weak = method in ("qols2", "qols2-laplace", "wan")
+        self.has_v1 = self.weak or (self.first_order and bool(problem._boundaries["neumann"]))
+        self.has_v2 = method.startswith("qols") and bool(problem._boundaries["dirichlet"])
+        self.test_outputs = self.has_v1 + self.has_v2 * (1 if self.potential else self.dim)
+        self.fields = {"u": (1, problem._amplitude)}
+        if self.first_order:
+            scale = problem._amplitude * problem._conductivity / problem.domain._length
+            self.fields["flux"] = (self.dim, scale)
+
+    def integrand(self, region: str, rule: Rule) -> Integrand:
+        """The integrand at the points of a rule on "interior", "dirichlet" or "neumann"."""
+        if region == "interior":
+            return self._interior(rule.points)
+        return self._dirichlet(rule) if region == "dirichlet" else self._neumann(rule)
+
+    def _interior(self, x: Tensor) -> Integrand:
+        problem, w, terms = self.problem, self.w, Integrand()
+        if self.method == "pinn":  # ‖-div A∇w + Bw - g‖²
+            residual, metric = strong_residual(problem, x)
+            return Integrand(squares=[(2.0, residual)], metric=metric)
+        if self.method == "deep-ritz":  # ½ (A∇w, ∇w) + ½ (c w, w) - (g, w)
+            a = problem._diffusion(x)
+            if a.ndim == 1:
+                terms.squares = [(a, g) for g in w.grad]
+            else:
+                root = torch.linalg.cholesky(a.movedim(-1, 0)).permute(2, 1, 0)
+                terms.squares = [(1.0, dot(w.grad, column)) for column in root]
+            terms.squares.append((problem._reaction(x), w.value))
+            terms.linear = [w.value * -problem._source(x)]
+            return terms
+
+        if self.first_order:  # ½ ‖q - A∇w‖² + ½ ‖Bw - div q - g‖²
+            terms.squares = [
+                (1.0, q.value - p) for q, p in zip(self.q, flux(problem, x), strict=True)
+            ]
+            div_q = total(q.grad[i] for i, q in enumerate(self.q))
+            terms.squares.append((1.0, lower_order(problem, x) - div_q))
+        if self.has_v1:  # -½ ‖∇v₁‖², which is a norm only if v₁ vanishes somewhere
+            v1 = self._h1_test(0, x)
+            terms.norm += v1.grad if problem._boundaries["dirichlet"] else [*v1.grad, v1.value]
+        if self.weak:  # (A∇w, ∇v₁) + (Bw - g, v₁)
+            terms.pairs = list(zip(flux(problem, x), v1.grad, strict=True))
+            terms.pairs.append((lower_order(problem, x), v1.value))
+        if self.has_v2:  # -½ ‖v₂‖² in H(div)
+            v2, div_v2 = self._hdiv_test(int(self.has_v1), x, self.potential)
+            terms.norm += [*v2, div_v2]
+        return terms
+
+    def _dirichlet(self, rule: Rule) -> Integrand:
+        residual = self.w.value - self.problem._dirichlet(rule)
+        if not self.has_v2:  # α ‖w - h‖²
+            return Integrand(squares=[(2 * self.penalty, residual)])
+        v2, _ = self._hdiv_test(int(self.has_v1), rule.points, self.potential)
+        return Integrand(pairs=[(residual, dot(v2, self._normal("dirichlet", rule)))])
+
+    def _neumann(self, rule: Rule) -> Integrand:
+        h, normal = self.problem._neumann(rule), self._normal("neumann", rule)
+        if self.method == "deep-ritz":  # -(h, w)
+            return Integrand(linear=[self.w.value * -h])
+        if self.method == "pinn":  # α ‖n·A∇w - h‖²
+            residual = dot(flux(self.problem, rule.points), normal) - h
+            return Integrand(squares=[(2 * self.penalty, residual)])
+        # (n·q - h, v₁) in the first-order loss, and -(h, v₁) in the weak ones
+        outflow = dot([q.value for q in self.q], normal) if self.first_order else Form()
+        return Integrand(pairs=[(outflow - h, self._h1_test(0, rule.points).value)])
