@@ -18,7 +18,6 @@ from qols_fenicsx.mesh.msh import read_msh
 from qols_fenicsx.mesh.reading import read_mesh
 from qols_fenicsx.parallel import collectively
 
-pytestmark = pytest.mark.parallel
 comm = MPI.COMM_WORLD
 FORMATS = [(2.2, False), (2.2, True), (4.1, False), (4.1, True)]
 
@@ -116,7 +115,9 @@ def from_gmsh(shared_tmp_path):
 
 
 @pytest.mark.parametrize("dim", [2, 3])
-@pytest.mark.parametrize(("version", "binary"), FORMATS)
+@pytest.mark.parametrize(
+    ("version", "binary"), [*FORMATS[:3], pytest.param(*FORMATS[3], marks=pytest.mark.parallel)]
+)
 def test_groups_may_overlap_be_unnamed_or_lie_inside(from_gmsh, dim, version, binary):
     domain = read_mesh(from_gmsh(dim, version, binary))
     assert domain.mesh.geometry.dim == dim
@@ -182,7 +183,7 @@ def test_damage_never_gets_past_as_another_error(from_gmsh, tmp_path, version, b
 @pytest.mark.parametrize(
     "data",
     [
-        SQUARE.encode(),
+        pytest.param(SQUARE.encode(), marks=pytest.mark.parallel),
         codecs.BOM_UTF8 + SQUARE.replace("\n", "\r\n").encode(),
         SQUARE.replace("\n", "\r").encode(),
         SQUARE.encode("utf-16"),
@@ -202,6 +203,7 @@ def test_two_cells_however_they_are_saved(shared_tmp_path, data):
     assert np.array_equal(geometry.x, in_file_order[geometry.input_global_indices])
 
 
+@pytest.mark.parallel
 def test_a_slit_stays_open(shared_tmp_path):
     points = [(0, 0, 0), (1, 0, 0), (0, 1, 0), (-1, 0, 0), (0, -1, 0), (1, 0, 0)]
     cells = [("triangle", [(0, k, k + 1) for k in range(1, 5)])]
@@ -239,6 +241,7 @@ def test_a_tagged_line_off_the_mesh_is_reported(shared_tmp_path):
     ],
     ids=lambda text: text[:20],
 )
+@pytest.mark.parallel
 def test_bad_files_are_refused_by_name(shared_tmp_path, old, new, cause):
     path = shared_tmp_path / "bad.msh"
     on_first_rank(path.write_bytes, SQUARE.replace(old, new).encode())
@@ -246,6 +249,7 @@ def test_bad_files_are_refused_by_name(shared_tmp_path, old, new, cause):
         read_mesh(path)
 
 
+@pytest.mark.parallel
 def test_a_missing_file(shared_tmp_path):
     with pytest.raises(FileNotFoundError, match="absent"):
         read_mesh(shared_tmp_path / "absent.msh")
@@ -278,6 +282,7 @@ def test_xdmf_from_dolfinx(shared_tmp_path, dim, encoding):
     assert found == pytest.approx((1, 0.5, 1))
 
 
+@pytest.mark.parallel
 def test_xdmf_with_two_sets_of_facet_tags_needs_a_choice(shared_tmp_path):
     path = shared_tmp_path / "two.xdmf"
     write_with_dolfinx(path, dmesh.create_unit_square(comm, 2, 2), facet_names=("a", "b"))
@@ -289,6 +294,7 @@ def test_xdmf_with_two_sets_of_facet_tags_needs_a_choice(shared_tmp_path):
     assert domain.cell_tags is None and measure(domain, 1, 4) == pytest.approx(1)
 
 
+@pytest.mark.parallel
 def test_xdmf_from_meshio(from_gmsh):
     source = from_gmsh(version=2.2)
     path = source.with_suffix(".xdmf")

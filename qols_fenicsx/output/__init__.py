@@ -1,0 +1,1 @@
+"""Point values, result files and pictures of plain DOLFINx functions."""

@@ -1,0 +1,58 @@
+"""Files that appear complete or not at all."""
+
+import glob
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from mpi4py import MPI
+
+from qols_fenicsx.parallel import collectively
+
+
+def check_writable(folder: str | os.PathLike[str], comm: MPI.Comm) -> None:
+    """Make the folder if need be. Raise an OSError on every rank unless all can write to it."""
+    with collectively(comm):
+        try:
+            Path(folder).mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryFile(dir=folder, buffering=0) as probe:
+                probe.write(b"\0")
+        except OSError as error:
+            reason = "Not a directory" if isinstance(error, FileExistsError) else error.strerror
+            raise type(error)(f"Cannot write to the folder {folder}: {reason}.") from None
+
+
+@contextmanager
+def replacing(path: Path, comm: MPI.Comm) -> Iterator[Path]:
+    """An empty file for all ranks to fill, which takes the place of `path` if the block succeeds.
+
+    The block must raise on all ranks or on none, and end only when all have closed the file.
+    """
+    check_writable(path.parent, comm)
+    draft = path.with_name(f".{path.name}.{comm.bcast(os.getpid())}.tmp")
+    try:
+        with collectively(comm):
+            if comm.rank == 0:
+                _remove_abandoned_drafts(path)
+                draft.write_bytes(b"")
+        yield draft
+        with collectively(comm):
+            if comm.rank == 0:
+                draft.replace(path)
+    finally:
+        if comm.rank == 0:
+            draft.unlink(missing_ok=True)
+
+
+def _remove_abandoned_drafts(path: Path) -> None:
+    """Remove what killed runs left behind, and spare the drafts of running ones."""
+    prefix = f".{path.name}."
+    for draft in path.parent.glob(f"{glob.escape(prefix)}*.tmp"):
+        writer = draft.name.removeprefix(prefix).removesuffix(".tmp")
+        with suppress(ValueError, OverflowError, PermissionError):
+            try:
+                os.getpgid(int(writer))
+            except ProcessLookupError:
+                draft.unlink(missing_ok=True)
