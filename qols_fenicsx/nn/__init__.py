@@ -14,6 +14,7 @@ from .adamw import AdamW
 from .boxes import Boxes
 from .checkpoint import load
 from .errors import h1_error
+from .gauss_newton.marquardt import GaussNewton
 from .losses import METHODS
 from .model import Model
 from .networks import MLP, ResNet
@@ -28,6 +29,7 @@ __all__ = [
     "MLP",
     "AdamW",
     "Boxes",
+    "GaussNewton",
     "Model",
     "Polygon",
     "Problem",

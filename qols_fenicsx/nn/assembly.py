@@ -9,9 +9,14 @@ import torch
 from torch import Tensor
 
 from .adamw import AdamW, MinMax
+from .equation import check_smooth_diffusion
+from .gauss_newton.corners import Corners
+from .gauss_newton.marquardt import GaussNewton, Marquardt
+from .gauss_newton.residual import Residual
 from .losses import METHODS, EllipticLoss, Loss
 from .model import Model
-from .networks import ResNet
+from .networks import MLP, ResNet
+from .polygon import Polygon
 from .problem import Problem
 from .quadrature import sobol
 from .stokes import StokesLoss, StokesProblem
@@ -49,7 +54,7 @@ class Run:
 def assemble(
     problem: Problem | StokesProblem,
     method: str,
-    settings: AdamW,
+    settings: AdamW | GaussNewton,
     network: torch.nn.Module | None,
     test_network: torch.nn.Module | None,
     device: torch.device,
@@ -69,7 +74,46 @@ def assemble(
         )
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
-        return _adamw(loss, method, settings, network, test_network, device, seed)
+        if isinstance(settings, AdamW):
+            return _adamw(loss, method, settings, network, test_network, device, seed)
+        if test_network is not None:
+            raise ValueError("Gauss-Newton has linear test spaces, and takes no test_network.")
+        return _gauss_newton(loss, settings, network, device, seed)
+
+
+def _gauss_newton(
+    loss: Loss,
+    settings: GaussNewton,
+    network: torch.nn.Module | None,
+    device: torch.device,
+    seed: int,
+) -> Run:
+    polygon = loss.problem.domain
+    if not (isinstance(loss, EllipticLoss) and isinstance(polygon, Polygon)):
+        raise ValueError(
+            "Gauss-Newton takes an nn.Problem on an nn.Polygon. Use optimizer='adamw'."
+        )
+    if loss.method == "deep-ritz":
+        raise ValueError("Gauss-Newton needs a sum of squares, which deep-ritz is not.")
+    if device.type != "cpu":
+        raise ValueError(f"Gauss-Newton runs on the CPU only, not on {device}.")
+    if not loss.first_order:
+        check_smooth_diffusion(loss.problem)
+    corners = Corners(polygon, loss.problem._boundaries["dirichlet"].index)
+    if network is None:
+        inputs = corners.points.tolist() if settings.corner_inputs else []
+        trial: torch.nn.Module = MLP(2, loss.trial_outputs, corners=inputs)
+    else:
+        trial = _copy(network, "network", 2, loss.trial_outputs, device).double()
+    stepper = Marquardt(Residual(loss, corners), settings, trial, seed)
+
+    def estimate() -> float:
+        judge = stepper.residual
+        if not loss.method.startswith("qols"):
+            judge = Residual(EllipticLoss(loss.problem, "qols2"), corners)
+        return judge.norm(trial, stepper.panels, torch.Generator().manual_seed(seed + 1))
+
+    return Run(loss, _model(trial, loss, device), stepper, estimate)
 
 
 def _adamw(
@@ -84,6 +128,8 @@ def _adamw(
     dim, qols = loss.problem.domain.dim, method.startswith("qols")
     if settings.decay is None:
         settings = replace(settings, decay=0.99 if qols else 1.0)
+    if isinstance(loss, EllipticLoss) and method == "pinn":
+        check_smooth_diffusion(loss.problem)
     if test_network is not None and not loss.test_outputs:
         raise ValueError(f"{method} has no test network.")
 

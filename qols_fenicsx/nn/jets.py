@@ -5,12 +5,12 @@ are the partial derivatives. At order 2 the last channel is the Laplacian, or A 
 field A is given as `metric`, of shape (d, d, n).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
 
-from .networks import ResNet
+from .networks import MLP, TINY, ResNet
 
 
 def evaluate(
@@ -18,9 +18,12 @@ def evaluate(
 ) -> Tensor:
     """The jet of a network at (n, d) points, differentiable in the weights."""
     # A subclass may have its own forward(), which only autograd follows.
-    if type(network) is not ResNet:
-        return by_autograd(network, points, order, metric)
-    return by_propagation(network, points, order, metric)
+    if type(network) is ResNet:
+        return through_resnet(network, points, order, metric)
+    if type(network) is MLP:
+        *_, (_, jet) = through_mlp(network, points, order, metric)
+        return jet
+    return by_autograd(network, points, order, metric)
 
 
 def by_autograd(
@@ -52,7 +55,7 @@ def by_autograd(
     return jet if keep_graph else jet.detach()
 
 
-def by_propagation(
+def through_resnet(
     network: ResNet, points: Tensor, order: int, metric: Tensor | None = None
 ) -> Tensor:
     """The jet of a ResNet, by carrying the derivatives forward through its layers."""
@@ -75,3 +78,56 @@ def by_propagation(
             state = branch = state[0] + branch[0], state[1] + branch[1]
     jet = torch.cat([network.last(state[0])[None], state[1] @ network.last.weight.T])
     return jet.transpose(1, 2)
+
+
+def through_mlp(
+    network: MLP, points: Tensor, order: int, metric: Tensor | None = None
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """The jets of the input and of the output of each affine layer of an MLP."""
+    dim = points.shape[1]
+    a = _mlp_inputs(network, points, metric)[: dim + order if order else 1]
+    for layer in network.layers:
+        z = torch.bmm(layer.weight.expand(len(a), -1, -1), a)  # type: ignore[operator]
+        z[0] += layer.bias[:, None]  # type: ignore[index]
+        yield a, z
+        value, *derivatives = z.unbind()
+        value = value.tanh()
+        if order == 2:  # tanh'' = -2 tanh tanh'
+            square = _inner(derivatives[:dim], derivatives[:dim], metric)
+            derivatives[-1] = torch.addcmul(derivatives[-1], value, square, value=-2)
+        slope = 1 - value * value
+        a = torch.stack([value, *(slope * d for d in derivatives)])
+
+
+def _inner(left: Sequence[Tensor], right: Sequence[Tensor], metric: Tensor | None) -> Tensor:
+    """Σ Aᵢⱼ leftᵢ rightⱼ."""
+    if metric is not None:
+        right = [_inner(list(row), right, None) for row in metric]
+    total = left[0] * right[0]
+    for a, b in zip(left[1:], right[1:], strict=True):
+        total = torch.addcmul(total, a, b)
+    return total
+
+
+def _mlp_inputs(network: MLP, points: Tensor, metric: Tensor | None) -> Tensor:
+    """The order 2 jet of the coordinates and the corner inputs."""
+    count, dim = points.shape
+    unit = torch.eye(dim).to(points)[..., None].expand(dim, dim, count)
+    a = unit if metric is None else metric
+    trace = a.diagonal().sum(1)
+    parts = [torch.cat([points.T[None], unit, 0 * unit[:1]])]
+    for corner in network.corners:
+        x = (points - corner).T.contiguous()
+        r2, ax = (x * x).sum(0) + TINY, (a * x).sum(1)
+        along = (x * ax).sum(0) / r2
+        root = r2.sqrt().sqrt()
+        # ∇rᵖ = p rᵖ x / r² and A : D²rᵖ = p rᵖ (tr A + (p - 2) x·Ax / r²) / r², for p = ±½.
+        up, down = (
+            torch.cat(
+                [power[None], p * power / r2 * torch.cat([x, (trace + (p - 2) * along)[None]])]
+            )
+            for p, power in ((0.5, root), (-0.5, 1 / root))
+        )
+        product_rule = torch.cat([0 * x[None], unit / root, -(ax / (root * r2))[None]])
+        parts += [up[:, None], down[:, None] * x + product_rule]
+    return torch.cat(parts, dim=1)

@@ -9,6 +9,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+from .equation import flux, lower_order, strong_residual
 from .forms import Field, Form, Integrand, dot, second_derivative, total
 from .geometry import smooth_distance
 from .problem import BaseProblem, Problem
@@ -60,40 +61,6 @@ class Loss(ABC):
 
     def _normal(self, region: str, rule: Rule) -> Tensor:
         return self.problem._boundaries[region].normals[rule.patch].T
-
-
-def flux(problem: Problem, x: Tensor) -> list[Form]:
-    """A∇w."""
-    a, grad = problem._diffusion(x), Field.output(0, x.shape[1]).grad
-    return [g * a for g in grad] if a.ndim == 1 else [dot(grad, row) for row in a]
-
-
-def lower_order(problem: Problem, x: Tensor) -> Form:
-    """b·∇w + c w - g."""
-    w, b = Field.output(0, x.shape[1]), problem._advection(x)
-    form = w.value * problem._reaction(x) - problem._source(x)
-    return form + dot(w.grad, b) if b else form
-
-
-def strong_residual(problem: Problem, x: Tensor) -> tuple[Form, Tensor | None]:
-    """-div(A∇w) + b·∇w + c w - g, and the metric that its second derivative needs."""
-    dim = x.shape[1]
-    with torch.enable_grad():
-        y = x.detach().requires_grad_(callable(problem._a))
-        a = problem._diffusion(y)
-        form = lower_order(problem, x)
-        if a.requires_grad:
-            entries = a.flatten(0, -2) if a.ndim == 3 else a[None]
-            options = dict(retain_graph=True, materialize_grads=True)
-            grads = torch.stack([torch.autograd.grad(e.sum(), y, **options)[0].T for e in entries])  # type: ignore[arg-type]
-            div = (
-                grads[0]
-                if a.ndim == 1
-                else torch.einsum("ijin->jn", grads.unflatten(0, (dim, dim)))
-            )
-            form = form - dot(Field.output(0, dim).grad, div)
-    a, second = a.detach(), second_derivative(0, dim)
-    return (form - second * a, None) if a.ndim == 1 else (form - second, a)
 
 
 class EllipticLoss(Loss):

@@ -1,11 +1,14 @@
 """The two built-in architectures."""
 
 import itertools
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from .settings import check_positive
+
+TINY = 1e-32  # added to r², so that the corner itself can be evaluated
 
 
 class ResNet(torch.nn.Module):
@@ -51,20 +54,37 @@ class MLP(torch.nn.Module):
     """A narrow, deep tanh network in double precision: the default for Gauss-Newton.
 
     Args:
-        inputs: The number of inputs.
+        inputs: The dimension of the domain.
         outputs: The number of outputs.
         width: The width of the hidden layers.
         layers: The number of hidden layers.
+        corners: Points c, in reference coordinates. Each adds the inputs r^½ and (x - c) r^-½,
+            with r = |x - c|, from which a few layers can build a corner singularity.
     """
 
-    def __init__(self, inputs: int, outputs: int, *, width: int = 12, layers: int = 7) -> None:
+    corners: Tensor
+
+    def __init__(
+        self,
+        inputs: int,
+        outputs: int,
+        *,
+        width: int = 12,
+        layers: int = 7,
+        corners: Sequence[Sequence[float]] = (),
+    ) -> None:
         super().__init__()
         check_positive(int, inputs=inputs, outputs=outputs, width=width, layers=layers)
-        self.sizes = dict(inputs=inputs, outputs=outputs, width=width, layers=layers)
+        if any(len(corner) != inputs for corner in corners):
+            raise ValueError(f"Each of the corners must have {inputs} coordinates.")
+        points = [[float(x) for x in corner] for corner in corners]
+        self.sizes = dict(
+            inputs=inputs, outputs=outputs, width=width, layers=layers, corners=points
+        )
+        self.register_buffer("corners", torch.tensor(points, dtype=torch.float64))
+        widths = [inputs + len(points) * (1 + inputs), *[width] * layers, outputs]
         self.layers = torch.nn.ModuleList()
-        for index, (fan_in, fan_out) in enumerate(
-            itertools.pairwise([inputs, *[width] * layers, outputs])
-        ):
+        for index, (fan_in, fan_out) in enumerate(itertools.pairwise(widths)):
             layer = torch.nn.Linear(fan_in, fan_out, dtype=torch.float64)
             gain = 0.1 if index == layers else 1.0
             torch.nn.init.normal_(layer.weight, std=gain * fan_in**-0.5)
@@ -73,7 +93,12 @@ class MLP(torch.nn.Module):
 
     def forward(self, points: Tensor) -> Tensor:
         """Map (n, inputs) to (n, outputs)."""
+        features = [points]
+        for corner in self.corners:
+            root = (((points - corner) ** 2).sum(1, keepdim=True) + TINY) ** 0.25
+            features += [root, (points - corner) / root]
+        state = torch.cat(features, dim=1)
         *hidden, last = self.layers
         for layer in hidden:
-            points = torch.tanh(layer(points))
-        return last(points)
+            state = torch.tanh(layer(state))
+        return last(state)

@@ -8,14 +8,21 @@ from . import jets, kernel
 from .forms import Form, Quadratic, order
 
 
+def flatten(network: torch.nn.Module) -> Tensor:
+    """Make the trainable parameters views of one vector, and return it."""
+    parameters = [p for p in network.parameters() if p.requires_grad]
+    flat = torch.cat([p.detach().reshape(-1) for p in parameters])
+    torch.nn.utils.vector_to_parameters(flat, parameters)
+    return flat
+
+
 class Player:
-    """A network whose trainable parameters become views of one vector, updated as a whole."""
+    """A network that is trained on quadratics in its jet, through the C kernel if possible."""
 
     def __init__(self, network: torch.nn.Module) -> None:
         self.network = network
         self.parameters = [p for p in network.parameters() if p.requires_grad]
-        self.flat = torch.nn.utils.parameters_to_vector(self.parameters).detach()
-        torch.nn.utils.vector_to_parameters(self.flat, self.parameters)
+        self.flat = flatten(network)
         self.state = {
             "parameters": self.flat,
             "mean": torch.zeros_like(self.flat),

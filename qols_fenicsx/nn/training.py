@@ -14,6 +14,7 @@ from .adamw import AdamW
 from .assembly import Run, assemble
 from .checkpoint import PathLike, describe, read, write
 from .errors import ErrorNorm, Function
+from .gauss_newton.marquardt import GaussNewton
 from .problem import Problem
 from .result import Record, Result
 from .settings import check_positive
@@ -26,7 +27,7 @@ def train(
     problem: Problem | StokesProblem,
     *,
     method: str = "qols1",
-    optimizer: str | AdamW = "adamw",
+    optimizer: str | AdamW | GaussNewton = "adamw",
     epochs: int | None = None,
     seconds: float | None = None,
     seed: int = 0,
@@ -154,11 +155,13 @@ def train(
     return result
 
 
-def _settings(optimizer: str | AdamW) -> AdamW:
-    if isinstance(optimizer, AdamW):
+def _settings(optimizer: str | AdamW | GaussNewton) -> AdamW | GaussNewton:
+    if isinstance(optimizer, AdamW | GaussNewton):
         return optimizer
     if optimizer == "adamw":
         return AdamW()
+    if optimizer == "gauss-newton":
+        return GaussNewton()
     raise ValueError(
         "optimizer must be 'adamw', 'gauss-newton', an nn.AdamW or an nn.GaussNewton, "
         f"not {optimizer!r}."
