@@ -13,6 +13,7 @@ import pytest
 import pyvista
 from dolfinx import fem
 from dolfinx import mesh as dmesh
+from matplotlib import colormaps
 from matplotlib.image import imread
 
 from qols_fenicsx.output import plotting, writing
@@ -217,9 +218,11 @@ def test_a_quadratic_is_drawn_at_its_order(shared_tmp_path):
     u = interpolated(mesh, ("P", 2), lambda x: x[0] * (1 - x[0]))
     pixels = imread(plot({"u": u}, constant(mesh), path=shared_tmp_path / "u"))[..., :3]
     row = pixels[len(pixels) // 3]
-    green = row[row.min(axis=1) < 0.9, 1][2:-2]
-    x = np.linspace(0, 1, len(green))
-    assert np.corrcoef(green, x * (1 - x))[0, 1] > 0.99
+    row, levels = row[row.min(axis=1) < 0.9], np.linspace(0, 1, 256)
+    colours = colormaps["viridis"](levels)[:, :3]
+    shown = levels[np.linalg.norm(row[:, None] - colours, axis=2).argmin(axis=1)]
+    x = np.linspace(0, 1, len(row))
+    assert shown[3:-3] == pytest.approx(4 * (x * (1 - x))[3:-3], abs=0.02)
 
 
 @needs_renderer

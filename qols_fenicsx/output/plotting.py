@@ -177,6 +177,9 @@ def _render(surfaces: list[Surface], dim: int, name: str, target: Path | None) -
     in_notebook = "ipykernel" in sys.modules
     if target is None and not (has_display() or pyvista.OFF_SCREEN or in_notebook):
         raise RuntimeError("There is no display. Pass path='picture.png' to draw to a file.")
+    if not has_display() and _loads("libEGL.so.1"):
+        # Otherwise VTK tries X first, and warns that it failed.
+        os.environ.setdefault("VTK_DEFAULT_OPENGL_WINDOW", "vtkEGLRenderWindow")
 
     # Graphics cards work in single precision, so the mesh is moved to the unit box.
     low, extent = surfaces[0].points.min(axis=0), np.ptp(surfaces[0].points, axis=0)
@@ -188,13 +191,15 @@ def _render(surfaces: list[Surface], dim: int, name: str, target: Path | None) -
         border=False,
     )
     try:
-        style = _style(surfaces, name)
+        title, style = _style(surfaces, name)
+        plotter.add_text(title, font_size=11)
+        style |= {"ambient": 0.35, "diffuse": 0.7} if dim == 3 else {"lighting": False}
         for column, surface in enumerate(surfaces):
             plotter.subplot(0, column)
             points = (surface.points - low) / extent.max()
             grid = pyvista.PolyData.from_regular_faces(points, surface.triangles)
             scalars = None if surface.values is None else _scalars(surface.values)
-            plotter.add_mesh(grid, scalars=scalars, lighting=dim == 3, ambient=0.3, **style)
+            plotter.add_mesh(grid, scalars=scalars, **style)
             if dim == 3:
                 plotter.add_axes()
             elif surface.values is not None and surface.values.shape[1:] == (2,):
@@ -214,21 +219,21 @@ def _scalars(values: np.ndarray) -> np.ndarray:
     return values if values.ndim == 1 else np.linalg.norm(values.reshape(len(values), -1), axis=1)
 
 
-def _style(surfaces: list[Surface], name: str) -> dict[str, Any]:
-    """The keywords of `add_mesh` that set the colours."""
+def _style(surfaces: list[Surface], name: str) -> tuple[str, dict[str, Any]]:
+    """The picture's title, and the keywords of `add_mesh` that set the colours."""
     sampled = [(s, s.values) for s in surfaces if s.values is not None]
     if not sampled:
-        return {"color": "white", "show_edges": True, "edge_color": "#203050"}
+        return name, {"color": "white", "show_edges": True, "edge_color": "#203050"}
     scalars = np.concatenate([_scalars(values) for _, values in sampled])
     if not np.isfinite(scalars).all():
         raise ValueError(f"Cannot plot {name!r}: it has values that are not finite.")
     title = name if sampled[0][1].ndim == 1 else f"{name} (magnitude)"
     bar = {"position_x": 0.15, "position_y": 0.02, "width": 0.7, "fmt": "%.4g"}
-    bar |= {"title": title, "title_font_size": 18, "label_font_size": 15}
+    bar |= {"title": "", "label_font_size": 16}
     style: dict[str, Any] = {"cmap": "viridis", "scalar_bar_args": bar}
     if name == "indicators" and scalars.max() > 0:
         limits = max(scalars[scalars > 0].min(), 1e-6 * scalars.max()), scalars.max()
-        return style | {"clim": limits, "log_scale": True, "show_edges": True}
+        return title, style | {"clim": limits, "log_scale": True, "show_edges": True}
 
     # A singularity would take the whole colour scale for a spot too small to see.
     areas, means = [], []
@@ -239,11 +244,15 @@ def _style(surfaces: list[Surface], name: str) -> dict[str, Any]:
     bulk = np.quantile(
         np.concatenate(means), [0.002, 0.998], weights=np.concatenate(areas), method="inverted_cdf"
     )
-    limits = scalars.min(), scalars.max()
-    if limits[1] - limits[0] > 3 * (bulk[1] - bulk[0]) > 0:
-        bar["title"] = f"{title}, clipped from [{limits[0]:.3g}, {limits[1]:.3g}]"
-        limits = bulk[0], bulk[1]
-    return style | {"clim": limits}
+    low, high = scalars.min(), scalars.max()
+    if high - low <= 1e-9 * abs(high):
+        # Do not paint the round-off of a constant.
+        margin = 0.1 * abs(high) or 1.0
+        low, high = low - margin, high + margin
+    elif high - low > 3 * (bulk[1] - bulk[0]) > 1e-6 * abs(bulk[1]):
+        title += f": from {low:.4g} to {high:.4g}, beyond the colour scale"
+        low, high = bulk
+    return title, style | {"clim": [v if abs(v) > 1e-6 * (high - low) else 0 for v in (low, high)]}
 
 
 def _add_arrows(plotter: Any, points: np.ndarray, vectors: np.ndarray, across: int = 28) -> None:
@@ -264,14 +273,14 @@ def _aim(plotter: Any, extent: np.ndarray, dim: int) -> None:
         plotter.link_views()
         plotter.subplot(0, 0)
         plotter.view_vector((1.0, 0.7, 0.55))
-        plotter.camera.zoom(0.9)
+        plotter.camera.zoom(0.82)
         return
     plotter.view_xy()
     plotter.enable_parallel_projection()
     # Fill the window, but leave a strip at the bottom for the colour bar.
     width, height = plotter.window_size
     pixel = max(extent[0] / (width - 100), extent[1] / (height - 160))
-    centre = np.array([extent[0] / 2, extent[1] / 2 - 40 * pixel, 0])
+    centre = np.array([extent[0] / 2, extent[1] / 2 - 20 * pixel, 0])
     plotter.camera.focal_point, plotter.camera.position = centre, np.add(centre, (0, 0, 2))
     plotter.camera.parallel_scale = height * pixel / 2
     plotter.reset_camera_clipping_range()
