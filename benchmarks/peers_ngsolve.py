@@ -1,0 +1,164 @@
+"""The example of §7.1 of Monsuur, Smeets and Stevenson (arXiv:2412.05965) in NGSolve.
+
+Both functions run on one thread and return a dict. Its "seconds" holds the time by phase, and
+"total" their sum. Set OMP_NUM_THREADS=1 to hold the BLAS to one thread too.
+"""
+
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import netgen.meshing
+import ngsolve as ng
+import numpy as np
+from ngsolve import div, ds, dx, grad
+
+RADIUS = ng.sqrt(ng.x**2 + ng.y**2)
+ANGLE = ng.atan2(ng.IfPos(ng.y, ng.y, 0), ng.x)
+EXACT = ng.sqrt(RADIUS) * ng.sin(ANGLE / 2)
+EXACT_GRADIENT = ng.CF((-ng.sin(ANGLE / 2), ng.cos(ANGLE / 2))) / (2 * ng.sqrt(RADIUS))
+
+
+def saddle_point(bisections: int) -> dict[str, Any]:
+    """The modified mild formulation at degree 1, with its test spaces on the trial mesh.
+
+    Making the mesh is not timed. "estimator" and "integral_u" identify the discrete solution.
+    """
+    ng.SetNumThreads(1)
+    mesh = _bisected_mesh(bisections)
+    seconds: dict[str, float] = defaultdict(float)
+
+    with _phase(seconds, "spaces"):
+        tests = [
+            ng.HDiv(mesh, order=1, RT=True, dirichlet="neumann"),
+            ng.H1(mesh, order=2, dirichlet="dirichlet"),
+        ]
+        trials = [ng.HDiv(mesh, order=0), ng.H1(mesh, order=1)]
+        space = ng.FESpace(tests + trials)
+
+    with _phase(seconds, "assemble"):
+        (lam_d, lam_n, p, u), (mu_d, mu_n, q, w) = space.TnT()
+        n = ng.specialcf.normal(2)
+        a = ng.BilinearForm(space, symmetric=True, condense=True)
+        a += (
+            lam_d * mu_d
+            + div(lam_d) * div(mu_d)
+            + grad(lam_n) * grad(mu_n)
+            - (p - grad(u)) * (q - grad(w))
+            - div(p) * div(q)
+        ) * dx
+        a += (u * (mu_d.Trace() * n) + w * (lam_d.Trace() * n)) * ds("dirichlet")
+        a += ((p.Trace() * n) * mu_n + (q.Trace() * n) * lam_n) * ds("neumann")
+        f = ng.LinearForm(EXACT * (mu_d.Trace() * n) * ds("dirichlet", bonus_intorder=10))
+        a.Assemble()
+        f.Assemble()
+
+    with _phase(seconds, "solve"):
+        solution = ng.GridFunction(space)
+        solution.vec.data = a.mat.Inverse(space.FreeDofs(True), inverse="sparsecholesky") * f.vec
+        # The load lies on the boundary, so the condensed unknowns need no solve of their own.
+        solution.vec.data += a.harmonic_extension * solution.vec
+
+    with _phase(seconds, "estimate"):
+        lam_d, lam_n, p, u = solution.components
+        parts = lam_d, div(lam_d), grad(lam_n), p - grad(u), div(p)
+        squares = sum(ng.InnerProduct(part, part) for part in parts)
+        indicators = ng.Integrate(squares.Compile(), mesh, order=4, element_wise=True).NumPy()
+
+    return {
+        "seconds": dict(seconds),
+        "total": sum(seconds.values()),
+        "unknowns": sum(trial.ndof for trial in trials),
+        "test_unknowns": sum(test.FreeDofs().NumSet() for test in tests),
+        "estimator": float(np.sqrt(indicators.sum())),
+        "integral_u": ng.Integrate(u, mesh),
+    }
+
+
+def adaptive_galerkin(error: float, *, fraction: float = 0.1) -> dict[str, Any]:
+    """Adaptive P2 Galerkin with a flux-recovery estimator, until the H¹ error is below `error`.
+
+    Computing the error is not timed; the result has the last one under "error".
+
+    Args:
+        error: The error to reach.
+        fraction: Refine the cells whose squared indicator exceeds this part of the largest.
+    """
+    if not error > 0:
+        raise ValueError(f"error must be positive, not {error}.")
+    ng.SetNumThreads(1)
+    mesh = _bisected_mesh(0)
+    seconds: dict[str, float] = defaultdict(float)
+    history = []
+    while True:
+        with _phase(seconds, "assemble"):
+            space = ng.H1(mesh, order=2, dirichlet="dirichlet")
+            v, w = space.TnT()
+            a = ng.BilinearForm(grad(v) * grad(w) * dx, symmetric=True).Assemble()
+            u = ng.GridFunction(space)
+            u.Set(EXACT, definedon=mesh.Boundaries("dirichlet"), dual=True)
+
+        with _phase(seconds, "solve"):
+            inverse = a.mat.Inverse(space.FreeDofs(), inverse="sparsecholesky")
+            u.vec.data -= inverse * (a.mat * u.vec).Evaluate()
+
+        with _phase(seconds, "estimate"):
+            flux = ng.GridFunction(ng.HDiv(mesh, order=1))
+            flux.Set(grad(u))
+            gap = flux - grad(u)
+            squares = ng.Integrate((gap * gap).Compile(), mesh, order=2, element_wise=True).NumPy()
+
+        density = (u - EXACT) ** 2 + ng.Norm(grad(u) - EXACT_GRADIENT) ** 2
+        reached = float(np.sqrt(ng.Integrate(density.Compile(), mesh, order=10)))
+        history.append((space.ndof, reached))
+        if reached < error:
+            break
+        if not np.isfinite(reached):
+            raise RuntimeError(f"NGSolve broke down at {space.ndof} unknowns.")
+
+        with _phase(seconds, "refine"):
+            mesh.ngmesh.Elements2D().NumPy()["refine"] = squares > fraction * squares.max()
+            mesh.Refine()
+
+    return {
+        "seconds": dict(seconds),
+        "total": sum(seconds.values()),
+        "unknowns": space.ndof,
+        "levels": len(history),
+        "estimator": float(np.sqrt(squares.sum())),
+        "error": reached,
+        "history": history,
+    }
+
+
+@contextmanager
+def _phase(seconds: dict[str, float], name: str) -> Iterator[None]:
+    start = time.perf_counter()
+    yield
+    seconds[name] += time.perf_counter() - start
+
+
+def _bisected_mesh(bisections: int) -> ng.Mesh:
+    """The paper's eight triangles after uniform rounds of newest-vertex bisection."""
+    squares = np.array([[(x, 0), (x + 1, 0), (x + 1, 1), (x, 1)] for x in (-1.0, 0.0)])
+    a, b = squares.reshape(-1, 2), np.roll(squares, -1, axis=1).reshape(-1, 2)
+    newest = squares.mean(axis=1).repeat(4, axis=0)
+    for _ in range(bisections):
+        a, b, newest = np.vstack([newest, b]), np.vstack([a, newest]), np.tile((a + b) / 2, (2, 1))
+    # All coordinates are dyadic, so those of one vertex are exactly equal.
+    points, cells = np.unique(np.stack([a, b, newest], 1) @ [1, 1j], return_inverse=True)
+    cells = cells.reshape(-1, 3).astype(np.int32)
+
+    edges = cells[:, [(0, 1), (1, 2), (2, 0)]].reshape(-1, 2)
+    middle = points[edges].mean(axis=1)
+    outer = (np.abs(middle.real) == 1) | (middle.imag == 0) | (middle.imag == 1)
+    neumann = (middle.imag == 0) & (middle.real < 0)
+
+    mesh = netgen.meshing.Mesh(dim=2)
+    mesh.AddPoints(np.column_stack([points.real, points.imag]))
+    mesh.AddElements(dim=2, index=mesh.AddRegion("domain", dim=2), data=cells, base=0)
+    for name, chosen in (("dirichlet", outer & ~neumann), ("neumann", neumann)):
+        mesh.AddElements(dim=1, index=mesh.AddRegion(name, dim=1), data=edges[chosen], base=0)
+    return ng.Mesh(mesh)
