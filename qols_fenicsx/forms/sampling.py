@@ -1,0 +1,84 @@
+"""Values of UFL expressions at quadrature points, as NumPy arrays."""
+
+from functools import cache
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from qols_fenicsx.forms.compiling import compile_expression, varies
+from qols_fenicsx.mesh.labelled import LabelledMesh
+
+Expr = ufl.core.expr.Expr
+SIMPLICES = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
+
+
+@cache
+def quadrature(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points of the reference simplex, and weights that add up to one."""
+    points, weights = basix.make_quadrature(SIMPLICES[dim], degree)
+    return np.asarray(points), weights / np.sum(weights)
+
+
+def is_uniform(expression: Expr) -> bool:
+    """Whether an expression is made of numbers and Constants alone."""
+    changing = (ufl.classes.GeometricQuantity, ufl.classes.FormArgument)
+    return not any(isinstance(t, changing) for t in traverse_unique_terminals(expression))
+
+
+def uniform_value(expression: Expr) -> np.ndarray | None:
+    """The value of a number, a Constant or a tensor of them; None for anything else."""
+    if isinstance(expression, fem.Constant):
+        return np.array(expression.value, dtype=np.float64)
+    if isinstance(expression, ufl.classes.Zero):
+        return np.zeros(expression.ufl_shape)
+    if isinstance(expression, ufl.classes.RealValue):
+        return np.array(float(expression))
+    if isinstance(expression, ufl.classes.ListTensor):
+        entries = [uniform_value(entry) for entry in expression.ufl_operands]
+        return None if any(entry is None for entry in entries) else np.array(entries)
+    return None
+
+
+def on_cells(labelled: LabelledMesh, expression: Expr, degree: int = 2) -> np.ndarray:
+    """Values as (owned cells, points, ...), with a single point where one is enough."""
+    size, shape = len(labelled.names), expression.ufl_shape
+    if (value := uniform_value(expression)) is not None:
+        return np.broadcast_to(value, (size, 1, *shape))
+    if isinstance(expression, fem.Function):
+        space = expression.function_space
+        if space is labelled.space(("DG", 0, shape) if shape else ("DG", 0)):
+            return expression.x.array.reshape(-1, *shape)[space.dofmap.list[:size]]
+    points, _ = quadrature(labelled.dim, degree if varies(expression) else 1)
+    compiled = compile_expression(labelled.comm, expression, points)
+    return compiled.eval(labelled.mesh, np.arange(size, dtype=np.int32))
+
+
+def cell_means(labelled: LabelledMesh, expression: Expr, degree: int = 2) -> np.ndarray:
+    """The mean over each owned cell."""
+    values = on_cells(labelled, expression, degree)
+    if values.shape[1] == 1:
+        return values[:, 0]
+    return np.einsum("np...,p->n...", values, quadrature(labelled.dim, degree)[1])
+
+
+def on_facets(
+    labelled: LabelledMesh, expression: Expr, facets: np.ndarray, degree: int
+) -> np.ndarray:
+    """Values as (facets, points, ...). An Argument adds a last axis, for the cell's basis."""
+    points, _ = quadrature(labelled.dim - 1, degree)
+    if (value := uniform_value(expression)) is not None:
+        return np.broadcast_to(value, (len(facets), len(points), *value.shape))
+    labelled.mesh.topology.create_entity_permutations()
+    compiled = compile_expression(labelled.comm, expression, points)
+    return compiled.eval(labelled.mesh, labelled.sides(facets))
+
+
+def facet_means(
+    labelled: LabelledMesh, expression: Expr, facets: np.ndarray, degree: int = 2
+) -> np.ndarray:
+    """The mean over each of these boundary facets."""
+    values = on_facets(labelled, expression, facets, degree)
+    return np.einsum("np...,p->n...", values, quadrature(labelled.dim - 1, degree)[1])

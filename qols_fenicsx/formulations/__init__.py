@@ -1,0 +1,1 @@
+"""The problems, and their least-squares functionals in UFL."""

@@ -1,0 +1,1 @@
+"""From residuals in UFL to a saddle point, its solution and its estimator."""

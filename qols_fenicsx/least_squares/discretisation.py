@@ -1,0 +1,156 @@
+"""From a functional to its saddle point, and from the solution to the estimator."""
+
+from collections.abc import Mapping
+from itertools import combinations_with_replacement
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from qols_fenicsx.forms.compiling import compile_form
+from qols_fenicsx.least_squares.assembly import Assembler, assemble_owned
+from qols_fenicsx.least_squares.dual_norms import TraceTest, VolumeTest
+from qols_fenicsx.least_squares.functional import LeastSquares, TraceResidual
+from qols_fenicsx.least_squares.means import MeanRemover
+from qols_fenicsx.mesh.coarsening import coarsened
+from qols_fenicsx.mesh.labelled import LabelledMesh
+from qols_fenicsx.parallel import total
+from qols_fenicsx.solvers.blocks import Block
+from qols_fenicsx.solvers.petsc import Workspace, owned_size
+from qols_fenicsx.solvers.saddle_point import SaddlePoint
+
+
+class Discretisation:
+    """The algebraic form of a least-squares functional.
+
+    Args:
+        functional: The functional.
+        workspace: The owner of the matrices.
+        coarsen: Whether the test spaces of traces live on boundary-coarsened meshes.
+        earlier: The test meshes of a coarser level, from which the new ones are grown.
+
+    Attributes:
+        system: The saddle point.
+        test_meshes: The mesh of each test space.
+    """
+
+    def __init__(
+        self,
+        functional: LeastSquares,
+        workspace: Workspace,
+        coarsen: bool,
+        earlier: Mapping[str, LabelledMesh],
+    ):
+        domain, unknowns = functional.domain, functional._unknowns
+        self._labelled = trial = domain._labelled
+        self._functions = {name: unknown.function for name, unknown in unknowns.items()}
+        self.assembler = assembler = Assembler(workspace, trial, list(self._functions.values()))
+        self._means = {
+            name: MeanRemover(domain, unknown.function.function_space, unknown.mean_zero)
+            for name, unknown in unknowns.items()
+            if unknown.mean_zero is not None
+        }
+
+        self._tests: list[tuple[VolumeTest | TraceTest, list[str]]] = []
+        self.test_meshes: dict[str, LabelledMesh] = {}
+        tests, entries = {}, {}
+        for name, residual in functional._duals.items():
+            test: VolumeTest | TraceTest
+            if isinstance(residual, TraceResidual):
+                start = earlier.get(name, domain._initial) if coarsen else trial
+                mesh = coarsened(trial, residual.field.facets, start)
+                test = TraceTest(assembler, residual, mesh)
+            else:
+                test = VolumeTest(assembler, residual)
+            rows = [f"{name}_{i}" for i in range(*residual.shape)] if residual.shape else [name]
+            self._tests.append((test, rows))
+            self.test_meshes[name] = test.block.labelled
+            tests |= dict.fromkeys(rows, test.block)
+            for column, function in self._functions.items():
+                for row, matrix in zip(rows, test.coupling(function), strict=True):
+                    entries[row, column] = matrix
+
+        # The L2 part is a quadratic functional: -C is its Hessian, once halved and negated.
+        quadrature = 2 * assembler.degree + 4
+        squares = sum(functional._squares, ufl.zero())
+        dx = ufl.dx(domain=trial.mesh)
+        cell = ufl.TestFunction(trial.space(("DG", 0)))
+        self._squares = assembler.compile(squares * cell * dx, quadrature)
+        gradients = {
+            name: ufl.derivative(-0.5 * squares * dx, u, ufl.TestFunction(u.function_space))
+            if u in (squares * dx).coefficients()
+            else ufl.Form([])
+            for name, u in self._functions.items()
+        }
+        self._gradients = {n: assembler.compile(form, quadrature) for n, form in gradients.items()}
+        for row, column in combinations_with_replacement(self._functions, 2):
+            function = self._functions[column]
+            entries[row, column] = assembler.derivative(gradients[row], function, quadrature)
+
+        trials = {
+            name: Block(workspace, trial, unknown.function.function_space, unknown.norm)
+            for name, unknown in unknowns.items()
+        }
+        entries = {key: matrix for key, matrix in entries.items() if matrix is not None}
+        self.system = SaddlePoint(workspace, tests, trials, entries, tuple(self._means))
+
+    def right_hand_side(self) -> np.ndarray:
+        """The vector (f₁, -f₂), from the present values of the data."""
+        for function in self._functions.values():
+            function.x.array[:] = 0
+        loads = [load for test, _ in self._tests for load in test.loads()]
+        for name, form in self._gradients.items():
+            loads.append(-self.assembler.vector(form, self._functions[name].function_space))
+        return np.concatenate(loads)
+
+    def fields(self, x: np.ndarray) -> dict[str, fem.Function]:
+        """The unknowns in a vector, as new functions."""
+        fields = {
+            name: _function(block.space, x[self.system.slices[name]], name)
+            for name, block in self.system.trials.items()
+        }
+        for name, remove_mean in self._means.items():
+            remove_mean(fields[name])
+        return fields
+
+    def estimate(self, x: np.ndarray, b: np.ndarray) -> tuple[float, np.ndarray]:
+        """The estimator and the squared indicators of the owned cells (paper, §2.4).
+
+        Args:
+            x: The solution.
+            b: The right-hand side.
+        """
+        comm, slices = self._labelled.comm, self.system.slices
+        for name, function in self.fields(x).items():
+            self._functions[name].x.array[:] = function.x.array
+        indicators = _per_cell(self._labelled, self._squares)
+        square = total(comm, indicators)
+        residual = self.system.dual_residual(x, b)
+        for test, rows in self._tests:
+            block = test.block
+            cell = ufl.TestFunction(block.labelled.space(("DG", 0)))
+            for row in rows:
+                lift = _function(block.space, x[slices[row]], row)
+                form = compile_form(block.norm.form(lift, lift, cell), 2 * block.degree + 2, [lift])
+                local = _per_cell(block.labelled, form)
+                # This is the lift's squared norm, in the inner product that the solver used.
+                dual = abs(total(comm, x[slices[row]] * residual[slices[row]]))
+                square += dual
+                if (whole := total(comm, local)) > 0:
+                    indicators += test.indicators(local) * (dual / whole)
+        return float(np.sqrt(square)), indicators
+
+
+def _function(space: fem.FunctionSpace, owned: np.ndarray, name: str) -> fem.Function:
+    function = fem.Function(space, name=name)
+    function.x.array[: owned_size(space)] = owned
+    function.x.scatter_forward()
+    return function
+
+
+def _per_cell(labelled: LabelledMesh, form: fem.Form | None) -> np.ndarray:
+    """The integrals of squares over the owned cells, which round-off can make negative."""
+    if form is None:
+        return np.zeros(len(labelled.names))
+    space = labelled.space(("DG", 0))
+    return np.abs(assemble_owned(form, space)[space.dofmap.list[: len(labelled.names), 0]])

@@ -1,0 +1,1 @@
+"""Domains, mesh files, bisection and boundary-coarsened meshes."""

@@ -1,0 +1,189 @@
+"""A distributed DOLFINx mesh whose cells carry their bisection labels."""
+
+from dataclasses import dataclass, field
+from functools import cache, cached_property
+from math import factorial
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import cpp, fem
+from dolfinx import mesh as dmesh
+
+from qols_fenicsx.mesh import rule
+from qols_fenicsx.parallel import Directory, Gather, anywhere
+
+# A UFL element, or (family, degree) with an optional shape, as `fem.functionspace` takes them.
+Element = tuple | ufl.AbstractFiniteElement
+
+# Cells move between ranks once the fullest rank has this many times the mean.
+_IMBALANCE = 1.08
+# Graph partitioners misbehave on a handful of cells per rank.
+_FEWEST_CELLS_PER_RANK = 16
+
+
+@dataclass(frozen=True, eq=False)
+class LabelledMesh:
+    """A mesh, with one row of labels for each cell that this rank owns.
+
+    Attributes:
+        mesh: The DOLFINx mesh.
+        names: The names of the cell's vertices, in DOLFINx's order.
+        order: The local vertices in the order of the bisection rule.
+        kind: The cell's kind under that rule.
+        lineage: A key that passes to exactly one child. So in any refinement, the cell with
+            the same key lies inside this one.
+    """
+
+    mesh: dmesh.Mesh
+    names: np.ndarray
+    order: np.ndarray
+    kind: np.ndarray
+    lineage: np.ndarray
+    _spaces: dict = field(default_factory=dict, repr=False)
+
+    @classmethod
+    def initial(cls, mesh: dmesh.Mesh) -> "LabelledMesh":
+        """Label any conforming simplex mesh."""
+        names = vertex_names(mesh)
+        order, kind = rule.initial_labels(names, cell_points(mesh))
+        return cls(mesh, names, order, kind, rule.name_of(names))
+
+    @property
+    def comm(self) -> MPI.Comm:
+        """The mesh's communicator."""
+        return self.mesh.comm
+
+    @property
+    def dim(self) -> int:
+        """The dimension."""
+        return self.mesh.topology.dim
+
+    @property
+    def num_cells(self) -> int:
+        """The number of cells on all ranks."""
+        return self.mesh.topology.index_map(self.dim).size_global
+
+    @cached_property
+    def cell_facets(self) -> np.ndarray:
+        """The facets of each owned cell, by opposite vertex."""
+        self.mesh.topology.create_connectivity(self.dim - 1, self.dim)
+        links = self.mesh.topology.connectivity(self.dim, self.dim - 1).array
+        return links.reshape(-1, self.dim + 1)[: len(self.names)]
+
+    @cached_property
+    def boundary(self) -> np.ndarray:
+        """This rank's boundary facets, sorted."""
+        self.mesh.topology.create_connectivity(self.dim - 1, self.dim)
+        return dmesh.exterior_facet_indices(self.mesh.topology)
+
+    def space(self, element: Element) -> fem.FunctionSpace:
+        """The function space with this element. It is made once."""
+        if element not in self._spaces:
+            made = _element(self.mesh.basix_cell(), element)
+            self._spaces[element] = fem.functionspace(self.mesh, made)
+        return self._spaces[element]
+
+    def cellwise(self, values: np.ndarray) -> fem.Function:
+        """The piecewise constant function with one scalar, vector or tensor per owned cell."""
+        space = self.space(("DG", 0, values.shape[1:]) if values.ndim > 1 else ("DG", 0))
+        function = fem.Function(space)
+        rows = function.x.array.reshape(-1, space.dofmap.bs)
+        rows[space.dofmap.list[: len(values), 0]] = values.reshape(-1, space.dofmap.bs)
+        function.x.scatter_forward()
+        return function
+
+    def sides(self, facets: np.ndarray) -> np.ndarray:
+        """The pair (cell, local facet) of each boundary facet."""
+        cell_facets = self.cell_facets
+        links = self.mesh.topology.connectivity(self.dim - 1, self.dim)
+        cells = links.array[links.offsets[facets]]
+        local = np.argmax(cell_facets[cells] == facets[:, None], axis=1)
+        return np.column_stack([cells, local]).astype(np.int32)
+
+    def facet_vertices(self, facets: np.ndarray) -> np.ndarray:
+        """The vertex names of each boundary facet, in the order of its cell."""
+        cells, local = self.sides(facets).T
+        return self.names[cells[:, None], rule.facets(self.dim)[local]]
+
+    def facet_points(self, facets: np.ndarray) -> np.ndarray:
+        """The coordinates of those vertices, always with three components."""
+        cells, local = self.sides(facets).T
+        nodes = self.mesh.geometry.dofmaps[0][cells[:, None], rule.facets(self.dim)[local]]
+        return self.mesh.geometry.x[nodes]
+
+
+@cache
+def _element(cell: basix.CellType, element: Element) -> ufl.AbstractFiniteElement:
+    if not isinstance(element, tuple):
+        return element
+    family, degree, *shape = element
+    return basix.ufl.element(family, cell, degree, shape=shape[0] or None if shape else None)
+
+
+def cell_nodes(mesh: dmesh.Mesh) -> np.ndarray:
+    """The geometry nodes at the vertices of each owned cell."""
+    dim = mesh.topology.dim
+    return mesh.geometry.dofmaps[0][: mesh.topology.index_map(dim).size_local, : dim + 1]
+
+
+def cell_points(mesh: dmesh.Mesh) -> np.ndarray:
+    """The vertex coordinates of each owned cell, of shape (cells, dim + 1, dim)."""
+    return mesh.geometry.x[:, : mesh.topology.dim][cell_nodes(mesh)]
+
+
+def vertex_names(mesh: dmesh.Mesh) -> np.ndarray:
+    """Names for the vertices of each owned cell that do not depend on the partition."""
+    return rule.mix(np.asarray(mesh.geometry.input_global_indices))[cell_nodes(mesh)]
+
+
+def diameters(mesh: dmesh.Mesh) -> np.ndarray:
+    """The longest edge of each owned cell."""
+    return mesh.h(mesh.topology.dim, np.arange(len(cell_nodes(mesh)), dtype=np.int32))
+
+
+def measures(points: np.ndarray) -> np.ndarray:
+    """The length, area or volume of simplices, given as (simplices, vertices, coordinates)."""
+    spans = np.zeros((points.shape[1] - 1, len(points), 3))
+    spans[..., : points.shape[2]] = np.moveaxis(points[:, 1:] - points[:, :1], 1, 0)
+    if len(spans) == 3:
+        size = np.abs(np.einsum("ni,ni->n", np.cross(spans[0], spans[1]), spans[2]))
+    else:
+        size = np.linalg.norm(np.cross(*spans) if len(spans) == 2 else spans[0], axis=1)
+    return size / factorial(len(spans))
+
+
+def build_mesh(comm: MPI.Comm, names: np.ndarray, points: np.ndarray) -> tuple[dmesh.Mesh, Gather]:
+    """Make a balanced mesh from each rank's cells, keeping the order of their vertices.
+
+    Returns:
+        The mesh, and the plan that takes a row per given cell to a row per owned cell.
+    """
+    dim = points.shape[2]
+    local_names, slots = np.unique(names.ravel(), return_inverse=True)
+    local_points = np.empty((len(local_names), dim))
+    local_points[slots] = points.reshape(-1, dim)
+    directory = Directory(comm, local_names)
+    cells = directory.numbers()[slots].reshape(names.shape).astype(np.int64)
+
+    counts = np.array(comm.allgather(len(names)))
+    rebalance = counts.max() > _IMBALANCE * counts.mean() >= _FEWEST_CELLS_PER_RANK
+    partitioner = dmesh.create_cell_partitioner(dmesh.GhostMode.none, 2) if rebalance else None
+    cell = basix.CellType.triangle if dim == 2 else basix.CellType.tetrahedron
+    element = _element(cell, ("P", 1, (dim,)))
+    # dolfinx.mesh.create_mesh would take `None` to mean its default partitioner.
+    built = cpp.mesh.create_mesh(
+        comm,
+        cells,
+        fem.coordinate_element(element.basix_element)._cpp_object,
+        directory.store(local_points),
+        partitioner,
+        2,
+    )
+    mesh = dmesh.Mesh(built, ufl.Mesh(element))
+    gather = Gather(comm, len(names), mesh.topology.original_cell_index)
+    if anywhere(comm, gather(points) != cell_points(mesh)):
+        raise RuntimeError("Two vertices got the same 64-bit name. Renumber the initial mesh.")
+    return mesh, gather

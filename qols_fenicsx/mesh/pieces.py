@@ -1,0 +1,31 @@
+"""The connected pieces of a distributed mesh."""
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from qols_fenicsx.mesh import rule
+from qols_fenicsx.mesh.labelled import LabelledMesh
+from qols_fenicsx.parallel import Lookup
+
+
+def find_pieces(labelled: LabelledMesh) -> np.ndarray:
+    """For each owned cell, the number of its piece, from zero. Facets connect; vertices do not."""
+    comm, facets = labelled.comm, labelled.cell_facets
+    cells = np.repeat(np.arange(len(facets)), facets.shape[1])
+    links = np.column_stack([cells, len(facets) + facets.ravel()])
+    local = np.unique(_components(links)[: len(facets)], return_inverse=True)[1]
+    count = int(local.max(initial=-1)) + 1
+    local += comm.exscan(count) or 0
+
+    # A facet that one cell has here may have its other cell on another rank.
+    cell, side = np.nonzero(np.bincount(facets.ravel())[facets] == 1)
+    names = rule.name_of(labelled.names[cell[:, None], rule.facets(labelled.dim)[side]])
+    joined = np.column_stack([local[cell], Lookup(comm, names, names)(local[cell])])
+    return _components(np.concatenate(comm.allgather(np.unique(joined, axis=0))))[local]
+
+
+def _components(links: np.ndarray) -> np.ndarray:
+    size = int(links.max(initial=0)) + 1
+    graph = coo_array((np.ones(len(links), dtype=bool), tuple(links.T)), shape=(size, size))
+    return connected_components(graph, directed=False)[1]

@@ -1,0 +1,108 @@
+"""Carrying cell values, facet values and functions from a mesh to a refinement of it."""
+
+import basix
+import numpy as np
+from dolfinx import fem
+
+from qols_fenicsx.mesh import rule
+from qols_fenicsx.mesh.labelled import LabelledMesh
+from qols_fenicsx.mesh.reference import interpolated, orientations, transformed
+from qols_fenicsx.parallel import Gather
+
+
+class Refinement:
+    """The relation between a mesh and a refinement of it, however the two are partitioned.
+
+    Args:
+        coarse: The mesh.
+        fine: Its refinement.
+        parents: For each owned fine cell, the global index of the coarse cell that holds it.
+        barycentric: The barycentric coordinates there of its vertices. They are exact.
+    """
+
+    def __init__(
+        self, coarse: LabelledMesh, fine: LabelledMesh, parents: np.ndarray, barycentric: np.ndarray
+    ):
+        self.coarse, self.fine = coarse, fine
+        self._from_parents = Gather(coarse.comm, len(coarse.names), parents)
+        self._barycentric = barycentric
+
+    def cell_values(self, values: np.ndarray) -> np.ndarray:
+        """Given a row for each owned coarse cell, return one for each owned fine cell."""
+        return self._from_parents(values)
+
+    def facet_values(self, facets: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The fine facets that lie in these coarse facets, sorted, and their values."""
+        slots = np.full(self.coarse.cell_facets.max(initial=0) + 1, -1)
+        seen = facets < len(slots)
+        slots[facets[seen]] = np.flatnonzero(seen)
+        slots = slots[self.coarse.cell_facets]
+        padded = np.append(values, values.dtype.type(0))
+        present, inherited = self._from_parents(slots >= 0), self._from_parents(padded[slots])
+        cells, outer = np.nonzero(present)
+        # A fine facet lies in coarse facet j if the j-th coordinate is zero at all its vertices.
+        flat = self._barycentric[cells, :, outer] == 0
+        match, local = np.nonzero(flat[:, rule.facets(self.fine.dim)].all(axis=2))
+        fine, first = np.unique(self.fine.cell_facets[cells[match], local], return_index=True)
+        return fine.astype(np.int32), inherited[cells[match], outer[match]][first]
+
+    def function(self, coarse: fem.Function) -> fem.Function:
+        """The same function on the fine mesh."""
+        space = fem.functionspace(self.fine.mesh, coarse.ufl_element())
+        fine = fem.Function(space, name=coarse.name)
+        self.prolong(coarse, fine)
+        return fine
+
+    def prolong(self, coarse: fem.Function, fine: fem.Function) -> None:
+        """Interpolate into a function with the same element. Exact if the spaces are nested."""
+        source, target = coarse.function_space, fine.function_space
+        if coarse.ufl_element().is_mixed:
+            for i in range(source.num_sub_spaces):
+                self.prolong(coarse.sub(i), fine.sub(i))
+            return
+        if coarse.ufl_element().is_quadrature:
+            raise ValueError(
+                f"The function {coarse.name!r} has values at quadrature points only, so it cannot "
+                "follow a refinement. Interpolate it into a DG space."
+            )
+        element = source.element.basix_element
+        old, new = np.arange(len(self.coarse.names)), np.arange(len(self.fine.names))
+        values = coarse.x.array[_cell_dofs(source, len(old))]
+        values = transformed(source.element.Tt_apply, values, orientations(source, old))
+        values = self._from_parents(values)
+
+        # Cells sit in their parents in few distinct ways, and each way has one matrix.
+        flat = self._barycentric.reshape(len(new), (self.fine.dim + 1) ** 2).view(np.uint64)
+        ways = rule.name_of(rule.mix(rule.mix(flat) + np.arange(flat.shape[1], dtype=np.uint64)))
+        _, first, way = np.unique(ways, return_index=True, return_inverse=True)
+        if len(first):
+            matrices = _restrictions(element, self._barycentric[first])
+            for chunk in np.array_split(new, len(new) * element.dim**2 // 2**22 + 1):
+                values[chunk] = matrices[way[chunk]] @ values[chunk]
+        values = transformed(target.element.Tt_inv_apply, values, orientations(target, new))
+        fine.x.array[_cell_dofs(target, len(new))] = values
+        fine.x.scatter_forward()
+
+
+def _cell_dofs(space: fem.FunctionSpace, num_cells: int) -> np.ndarray:
+    """Array positions as (cell, basis function, component of a blocked element)."""
+    dofs = space.dofmap.list[:num_cells, :, None] * space.dofmap.bs + np.arange(space.dofmap.bs)
+    size = space.element.basix_element.dim
+    return dofs.reshape(num_cells, size, space.element.space_dimension // size)
+
+
+def _restrictions(element: basix.finite_element.FiniteElement, cells: np.ndarray) -> np.ndarray:
+    """The matrices that take a parent's degrees of freedom to those of cells inside it."""
+    origins = cells[:, :1, 1:]
+    spans = cells[:, 1:, 1:] - origins
+    points = origins + element.points @ spans
+    values = element.tabulate(0, points.reshape(-1, points.shape[2]))[0]
+    jacobians = np.ascontiguousarray(spans.transpose(0, 2, 1))
+    values = element.pull_back(
+        values.reshape(len(cells), -1, values.shape[2]),
+        jacobians,
+        np.linalg.det(jacobians),
+        np.linalg.inv(jacobians),
+    )
+    shape = (len(element.points), element.dim, -1)
+    return np.array([interpolated(element, value.reshape(shape)) for value in values])

@@ -1,0 +1,160 @@
+"""Moving arrays between ranks, and failing on all ranks together."""
+
+import pickle
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import TracebackType
+
+from mpi4py import MPI
+
+import numpy as np
+
+
+@contextmanager
+def collectively(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank what the block raises on any. The block must not communicate."""
+    try:
+        yield
+    except Exception as error:
+        comm.allgather(_portable(error))
+        raise
+    for remote in comm.allgather(None):
+        if remote is not None:
+            raise remote
+
+
+def _portable(error: Exception) -> Exception:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def total(comm: MPI.Comm, values: np.ndarray) -> float:
+    """The sum of the entries of all ranks."""
+    return comm.allreduce(float(np.sum(values)))
+
+
+def largest(comm: MPI.Comm, values: np.ndarray) -> float:
+    """The largest entry of any rank."""
+    return comm.allreduce(float(np.max(values)) if np.size(values) else -np.inf, op=MPI.MAX)
+
+
+def anywhere(comm: MPI.Comm, mask: np.ndarray | bool) -> bool:
+    """Whether an entry is true on any rank."""
+    return comm.allreduce(bool(np.any(mask)), op=MPI.LOR)
+
+
+class Route:
+    """A reusable plan that sends row `i` of an array to rank `destinations[i]`."""
+
+    def __init__(self, comm: MPI.Comm, destinations: np.ndarray):
+        self._comm = comm
+        self._order = np.argsort(destinations.astype(np.int32), kind="stable")
+        self._sent = np.bincount(destinations.astype(np.int32), minlength=comm.size)
+        self._received = np.array(comm.alltoall(self._sent.tolist()))
+
+    def send(self, rows: np.ndarray) -> np.ndarray:
+        """The rows that arrive on this rank."""
+        return self._exchange(rows[self._order], self._sent, self._received)
+
+    def reply(self, rows: np.ndarray) -> np.ndarray:
+        """Return one row for each that arrived, to its sender and in the sender's order."""
+        answers = self._exchange(rows, self._received, self._sent)
+        ordered = np.empty_like(answers)
+        ordered[self._order] = answers
+        return ordered
+
+    def _exchange(self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
+        if self._comm.size == 1:
+            return rows
+        arrived = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype)
+        row = MPI.BYTE.Create_contiguous(rows.itemsize * int(np.prod(rows.shape[1:]))).Commit()
+        self._comm.Alltoallv([np.ascontiguousarray(rows), sent, row], [arrived, received, row])
+        row.Free()
+        return arrived
+
+
+class Gather:
+    """A reusable plan that reads rows, by global index, of arrays split over the ranks."""
+
+    def __init__(self, comm: MPI.Comm, local_size: int, indices: np.ndarray):
+        ends = np.cumsum(comm.allgather(local_size))
+        self._route = Route(comm, np.searchsorted(ends, indices, side="right"))
+        self._rows = self._route.send(indices) - (ends[comm.rank] - local_size)
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        """The requested rows, given this rank's part of the array."""
+        return self._route.reply(rows[self._rows])
+
+
+class Directory:
+    """A set of 64-bit hash keys, spread over the ranks and numbered from zero.
+
+    Attributes:
+        size: How many distinct keys this rank keeps.
+    """
+
+    def __init__(self, comm: MPI.Comm, keys: np.ndarray):
+        self._comm = comm
+        self._route = self._route_for(keys)
+        self._keys, self._first, self._slots = np.unique(
+            self._route.send(keys), return_index=True, return_inverse=True
+        )
+        self.size = len(self._keys)
+        self._offset = comm.exscan(self.size) or 0
+
+    def numbers(self) -> np.ndarray:
+        """The number of each key that this rank gave."""
+        return self._route.reply(self._slots + self._offset)
+
+    def store(self, rows: np.ndarray) -> np.ndarray:
+        """Given a row for each key of this rank, return a row for each key that it keeps."""
+        return self._route.send(rows)[self._first]
+
+    def find(self, keys: np.ndarray) -> np.ndarray:
+        """The number of each key, or -1 for a key that no rank gave."""
+        route = self._route_for(keys)
+        wanted = route.send(keys)
+        if self.size == 0:
+            return route.reply(np.full(len(wanted), -1))
+        slots = np.minimum(np.searchsorted(self._keys, wanted), self.size - 1)
+        return route.reply(np.where(self._keys[slots] == wanted, slots + self._offset, -1))
+
+    def _route_for(self, keys: np.ndarray) -> Route:
+        return Route(self._comm, keys % np.uint64(self._comm.size))
+
+
+class Lookup:
+    """A reusable plan that reads, for each wanted key, the row stored under it on any rank."""
+
+    def __init__(self, comm: MPI.Comm, keys: np.ndarray, wanted: np.ndarray):
+        self._directory = Directory(comm, keys)
+        numbers = self._directory.find(wanted)
+        if anywhere(comm, numbers < 0):
+            raise RuntimeError("Two meshes that should be nested do not match.")
+        self._gather = Gather(comm, self._directory.size, numbers)
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        """The wanted rows, given one row for each key of this rank."""
+        return self._gather(self._directory.store(rows))
+
+
+def _abort_on_uncaught_errors() -> None:
+    """Make an uncaught error end all ranks, since the others would wait for this one forever."""
+    report = sys.excepthook
+
+    def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+        report(kind, error, trace)
+        sys.stdout.flush()
+        sys.stderr.flush()
+        time.sleep(0.5)  # The launcher drops output that it has not yet forwarded.
+        MPI.COMM_WORLD.Abort(1)
+
+    sys.excepthook = hook
+
+
+if MPI.COMM_WORLD.size > 1:
+    _abort_on_uncaught_errors()

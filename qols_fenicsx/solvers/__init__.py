@@ -1,0 +1,1 @@
+"""Linear solvers, with one preconditioner for each norm."""

@@ -1,0 +1,93 @@
+"""The weighted norms of trial and test spaces. Each has its own preconditioner."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import ufl
+from ufl import div, dx, grad, inner
+
+from qols_fenicsx.forms.boundary import BoundaryField
+from qols_fenicsx.forms.sampling import Expr, cell_means
+from qols_fenicsx.mesh.labelled import LabelledMesh, diameters
+
+Weight = float | Expr
+
+
+def weighted(weight: Weight, u: Expr, v: Expr) -> Expr:
+    """The product of two fields under a scalar weight, or a matrix on their last index."""
+    weight = ufl.as_ufl(weight)
+    return inner(ufl.dot(u, weight), v) if weight.ufl_shape else weight * inner(u, v)
+
+
+@dataclass(frozen=True, eq=False)
+class L2Norm:
+    """The norm with square ∫ value |u|², for discontinuous spaces."""
+
+    value: Weight = 1.0
+
+    def form(self, u: Expr, v: Expr, factor: Weight = 1) -> ufl.Form:
+        """The inner product, with its integrand multiplied by `factor`."""
+        return factor * weighted(self.value, u, v) * dx
+
+
+@dataclass(frozen=True, eq=False)
+class H1Norm:
+    """The norm with square ∫ gradient |∇u|² + value |u|² + divergence (div u)² + ∮ boundary |u|².
+
+    It is for Lagrange spaces. `gradient` may be a matrix. Terms that are None are left out, so
+    the default is the seminorm, which suits a space that vanishes somewhere.
+    """
+
+    gradient: Weight = 1.0
+    value: Weight | None = None
+    divergence: Weight | None = None
+    boundary: BoundaryField | None = None
+
+    def form(self, u: Expr, v: Expr, factor: Weight = 1) -> ufl.Form:
+        """The inner product, with its integrand multiplied by `factor`."""
+        integrand = weighted(self.gradient, grad(u), grad(v))
+        if self.value is not None:
+            integrand += weighted(self.value, u, v)
+        if self.divergence is not None:
+            integrand += self.divergence * div(u) * div(v)
+        form = factor * integrand * dx
+        if self.boundary:
+            form += self.boundary.map(lambda weight: factor * weighted(weight, u, v)).integral()
+        return form
+
+
+@dataclass(frozen=True, eq=False)
+class HdivNorm:
+    """The norm with square ∫ value |p|² + divergence (div p)², for Raviart-Thomas spaces.
+
+    `value` may be a matrix. On tiny cells the second term would swamp the first in floating
+    point, so with a `length_scale` ℓ it is multiplied by min(1, h / (1e-4 ℓ))².
+    """
+
+    value: Weight = 1.0
+    divergence: Weight = 1.0
+    length_scale: float | None = None
+
+    def form(self, u: Expr, v: Expr, factor: Weight = 1) -> ufl.Form:
+        """The inner product, with its integrand multiplied by `factor`."""
+        return factor * (weighted(self.value, u, v) + self.divergence * div(u) * div(v)) * dx
+
+    def _tempered(self, labelled: LabelledMesh) -> "HdivNorm":
+        """The norm with the factor for tiny cells worked into its weight."""
+        if self.length_scale is None:
+            return self
+        h = diameters(labelled.mesh)
+        weight = cell_means(labelled, ufl.as_ufl(self.divergence))
+        weight = weight * np.minimum(1, h / (1e-4 * self.length_scale)) ** 2
+        # Where materials differ, the ratio of the two terms can be large on ordinary cells too.
+        ceiling = 1e12 * h**2 * scalar_weights(labelled, self.value)
+        return HdivNorm(self.value, labelled.cellwise(np.minimum(weight, ceiling)))
+
+
+Norm = L2Norm | H1Norm | HdivNorm
+
+
+def scalar_weights(labelled: LabelledMesh, weight: Weight) -> np.ndarray:
+    """The mean of a weight on each owned cell; for a matrix, that of its eigenvalues."""
+    means = cell_means(labelled, ufl.as_ufl(weight))
+    return np.einsum("nii->n", means) / labelled.dim if means.ndim > 1 else means

@@ -1,0 +1,164 @@
+"""One preconditioner for each norm, composed of PETSc's own so that no Python runs in them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+
+from qols_fenicsx.forms.sampling import Expr
+from qols_fenicsx.mesh.labelled import diameters
+from qols_fenicsx.solvers import blocks
+from qols_fenicsx.solvers.blocks import Block
+from qols_fenicsx.solvers.norms import H1Norm, HdivNorm, L2Norm, Weight, scalar_weights, weighted
+from qols_fenicsx.solvers.petsc import Workspace, global_size
+
+# Up to these sizes, by dimension, a Cholesky factorisation costs less than multigrid.
+FACTORISE_UP_TO = {2: 20_000, 3: 4_000}
+
+_AMG = {
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.02,
+    "pc_gamg_aggressive_coarsening": 0,
+    "pc_gamg_coarse_eq_limit": 500,
+    "pc_gamg_esteig_ksp_max_it": 5,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class _CurlSeminorm:
+    """The seminorm of the vector potentials of divergence-free fields in 3D."""
+
+    weight: Weight
+    shift: Weight
+
+    def form(self, u: Expr, v: Expr, factor: Weight = 1) -> ufl.Form:
+        return factor * weighted(self.weight, ufl.curl(u), ufl.curl(v)) * ufl.dx
+
+
+def block_diagonal(workspace: Workspace, ksp: PETSc.KSP, fields: Mapping[str, Block]) -> None:
+    """Give a solver an additive field split. Its preconditioning matrix must be `gram(fields)`."""
+    pc = workspace.keep(ksp.getPC())
+    pc.setType(PETSc.PC.Type.FIELDSPLIT)
+    pc.setFieldSplitType(PETSc.PC.CompositeType.ADDITIVE)
+    matrix = [workspace.keep(operator) for operator in ksp.getOperators()][1]
+    rows, columns = matrix.getNestISs()
+    for index_set in (*rows, *columns):
+        workspace.keep(index_set)
+    pc.setFieldSplitIS(*zip(fields, rows, strict=True))
+    ksp.setFromOptions()
+    pc.setUp()
+    done: dict[Block, PETSc.PC] = {}
+    for part, block in zip(pc.getFieldSplitSubKSP(), fields.values(), strict=True):
+        workspace.keep(part)
+        if block in done:
+            part.setPC(done[block])
+        else:
+            precondition(part, block)
+            done[block] = workspace.keep(part.getPC())
+
+
+def gram(workspace: Workspace, fields: Mapping[str, Block]) -> PETSc.Mat:
+    """The block diagonal matrix of the fields' norms."""
+    return workspace.nest(
+        [[block.matrix if i == j else None for j in fields] for i, block in fields.items()]
+    )
+
+
+def precondition(ksp: PETSc.KSP, block: Block) -> None:
+    """Set a solver's preconditioner to an approximate inverse of the block's Gram matrix."""
+    workspace, prefix, norm = block.workspace, ksp.getOptionsPrefix(), block.norm
+    options: Mapping[str, object] = {}
+    if workspace.is_given(prefix + "pc_type"):
+        pass
+    elif isinstance(norm, L2Norm):
+        options = {"pc_type": "bjacobi", "sub_pc_type": "ilu", "sub_pc_factor_zeropivot": 0}
+    elif isinstance(norm, _CurlSeminorm):
+        nodal = block.companion(("P", 1), H1Norm(_scalar(block, norm.weight), norm.shift))
+        _two_level(ksp, block, _axes(nodal, block))
+    elif global_size(block.space) <= FACTORISE_UP_TO[block.labelled.dim]:
+        options = _cholesky(workspace)
+    elif isinstance(norm, HdivNorm):
+        _two_level(ksp, block, _hiptmair_xu(block, norm))
+    elif block.degree > 1:
+        shape = block.space.value_shape
+        linear = block.companion(("P", 1, shape) if shape else ("P", 1), norm)
+        _two_level(ksp, block, {"linear": (linear, blocks.inclusion(linear, block))})
+    else:
+        options = {**_AMG, **_smoother(workspace)}
+    workspace.set_defaults(prefix, options)
+    ksp.setFromOptions()
+
+
+def _cholesky(workspace: Workspace) -> dict[str, object]:
+    if workspace.comm.size > 1:
+        return {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+    return {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 0}
+
+
+def _smoother(workspace: Workspace) -> dict[str, object]:
+    """One symmetric Gauss-Seidel sweep within each rank.
+
+    That is a contraction on one or two ranks. On more it may need damping, which a Chebyshev
+    step finds from an estimate of the largest eigenvalue.
+    """
+    return {
+        "mg_levels_ksp_type": "richardson" if workspace.comm.size <= 2 else "chebyshev",
+        "mg_levels_ksp_max_it": 1,
+        "mg_levels_pc_type": "sor",
+    }
+
+
+Corrections = dict[str, tuple[Block, PETSc.Mat]]
+
+
+def _hiptmair_xu(block: Block, norm: HdivNorm) -> Corrections:
+    """The auxiliary spaces of H(div): smooth vector fields, and the curls of potentials."""
+    labelled = block.labelled
+    value = scalar_weights(labelled, norm.value)
+    nodal = block.companion(("P", 1), H1Norm(norm.divergence, labelled.cellwise(value)))
+    # Constant potentials have no curl. A small mass term keeps their problem regular.
+    inverse_area = np.maximum(
+        1e-2 * value / scalar_weights(labelled, norm.divergence),
+        1e-10 / diameters(labelled.mesh) ** 2,
+    )
+    shift = labelled.cellwise(value * inverse_area)
+    if labelled.dim == 2:
+        weight = ufl.as_ufl(norm.value)
+        turned = ufl.cofac(weight) if weight.ufl_shape else weight
+        potential = block.companion(("P", block.degree), H1Norm(turned, shift))
+    else:
+        potential = block.companion(("N1curl", block.degree), _CurlSeminorm(norm.value, shift))
+    return {**_axes(nodal, block), "curl": (potential, blocks.curl(potential, block))}
+
+
+def _axes(nodal: Block, block: Block) -> Corrections:
+    maps = blocks.components(nodal, block)
+    return {axis: (nodal, matrix) for axis, matrix in zip("xyz", maps, strict=False)}
+
+
+def _scalar(block: Block, weight: Weight) -> Weight:
+    return block.labelled.cellwise(scalar_weights(block.labelled, weight))
+
+
+def _two_level(ksp: PETSc.KSP, block: Block, corrections: Corrections) -> None:
+    """Smooth, add up the corrections from the auxiliary spaces, and smooth again."""
+    workspace = block.workspace
+    pc = workspace.keep(ksp.getPC())
+    pc.setType(PETSc.PC.Type.MG)
+    pc.setMGLevels(2)
+    workspace.set_defaults(ksp.getOptionsPrefix(), _smoother(workspace))
+    coarse = workspace.keep(pc.getMGCoarseSolve())
+    fields = {name: auxiliary for name, (auxiliary, _) in corrections.items()}
+    maps = [matrix for _, matrix in corrections.values()]
+    if len(maps) == 1:
+        (auxiliary,) = fields.values()
+        pc.setMGInterpolation(1, maps[0])
+        coarse.setOperators(auxiliary.matrix)
+        precondition(coarse, auxiliary)
+    else:
+        pc.setMGInterpolation(1, workspace.nest([maps]))
+        coarse.setOperators(gram(workspace, fields))
+        block_diagonal(workspace, coarse, fields)

@@ -1,0 +1,24 @@
+import gc
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture
+def shared_tmp_path(tmp_path):
+    """One temporary folder for all ranks."""
+    from mpi4py import MPI
+
+    return Path(MPI.COMM_WORLD.bcast(str(tmp_path)))
+
+
+@pytest.fixture(autouse=True)
+def ranks_in_step(request):
+    """Free a parallel test's communicators on all ranks before the next test starts."""
+    yield
+    if request.node.get_closest_marker("parallel"):
+        from mpi4py import MPI
+
+        if MPI.COMM_WORLD.size > 1:
+            gc.collect()
+            MPI.COMM_WORLD.barrier()
