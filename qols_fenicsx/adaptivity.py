@@ -36,6 +36,7 @@ def adapt(
     degree: int = 2,
     formulation: str = "mild",
     test_meshes: str = "coarsened",
+    test_spaces: str = "auto",
     solver: str = "minres",
     rtol: float | None = None,
     length_scale: float | None = None,
@@ -60,6 +61,7 @@ def adapt(
         degree: As in `solve`.
         formulation: As in `solve`.
         test_meshes: As in `solve`.
+        test_spaces: As in `solve`.
         solver: As in `solve`.
         rtol: As in `solve`. By default, each level is solved only until the algebraic error is
             small beside the estimator.
@@ -90,6 +92,7 @@ def adapt(
             degree=degree,
             formulation=formulation,
             test_meshes=test_meshes,
+            test_spaces=test_spaces,
             solver=solver,
             rtol=1e-11 if rtol is None else rtol,
             length_scale=length_scale,

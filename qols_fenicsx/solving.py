@@ -16,7 +16,7 @@ from qols_fenicsx.parallel import anywhere
 from qols_fenicsx.solution import Level, Solution
 from qols_fenicsx.solvers.direct import Direct
 from qols_fenicsx.solvers.krylov import Minres, SchurCG
-from qols_fenicsx.solvers.petsc import Workspace, global_size, owned_size
+from qols_fenicsx.solvers.petsc import Workspace
 
 SOLVERS = {"minres": Minres, "cg": SchurCG, "direct": Direct}
 
@@ -36,6 +36,7 @@ class Solver:
         degree: int = 2,
         formulation: str = "mild",
         test_meshes: str = "coarsened",
+        test_spaces: str = "auto",
         solver: str = "minres",
         rtol: float = 1e-8,
         length_scale: float | None = None,
@@ -47,6 +48,7 @@ class Solver:
         if not isinstance(degree, Integral) or degree < 1:
             raise ValueError(f"degree must be a whole number, at least 1, not {degree!r}.")
         check_choice("test_meshes", test_meshes, ("coarsened", "trial"))
+        check_choice("test_spaces", test_spaces, ("auto", "paper", "reduced"))
         check_choice("solver", solver, SOLVERS)
         check_positive("rtol", rtol, below=1)
         if length_scale is not None:
@@ -58,6 +60,8 @@ class Solver:
             formulation,
         )
         self._coarsen, self._method = test_meshes == "coarsened", SOLVERS[solver]
+        pays = self._coarsen and problem.domain.mesh.topology.dim == 3
+        self._reduce = test_spaces == "reduced" or (test_spaces == "auto" and pays)
         self._rtol, self._options = rtol, petsc_options
         self._test_meshes: Mapping[str, LabelledMesh] = {}
 
@@ -86,7 +90,9 @@ class Solver:
         functional = self.problem.least_squares(*self._keywords)
         workspace = Workspace(self.problem.domain.mesh.comm, self._options)
         try:
-            self._discrete = Discretisation(functional, workspace, self._coarsen, self._test_meshes)
+            self._discrete = Discretisation(
+                functional, workspace, self._coarsen, self._reduce, self._test_meshes
+            )
             self._linear = self._method(self._discrete.system)
         except Exception:
             workspace.close()
@@ -112,7 +118,7 @@ class Solver:
             self.problem.check()
             raise ValueError("The data are not finite at some quadrature point.")
         for name, function in (guess or {}).items():
-            x[system.slices[name]] = function.x.array[: owned_size(function.function_space)]
+            x[system.slices[name]] = function.x.array[system.trials[name].free]
 
         iterations = 0
         while True:
@@ -129,7 +135,7 @@ class Solver:
         indicators = labelled.cellwise(np.sqrt(squares))
         indicators.name = "indicators"
         dofs, test_dofs = (
-            sum(global_size(block.space) for block in blocks.values())
+            sum(block.global_size for block in blocks.values())
             for blocks in (system.trials, system.tests)
         )
         seconds = labelled.comm.bcast(time.perf_counter() - start)
@@ -144,6 +150,7 @@ def solve(
     degree: int = 2,
     formulation: str = "mild",
     test_meshes: str = "coarsened",
+    test_spaces: str = "auto",
     solver: str = "minres",
     rtol: float = 1e-8,
     length_scale: float | None = None,
@@ -158,6 +165,8 @@ def solve(
             or "second-order".
         test_meshes: Where the test spaces of boundary residuals live: on the "coarsened" mesh
             with the same boundary facets, or on the "trial" mesh.
+        test_spaces: Whether the H(div) test space is the "paper"'s, or "reduced" to lowest order
+            away from the boundary. "auto" reduces it on coarsened meshes in 3D.
         solver: "minres", "cg" or "direct".
         rtol: By how much the iterative solvers reduce the preconditioned residual.
         length_scale: The length that weights the norms. By default, half the longest side of the
@@ -172,6 +181,7 @@ def solve(
         degree=degree,
         formulation=formulation,
         test_meshes=test_meshes,
+        test_spaces=test_spaces,
         solver=solver,
         rtol=rtol,
         length_scale=length_scale,

@@ -1,8 +1,6 @@
 """Compiling each form once, however many meshes it is used on."""
 
-import fcntl
-import hashlib
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,13 +8,16 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem, jit
+from dolfinx import cpp, fem
 from dolfinx.fem.forms import get_integration_domains
+from dolfinx.mesh import Mesh
 from ffcx.naming import compute_signature
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
+from ufl.algorithms.analysis import extract_constants
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from qols_fenicsx.parallel import anywhere, collectively
+from qols_fenicsx.forms import kernels
+from qols_fenicsx.parallel import anywhere
 
 
 class Constant(fem.Constant):
@@ -45,14 +46,13 @@ class _Kernel:
     """Compiled code, and which of the written form's coefficients and constants it takes."""
 
     code: Any
-    module: Any
     coefficients: list[int]
     constants: list[int]
     subdomains: dict[str, list[int]]
 
 
 _kernels: dict[str, _Kernel | None] = {}
-_expressions: set[str] = set()
+_expressions: dict[str, Any] = {}
 
 
 def compile_form(
@@ -73,7 +73,7 @@ def compile_form(
     coefficients, constants = form.coefficients(), form.constants()
     key = f"{form.signature()} {quadrature} {[c in polynomials for c in coefficients]}"
     if anywhere(mesh.comm, key not in _kernels):
-        _kernels[key] = _compile(mesh.comm, key, form, quadrature, polynomials)
+        _kernels[key] = _compile(mesh.comm, form, quadrature, polynomials)
     if (kernel := _kernels[key]) is None:
         return None
     subdomains = {}
@@ -83,11 +83,10 @@ def compile_form(
             raise ValueError(f"The {name} integrals of one form must share their subdomain data.")
         kind = fem.IntegralType[name]
         subdomains[kind] = get_integration_domains(kind, tags, kernel.subdomains.get(name, []))
-    ffi = kernel.module.ffi
     coefficients = [coefficients[i] for i in kernel.coefficients]
     constants = [constants[i] for i in kernel.constants]
     bound = fem.form_cpp_class(np.float64)(
-        [ffi.cast("uintptr_t", ffi.addressof(kernel.code))],
+        [kernels.address(kernel.code)],
         [argument.ufl_function_space()._cpp_object for argument in form.arguments()],
         [coefficient._cpp_object for coefficient in coefficients],
         [constant._cpp_object for constant in constants],
@@ -95,13 +94,13 @@ def compile_form(
         [],
         mesh,
     )
-    compiled = Form(bound, kernel.code, module=kernel.module)
+    compiled = Form(bound, kernel.code)
     compiled.inputs = [*coefficients, *constants]
     return compiled
 
 
 def _compile(
-    comm: MPI.Comm, key: str, form: ufl.Form, degree: int, polynomials: Collection[fem.Function]
+    comm: MPI.Comm, form: ufl.Form, degree: int, polynomials: Collection[fem.Function]
 ) -> _Kernel | None:
     integrals = []
     for integral in expand_derivatives(form).integrals():
@@ -113,15 +112,11 @@ def _compile(
     if not integrals:
         return None
     expanded = ufl.Form(integrals)
-    options = {"scalar_type": np.float64}
-    code, module, _ = _root_first(
-        comm, key, lambda folder: jit.ffcx_jit(MPI.COMM_SELF, expanded, options, folder)
-    )
+    code = kernels.load(comm, expanded)
     used = [code.original_coefficient_positions[i] for i in range(code.num_coefficients)]
     offsets = code.form_integral_offsets
     return _Kernel(
         code,
-        module,
         [form.coefficients().index(expanded.coefficients()[i]) for i in used],
         [form.constants().index(constant) for constant in expanded.constants()],
         {
@@ -133,18 +128,30 @@ def _compile(
     )
 
 
-def compile_expression(comm: MPI.Comm, expression: ufl.core.expr.Expr, points: np.ndarray) -> Any:
-    """Like `fem.Expression`, and safe beside other processes that compile the same."""
+def evaluate(
+    mesh: Mesh, expression: ufl.core.expr.Expr, points: np.ndarray, entities: np.ndarray
+) -> np.ndarray:
+    """Like `fem.Expression(expression, points).eval(mesh, entities)`."""
     key = compute_signature([(expression, points)], "")
-
-    def make(folder: dict) -> fem.Expression:
-        return fem.Expression(expression, points, MPI.COMM_SELF, None, folder, np.float64)
-
-    if not anywhere(comm, key not in _expressions):
-        return make(_jit_options(key))
-    compiled = _root_first(comm, key, make)
-    _expressions.add(key)
-    return compiled
+    if anywhere(mesh.comm, key not in _expressions):
+        _expressions[key] = kernels.load(mesh.comm, (expression, points))
+    code, coefficients = _expressions[key], extract_coefficients(expression)
+    used = [code.original_coefficient_positions[i] for i in range(code.num_coefficients)]
+    spaces = [argument.ufl_function_space() for argument in extract_arguments(expression)]
+    bound = cpp.fem.create_expression_float64(
+        kernels.address(code),
+        [coefficients[i]._cpp_object for i in used],
+        [constant._cpp_object for constant in extract_constants(expression)],
+        [],
+        spaces[0]._cpp_object if spaces else None,
+    )
+    basis = [space.element.space_dimension for space in spaces]
+    values = np.zeros((len(entities), len(points), *expression.ufl_shape, *basis))
+    if len(entities):
+        packed = cpp.fem.pack_coefficients(bound, mesh._cpp_object, entities)
+        constants = cpp.fem.pack_constants(bound)
+        cpp.fem.tabulate_expression(values, bound, constants, packed, mesh._cpp_object, entities)
+    return values
 
 
 def varies(expression: ufl.core.expr.Expr, ignored: Collection[fem.Function] = ()) -> bool:
@@ -154,29 +161,3 @@ def varies(expression: ufl.core.expr.Expr, ignored: Collection[fem.Function] = (
         or (isinstance(t, ufl.Coefficient) and t not in ignored and not t.is_cellwise_constant())
         for t in traverse_unique_terminals(expression)
     )
-
-
-def _jit_options(key: str) -> dict:
-    name = hashlib.sha1(key.encode()).hexdigest()
-    return {"cache_dir": jit.get_options()["cache_dir"] / "qols" / name}
-
-
-def _root_first(comm: MPI.Comm, key: str, make: Callable[[dict], Any]) -> Any:
-    """Compile on rank 0, then load on the others.
-
-    FFCx waits ten seconds for another process's compiler, and fails for good on the remains of
-    one that was killed. A lock, which dies with its process, tells the two cases apart.
-    """
-    options = _jit_options(key)
-    folder = options["cache_dir"]
-    for my_turn in (comm.rank == 0, comm.rank > 0):
-        with collectively(comm):
-            if my_turn:
-                folder.mkdir(parents=True, exist_ok=True)
-                with open(folder / "lock", "w") as lock:
-                    fcntl.flock(lock, fcntl.LOCK_EX)
-                    for source in folder.glob("*.c"):
-                        if not source.with_suffix(".c.cached").exists():
-                            source.unlink()
-                    made = make(options)
-    return made

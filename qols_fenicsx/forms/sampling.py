@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from qols_fenicsx.forms.compiling import compile_expression, varies
+from qols_fenicsx.forms.compiling import evaluate, varies
 from qols_fenicsx.mesh.labelled import LabelledMesh
 
 Expr = ufl.core.expr.Expr
@@ -52,8 +52,7 @@ def on_cells(labelled: LabelledMesh, expression: Expr, degree: int = 2) -> np.nd
         if space is labelled.space(("DG", 0, shape) if shape else ("DG", 0)):
             return expression.x.array.reshape(-1, *shape)[space.dofmap.list[:size]]
     points, _ = quadrature(labelled.dim, degree if varies(expression) else 1)
-    compiled = compile_expression(labelled.comm, expression, points)
-    return compiled.eval(labelled.mesh, np.arange(size, dtype=np.int32))
+    return evaluate(labelled.mesh, expression, points, np.arange(size, dtype=np.int32))
 
 
 def cell_means(labelled: LabelledMesh, expression: Expr, degree: int = 2) -> np.ndarray:
@@ -72,8 +71,7 @@ def on_facets(
     if (value := uniform_value(expression)) is not None:
         return np.broadcast_to(value, (len(facets), len(points), *value.shape))
     labelled.mesh.topology.create_entity_permutations()
-    compiled = compile_expression(labelled.comm, expression, points)
-    return compiled.eval(labelled.mesh, labelled.sides(facets))
+    return evaluate(labelled.mesh, expression, points, labelled.sides(facets))
 
 
 def facet_means(

@@ -6,47 +6,48 @@ from petsc4py import PETSc
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.analysis import extract_constants
 
 from qols_fenicsx.forms.compiling import Form, compile_form
 from qols_fenicsx.forms.sampling import Expr
-from qols_fenicsx.mesh.labelled import LabelledMesh
+from qols_fenicsx.least_squares.functional import LeastSquares
 from qols_fenicsx.parallel import anywhere
-from qols_fenicsx.solvers.petsc import Workspace, owned_size
+from qols_fenicsx.solvers.blocks import Block
+from qols_fenicsx.solvers.petsc import Workspace
 
 
 class Assembler:
     """Assembles on the trial mesh, and remembers which data went into matrices.
 
     Attributes:
+        unknowns: The functions that stand for the unknowns.
+        trials: Their spaces.
         degree: The highest degree of an unknown.
     """
 
-    def __init__(self, workspace: Workspace, labelled: LabelledMesh, unknowns: list[fem.Function]):
-        self.workspace, self.labelled, self._unknowns = workspace, labelled, unknowns
-        self.degree = max(u.ufl_element().embedded_superdegree for u in unknowns)
+    def __init__(self, workspace: Workspace, functional: LeastSquares):
+        self.workspace, self.labelled = workspace, functional.domain._labelled
+        self.unknowns = {name: unknown.function for name, unknown in functional._unknowns.items()}
+        self.trials = {
+            name: Block(workspace, self.labelled, unknown.function.function_space, unknown.norm)
+            for name, unknown in functional._unknowns.items()
+        }
+        self.degree = max(block.degree for block in self.trials.values())
         self._snapshots: dict[object, tuple[np.ndarray, np.ndarray]] = {}
 
     def compile(self, form: ufl.Form, quadrature: int) -> Form | None:
         """Compile a form in the unknowns; None if it is zero."""
-        return None if form.empty() else compile_form(form, quadrature, self._unknowns)
-
-    def vector(self, form: fem.Form | None, space: fem.FunctionSpace) -> np.ndarray:
-        """The owned entries of a linear form."""
-        if form is None:
-            return np.zeros(owned_size(space))
-        return assemble_owned(form, space)
+        return (
+            None if form.empty() else compile_form(form, quadrature, list(self.unknowns.values()))
+        )
 
     def derivative(
-        self,
-        form: ufl.Form,
-        unknown: fem.Function,
-        quadrature: int,
-        bcs: Sequence[fem.DirichletBC] = (),
+        self, form: ufl.Form, rows: Block, name: str, quadrature: int
     ) -> PETSc.Mat | None:
         """The matrix of a linear form's derivative by an unknown; None if it is zero."""
+        unknown = self.unknowns[name]
         if unknown not in form.coefficients():
             return None
         direction = ufl.TrialFunction(unknown.function_space)
@@ -54,7 +55,7 @@ class Assembler:
         if (compiled := self.compile(bilinear, quadrature)) is None:
             return None
         self._remember(compiled.inputs)
-        return self.workspace.matrix(compiled, bcs)
+        return rows.assemble(compiled, self.trials[name])
 
     def linear_part(self, expression: Expr, unknown: fem.Function) -> Expr:
         """The derivative of an expression by an unknown, in the direction of a test function."""
@@ -72,15 +73,7 @@ class Assembler:
 
     def _remember(self, data: Sequence[fem.Function | fem.Constant]) -> None:
         for datum in data:
-            if any(datum is unknown for unknown in self._unknowns):
+            if any(datum is unknown for unknown in self.unknowns.values()):
                 raise ValueError(f"A residual is not affine in the unknown {datum.name!r}.")
             values = datum.x.array if isinstance(datum, fem.Function) else datum.value
             self._snapshots[datum] = (values, values.copy())
-
-
-def assemble_owned(form: fem.Form, space: fem.FunctionSpace) -> np.ndarray:
-    """The owned entries of a linear form on this space."""
-    vector = fem.Function(space).x
-    fem.assemble_vector(vector.array, form)
-    vector.scatter_reverse(la.InsertMode.add)
-    return vector.array[: owned_size(space)]

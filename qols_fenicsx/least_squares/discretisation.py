@@ -8,15 +8,14 @@ import ufl
 from dolfinx import fem
 
 from qols_fenicsx.forms.compiling import compile_form
-from qols_fenicsx.least_squares.assembly import Assembler, assemble_owned
+from qols_fenicsx.least_squares.assembly import Assembler
 from qols_fenicsx.least_squares.dual_norms import TraceTest, VolumeTest
 from qols_fenicsx.least_squares.functional import LeastSquares, TraceResidual
 from qols_fenicsx.least_squares.means import MeanRemover
 from qols_fenicsx.mesh.coarsening import coarsened
 from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.parallel import total
-from qols_fenicsx.solvers.blocks import Block
-from qols_fenicsx.solvers.petsc import Workspace, owned_size
+from qols_fenicsx.solvers.petsc import Workspace
 from qols_fenicsx.solvers.saddle_point import SaddlePoint
 
 
@@ -27,6 +26,7 @@ class Discretisation:
         functional: The functional.
         workspace: The owner of the matrices.
         coarsen: Whether the test spaces of traces live on boundary-coarsened meshes.
+        reduce: Whether those in H(div) are of lowest order away from the boundary.
         earlier: The test meshes of a coarser level, from which the new ones are grown.
 
     Attributes:
@@ -39,12 +39,13 @@ class Discretisation:
         functional: LeastSquares,
         workspace: Workspace,
         coarsen: bool,
+        reduce: bool,
         earlier: Mapping[str, LabelledMesh],
     ):
         domain, unknowns = functional.domain, functional._unknowns
         self._labelled = trial = domain._labelled
-        self._functions = {name: unknown.function for name, unknown in unknowns.items()}
-        self.assembler = assembler = Assembler(workspace, trial, list(self._functions.values()))
+        self.assembler = assembler = Assembler(workspace, functional)
+        self._functions, trials = assembler.unknowns, assembler.trials
         self._means = {
             name: MeanRemover(domain, unknown.function.function_space, unknown.mean_zero)
             for name, unknown in unknowns.items()
@@ -59,15 +60,15 @@ class Discretisation:
             if isinstance(residual, TraceResidual):
                 start = earlier.get(name, domain._initial) if coarsen else trial
                 mesh = coarsened(trial, residual.field.facets, start)
-                test = TraceTest(assembler, residual, mesh)
+                test = TraceTest(assembler, residual, mesh, reduce)
             else:
                 test = VolumeTest(assembler, residual)
             rows = [f"{name}_{i}" for i in range(*residual.shape)] if residual.shape else [name]
             self._tests.append((test, rows))
             self.test_meshes[name] = test.block.labelled
             tests |= dict.fromkeys(rows, test.block)
-            for column, function in self._functions.items():
-                for row, matrix in zip(rows, test.coupling(function), strict=True):
+            for column in trials:
+                for row, matrix in zip(rows, test.coupling(column), strict=True):
                     entries[row, column] = matrix
 
         # The L2 part is a quadratic functional: -C is its Hessian, once halved and negated.
@@ -84,13 +85,10 @@ class Discretisation:
         }
         self._gradients = {n: assembler.compile(form, quadrature) for n, form in gradients.items()}
         for row, column in combinations_with_replacement(self._functions, 2):
-            function = self._functions[column]
-            entries[row, column] = assembler.derivative(gradients[row], function, quadrature)
+            entries[row, column] = assembler.derivative(
+                gradients[row], trials[row], column, quadrature
+            )
 
-        trials = {
-            name: Block(workspace, trial, unknown.function.function_space, unknown.norm)
-            for name, unknown in unknowns.items()
-        }
         entries = {key: matrix for key, matrix in entries.items() if matrix is not None}
         self.system = SaddlePoint(workspace, tests, trials, entries, tuple(self._means))
 
@@ -100,13 +98,13 @@ class Discretisation:
             function.x.array[:] = 0
         loads = [load for test, _ in self._tests for load in test.loads()]
         for name, form in self._gradients.items():
-            loads.append(-self.assembler.vector(form, self._functions[name].function_space))
+            loads.append(-self.system.trials[name].vector(form))
         return np.concatenate(loads)
 
     def fields(self, x: np.ndarray) -> dict[str, fem.Function]:
         """The unknowns in a vector, as new functions."""
         fields = {
-            name: _function(block.space, x[self.system.slices[name]], name)
+            name: block.function(x[self.system.slices[name]], name)
             for name, block in self.system.trials.items()
         }
         for name, remove_mean in self._means.items():
@@ -130,7 +128,7 @@ class Discretisation:
             block = test.block
             cell = ufl.TestFunction(block.labelled.space(("DG", 0)))
             for row in rows:
-                lift = _function(block.space, x[slices[row]], row)
+                lift = block.function(x[slices[row]], row)
                 form = compile_form(block.norm.form(lift, lift, cell), 2 * block.degree + 2, [lift])
                 local = _per_cell(block.labelled, form)
                 # This is the lift's squared norm, in the inner product that the solver used.
@@ -141,16 +139,9 @@ class Discretisation:
         return float(np.sqrt(square)), indicators
 
 
-def _function(space: fem.FunctionSpace, owned: np.ndarray, name: str) -> fem.Function:
-    function = fem.Function(space, name=name)
-    function.x.array[: owned_size(space)] = owned
-    function.x.scatter_forward()
-    return function
-
-
 def _per_cell(labelled: LabelledMesh, form: fem.Form | None) -> np.ndarray:
     """The integrals of squares over the owned cells, which round-off can make negative."""
     if form is None:
         return np.zeros(len(labelled.names))
     space = labelled.space(("DG", 0))
-    return np.abs(assemble_owned(form, space)[space.dofmap.list[: len(labelled.names), 0]])
+    return np.abs(fem.assemble_vector(form).array[space.dofmap.list[: len(labelled.names), 0]])

@@ -26,10 +26,8 @@ from qols_fenicsx.mesh.coarsening import matching_facets
 from qols_fenicsx.mesh.labelled import LabelledMesh, measures
 from qols_fenicsx.parallel import Lookup, anywhere
 from qols_fenicsx.solvers.blocks import Block
+from qols_fenicsx.solvers.hierarchical import raviart_thomas
 from qols_fenicsx.solvers.norms import H1Norm, HdivNorm
-from qols_fenicsx.solvers.petsc import global_dofs, owned_size
-
-_NONE = np.empty(0, dtype=np.int32)
 
 
 class VolumeTest:
@@ -41,7 +39,7 @@ class VolumeTest:
 
     def __init__(self, assembler: Assembler, residual: DualResidual):
         self._assembler, labelled = assembler, assembler.labelled
-        space = labelled.space(("P", residual.degree)).clone()
+        space = labelled.space(("P", residual.degree))
         self.block = Block(assembler.workspace, labelled, space, residual.norm, residual.clamped)
         v = ufl.TestFunction(space)
         units = np.eye(residual.shape[0]) if residual.shape else ()
@@ -50,19 +48,16 @@ class VolumeTest:
         self._quadrature = assembler.degree + residual.degree + 4
         self._loads = [assembler.compile(form, self._quadrature) for form in self._forms]
 
-    def coupling(self, unknown: fem.Function) -> list[PETSc.Mat | None]:
-        """For each component, the block of B for this unknown."""
+    def coupling(self, name: str) -> list[PETSc.Mat | None]:
+        """For each component, the block of B for the unknown of this name."""
         return [
-            self._assembler.derivative(form, unknown, self._quadrature, self.block.bcs)
+            self._assembler.derivative(form, self.block, name, self._quadrature)
             for form in self._forms
         ]
 
     def loads(self) -> list[np.ndarray]:
         """For each component, minus the residual of the unknowns' present values."""
-        loads = [-self._assembler.vector(form, self.block.space) for form in self._loads]
-        for load in loads:
-            load[self.block.fixed[self.block.fixed < len(load)]] = 0
-        return loads
+        return [-self.block.vector(form) for form in self._loads]
 
     def indicators(self, squares: np.ndarray) -> np.ndarray:
         """Squared indicators for the trial cells, from the squared lift on the test cells."""
@@ -80,16 +75,21 @@ class TraceTest:
         block: The test space of one component.
     """
 
-    def __init__(self, assembler: Assembler, residual: TraceResidual, test: LabelledMesh):
+    def __init__(
+        self, assembler: Assembler, residual: TraceResidual, test: LabelledMesh, reduced: bool
+    ):
         self._assembler, self._field, trial = assembler, residual.field, assembler.labelled
         self._components = residual.shape[0] if residual.shape else 1
         own, facets = residual.field.facets, matching_facets(test, trial, residual.field.facets)
         rest = np.setdiff1d(test.boundary, facets)
         normal = isinstance(residual.norm, HdivNorm)
-        space = test.space(("RT" if normal else "P", residual.degree))
+        cell = test.mesh.basix_cell()
+        space = test.space(
+            raviart_thomas(cell, residual.degree) if normal else ("P", residual.degree)
+        )
         clamped = rest if anywhere(test.comm, len(rest) > 0) else None
         norm = _norm_on(test, trial, residual.norm)
-        self.block = Block(assembler.workspace, test, space, norm, clamped)
+        self.block = Block(assembler.workspace, test, space, norm, clamped, reduced and normal)
 
         degree = residual.degree - normal
         # The data get the spare degrees, which cost little on the boundary.
@@ -102,7 +102,7 @@ class TraceTest:
         self._test_cells, local = test.sides(facets).T
         closure = np.array(space.element.basix_element.entity_closure_dofs[test.dim - 1])[local]
         traces = np.take_along_axis(traces, closure[:, None], axis=2)
-        rows = global_dofs(space, self._test_cells, self.block.fixed)
+        rows = self.block.numbers(self._test_cells)
 
         self._to_trial = _facet_lookup(test, facets, trial, own)
         self._rows = self._to_trial(np.take_along_axis(rows, closure, axis=1))
@@ -112,17 +112,16 @@ class TraceTest:
             trial, own, degree, self._quadrature
         )
         self._tested *= measures(trial.facet_points(own))[:, None, None]
-        self._load = assembler.workspace.vector(np.zeros(owned_size(space)))
+        self._load = assembler.workspace.vector(np.zeros(self.block.size))
 
-    def coupling(self, unknown: fem.Function) -> list[PETSc.Mat | None]:
-        """For each component, the block of B for this unknown."""
-        space = unknown.function_space
+    def coupling(self, name: str) -> list[PETSc.Mat | None]:
+        """For each component, the block of B for the unknown of this name."""
+        unknown, trial = self._assembler.unknowns[name], self._assembler.trials[name]
         linear = self._field.map(lambda value: self._assembler.linear_part(value, unknown))
         if all(isinstance(value, ufl.classes.Zero) for _, value in linear.parts):
             return [None] * self._components
-        values = self._values(linear, space.element.space_dimension)
-        columns = global_dofs(space, self._trial_cells, _NONE)
-        return [self._matrix(component, columns, space) for component in values]
+        values = self._values(linear, trial.space.element.space_dimension)
+        return [self._matrix(component, trial) for component in values]
 
     def loads(self) -> list[np.ndarray]:
         """For each component, minus the residual of the unknowns' present values."""
@@ -155,16 +154,15 @@ class TraceTest:
         ]
         return np.concatenate([v.reshape(len(v), *shape) for v in values]).transpose(2, 0, 1, 3)
 
-    def _matrix(
-        self, values: np.ndarray, columns: np.ndarray, space: fem.FunctionSpace
-    ) -> PETSc.Mat:
+    def _matrix(self, values: np.ndarray, trial: Block) -> PETSc.Mat:
+        columns = trial.numbers(self._trial_cells)
         # Most basis functions of a cell vanish on its facet, up to round-off.
         sizes = np.abs(values).max(axis=1)
         seen = ~(sizes <= 1e-13 * sizes.max(axis=1, keepdims=True))
         facet, i, j = np.nonzero((self._rows >= 0)[:, :, None] & seen[:, None])
         workspace = self._assembler.workspace
         matrix = workspace.keep(PETSc.Mat().create(workspace.comm))
-        matrix.setSizes([(owned_size(s), None) for s in (self.block.space, space)])
+        matrix.setSizes([(self.block.size, None), (trial.size, None)])
         matrix.setType("aij")
         matrix.setPreallocationCOO(self._rows[facet, i], columns[facet, j])
         matrix.setValuesCOO((self._tested @ values)[facet, i, j])

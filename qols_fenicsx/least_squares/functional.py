@@ -106,7 +106,7 @@ class LeastSquares:
             vanishes_on: A field on the part of the boundary where test functions are zero.
         """
         self._check_name(name)
-        clamped = np.sort(vanishes_on.facets) if vanishes_on else None
+        clamped = vanishes_on.facets if vanishes_on else None
         self._duals[name] = DualResidual(residual, shape, degree, norm, clamped)
 
     def trace_residual(

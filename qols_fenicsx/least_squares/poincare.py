@@ -4,16 +4,14 @@ from petsc4py import PETSc
 
 import numpy as np
 import ufl
-from dolfinx import fem
 
 from qols_fenicsx.forms.boundary import BoundaryField
 from qols_fenicsx.forms.compiling import compile_form
-from qols_fenicsx.least_squares.assembly import assemble_owned
 from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.parallel import anywhere
 from qols_fenicsx.solvers.blocks import Block
 from qols_fenicsx.solvers.norms import H1Norm
-from qols_fenicsx.solvers.petsc import Workspace, owned_size
+from qols_fenicsx.solvers.petsc import Workspace
 from qols_fenicsx.solvers.preconditioners import precondition
 
 
@@ -28,10 +26,9 @@ def at_least_torsion(
     workspace = Workspace(labelled.comm)
     try:
         space = labelled.space(("P", 1))
-        block = Block(workspace, labelled, space, energy, np.sort(clamped.facets))
+        block = Block(workspace, labelled, space, energy, clamped.facets)
         form = compile_form(ufl.TestFunction(space) * ufl.dx, 1)
-        load = assemble_owned(form, space)
-        load[block.fixed[block.fixed < len(load)]] = 0
+        load = block.vector(form)
         b, x = workspace.vector(load), workspace.vector(np.zeros(len(load)))
 
         ksp = workspace.keep(PETSc.KSP().create(labelled.comm))
@@ -41,14 +38,12 @@ def at_least_torsion(
         ksp.setNormType(PETSc.KSP.NormType.NATURAL)
         ksp.setInitialGuessNonzero(True)
         precondition(ksp, block)
-        torsion = fem.Function(space)
         # A rough solve mostly shows that the floor wins. Otherwise φ enters the functional, and
         # must not depend on the preconditioner.
         for rtol in (1e-2, 1e-11):
             ksp.setTolerances(rtol=rtol, atol=0, max_it=500)
             ksp.solve(b, x)
-            torsion.x.array[: owned_size(space)] = x.array_r
-            torsion.x.scatter_forward()
+            torsion = block.function(x.array_r)
             means = torsion.x.array[space.dofmap.list[: len(floor)]].mean(axis=1)
             if not anywhere(labelled.comm, means > 0.7 * floor):
                 break

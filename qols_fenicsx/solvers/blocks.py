@@ -1,31 +1,32 @@
-"""A finite element space with its norm, and the maps between such spaces."""
+"""A finite element space with its norm: one diagonal block of a preconditioner."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 from petsc4py import PETSc
 
-import basix
 import numpy as np
-from dolfinx import fem
+import ufl
+from dolfinx import fem, la
 
 from qols_fenicsx.forms.compiling import compile_form
-from qols_fenicsx.mesh.labelled import LabelledMesh, cell_points
-from qols_fenicsx.mesh.reference import interpolated, orientations, transformed
+from qols_fenicsx.mesh.labelled import Element, LabelledMesh
 from qols_fenicsx.solvers.norms import Norm
-from qols_fenicsx.solvers.petsc import Workspace, arguments, global_dofs, owned_size
+from qols_fenicsx.solvers.petsc import Workspace
 
 
 @dataclass(eq=False)
 class Block:
-    """A normed space: one diagonal block of a preconditioner.
+    """A normed space. Its unknowns are those of a DOLFINx space, less the ones fixed at zero.
 
     Attributes:
         workspace: The owner of its matrices.
         labelled: The mesh.
-        space: The space.
-        norm: Its norm.
-        clamped: The boundary facets on which its members vanish, or None on all ranks.
+        space: The DOLFINx space.
+        norm: The norm.
+        clamped: The boundary facets on which its members vanish; or None, on all ranks.
+        reduced: For a hierarchical Raviart-Thomas space: keep the functions of higher order on
+            boundary facets only.
     """
 
     workspace: Workspace
@@ -33,6 +34,7 @@ class Block:
     space: fem.FunctionSpace
     norm: Norm
     clamped: np.ndarray | None = None
+    reduced: bool = False
 
     @property
     def degree(self) -> int:
@@ -40,107 +42,90 @@ class Block:
         return self.space.ufl_element().embedded_superdegree
 
     @cached_property
-    def bcs(self) -> list[fem.DirichletBC]:
-        """The homogeneous boundary conditions."""
-        if self.clamped is None:
-            return []
-        dofs = fem.locate_dofs_topological(self.space, self.labelled.dim - 1, self.clamped)
-        return [fem.dirichletbc(fem.Function(self.space), dofs)]
+    def free(self) -> np.ndarray:
+        """The positions of this rank's unknowns in the array of a function."""
+        dofmap = self.space.dofmap
+        kept = np.ones(dofmap.index_map.size_local, dtype=bool)
+        if self.reduced:
+            facet_dofs = self.space.element.basix_element.entity_dofs[self.labelled.dim - 1]
+            lowest = dofmap.list[:, [dofs[0] for dofs in facet_dofs]]
+            kept = self._among(lowest) | self._among(self._on_facets(self.labelled.boundary))
+        if self.clamped is not None:
+            kept &= ~self._among(self._on_facets(self.clamped))
+        return np.flatnonzero(np.repeat(kept, dofmap.bs))
 
     @property
-    def fixed(self) -> np.ndarray:
-        """The local unknowns, ghosts included, that those conditions fix."""
-        return self.bcs[0].dof_indices()[0] if self.bcs else np.empty(0, dtype=np.int32)
+    def size(self) -> int:
+        """The number of unknowns on this rank."""
+        return len(self.free)
+
+    @cached_property
+    def global_size(self) -> int:
+        """The number of unknowns on all ranks."""
+        return self.workspace.comm.allreduce(self.size)
+
+    def numbers(self, cells: np.ndarray) -> np.ndarray:
+        """The global unknown of each basis function of these cells, or -1 if it is left out."""
+        numbers = self._numbers[self.space.dofmap.list[cells]]
+        return numbers.reshape(len(cells), self.space.element.space_dimension)
+
+    def function(self, values: np.ndarray, name: str | None = None) -> fem.Function:
+        """The function with these values of this rank's unknowns."""
+        function = fem.Function(self.space, name=name)
+        function.x.array[self.free] = values
+        function.x.scatter_forward()
+        return function
+
+    def vector(self, form: fem.Form | None) -> np.ndarray:
+        """This rank's entries of a linear form. None stands for zero."""
+        if form is None:
+            return np.zeros(self.size)
+        vector = fem.assemble_vector(form)
+        vector.scatter_reverse(la.InsertMode.add)
+        return vector.array[self.free]
+
+    def assemble(self, form: fem.Form, columns: "Block") -> PETSc.Mat:
+        """The matrix of a bilinear form, with its test functions from this space."""
+        whole = self.workspace.matrix(form)
+        if all(block.clamped is None and not block.reduced for block in (self, columns)):
+            return whole
+        part = whole.createSubMatrix(self._index_set(), columns._index_set())
+        whole.destroy()
+        return self.workspace.keep(part)
 
     @cached_property
     def matrix(self) -> PETSc.Mat:
-        """The Gram matrix, with rows of the identity for the fixed unknowns."""
-        form = compile_form(self.norm.form(*arguments(self.space)), 2 * self.degree + 2)
-        matrix = self.workspace.matrix(form, self.bcs)
+        """The Gram matrix."""
+        form = self.norm.form(ufl.TrialFunction(self.space), ufl.TestFunction(self.space))
+        matrix = self.assemble(compile_form(form, 2 * self.degree + 2), self)
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         return matrix
 
-    def companion(self, element: tuple, norm: Norm) -> "Block":
+    def companion(self, element: Element, norm: Norm) -> "Block":
         """Another space on the same mesh that vanishes on the same facets."""
-        return Block(
-            self.workspace, self.labelled, self.labelled.space(element), norm, self.clamped
-        )
+        space = self.labelled.space(element)
+        return Block(self.workspace, self.labelled, space, norm, self.clamped)
 
+    @cached_property
+    def _numbers(self) -> np.ndarray:
+        offset = self.workspace.comm.exscan(self.size) or 0
+        numbers = self.function(offset + 1 + np.arange(self.size)).x.array - 1
+        return numbers.astype(PETSc.IntType).reshape(-1, self.space.dofmap.bs)
 
-def inclusion(source: Block, target: Block) -> PETSc.Mat:
-    """The matrix that writes a Lagrange function in a Lagrange space of higher degree."""
-    values = _tabulated(source, target, 0)[0]
-    reference = np.kron(interpolated(_element(target), values), np.eye(source.space.dofmap.bs))
-    rows, cells = _rows(source, target, reference)
-    return _matrix(source, target, rows, cells)
+    def _on_facets(self, facets: np.ndarray) -> np.ndarray:
+        closure = self.space.element.basix_element.entity_closure_dofs[self.labelled.dim - 1]
+        cells, local = self.labelled.sides(facets).T
+        return self.space.dofmap.list[cells[:, None], np.array(closure)[local]]
 
+    def _among(self, nodes: np.ndarray) -> np.ndarray:
+        """For each owned node, whether any rank lists it."""
+        index_map = self.space.dofmap.index_map
+        marks = la.vector(index_map)
+        marks.array[nodes] = 1
+        marks.scatter_reverse(la.InsertMode.add)
+        return marks.array[: index_map.size_local] > 0
 
-def curl(source: Block, target: Block) -> PETSc.Mat:
-    """The matrix of the curl, from Lagrange (2D) or Nédélec (3D) to Raviart-Thomas."""
-    _, *d = _tabulated(source, target, 1)
-    if len(d) == 2:
-        values = np.concatenate([d[1], -d[0]], axis=2)
-    else:
-        cycle = ((1, 2), (2, 0), (0, 1))
-        values = np.stack([d[i][..., j] - d[j][..., i] for i, j in cycle], axis=2)
-    rows, cells = _rows(source, target, interpolated(_element(target), values))
-    return _matrix(source, target, rows, cells)
-
-
-def components(source: Block, target: Block) -> list[PETSc.Mat]:
-    """For each axis, the interpolation of a scalar times its unit vector into a vector element."""
-    element, dim = _element(target), target.labelled.dim
-    values = _tabulated(source, target, 0)[0]
-    reference = np.stack([interpolated(element, values * axis) for axis in np.eye(dim)], axis=2)
-    rows, cells = _rows(source, target, reference)
-
-    points = cell_points(target.labelled.mesh)
-    spans = points[:, 1:] - points[:, :1]
-    if element.map_type == basix.MapType.covariantPiola:
-        pull_back = spans
-    elif dim == 2:
-        pull_back = spans[:, ::-1, ::-1] * [[1, -1], [-1, 1]]
-    else:
-        pull_back = np.cross(spans[:, [1, 2, 0]], spans[:, [2, 0, 1]])
-    rows = rows @ pull_back[cells]
-    return [_matrix(source, target, rows[..., axis], cells) for axis in range(dim)]
-
-
-def _element(block: Block) -> basix.finite_element.FiniteElement:
-    return block.space.element.basix_element
-
-
-def _tabulated(source: Block, target: Block, order: int) -> np.ndarray:
-    return _element(source).tabulate(order, _element(target).points)
-
-
-def _rows(source: Block, target: Block, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each owned unknown of the target, its row in one cell that has it, and that cell."""
-    every = np.arange(len(target.labelled.names))
-    nodes, size = target.space.dofmap.list[: len(every)], target.space.dofmap.bs
-    places = np.empty(nodes.max(initial=-1) + 1, dtype=np.int64)
-    places[nodes.ravel()] = np.arange(nodes.size)
-    places = size * places[: owned_size(target.space) // size, None] + np.arange(size)
-    cells, local = np.divmod(places.ravel(), len(reference))
-
-    oriented = orientations(source.space, every) | orientations(target.space, every)
-    kinds, kind = np.unique(oriented, return_inverse=True)
-    matrices = np.broadcast_to(reference, (len(kinds), *reference.shape))
-    if target.space.element.needs_dof_transformations:
-        matrices = transformed(target.space.element.Tt_inv_apply, matrices, kinds)
-    if source.space.element.needs_dof_transformations:
-        matrices = transformed(source.space.element.T_apply, matrices.swapaxes(1, 2), kinds)
-        matrices = matrices.swapaxes(1, 2)
-    matrices = np.where(np.abs(matrices) > 1e-12 * np.abs(reference).max(), matrices, 0)
-    return matrices[kind[cells], local], cells
-
-
-def _matrix(source: Block, target: Block, rows: np.ndarray, cells: np.ndarray) -> PETSc.Mat:
-    columns = global_dofs(source.space, cells, source.fixed)
-    kept = (rows != 0) & (columns >= 0)
-    starts = np.append(0, np.cumsum(kept.sum(axis=1))).astype(PETSc.IntType)
-    sizes = [(owned_size(block.space), None) for block in (target, source)]
-    matrix = PETSc.Mat().createAIJ(
-        sizes, csr=(starts, columns[kept], rows[kept]), comm=target.workspace.comm
-    )
-    return target.workspace.keep(matrix)
+    def _index_set(self) -> PETSc.IS:
+        start = self.space.dofmap.index_map.local_range[0] * self.space.dofmap.bs
+        indices = (start + self.free).astype(PETSc.IntType)
+        return self.workspace.keep(PETSc.IS().createGeneral(indices, comm=self.workspace.comm))

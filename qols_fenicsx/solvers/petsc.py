@@ -9,7 +9,6 @@ from petsc4py import PETSc
 
 import dolfinx.fem.petsc
 import numpy as np
-import ufl
 from dolfinx import fem
 
 _serial_numbers = itertools.count()
@@ -60,9 +59,9 @@ class Workspace:
         """The user's options that PETSc has not read."""
         return [name for name in self._given if not PETSc.Options().used(self.prefix + name)]
 
-    def matrix(self, form: fem.Form, bcs: Sequence[fem.DirichletBC] = ()) -> PETSc.Mat:
+    def matrix(self, form: fem.Form) -> PETSc.Mat:
         """Assemble a bilinear form."""
-        matrix = self.keep(dolfinx.fem.petsc.assemble_matrix(form, bcs=list(bcs)))
+        matrix = self.keep(dolfinx.fem.petsc.assemble_matrix(form))
         matrix.assemble()
         return matrix
 
@@ -82,27 +81,3 @@ class Workspace:
             self._objects.pop().destroy()
         while self._options:
             PETSc.Options().delValue(self._options.pop())
-
-
-def arguments(space: fem.FunctionSpace) -> tuple[ufl.Argument, ufl.Argument]:
-    """The trial and test function of a space."""
-    return ufl.TrialFunction(space), ufl.TestFunction(space)
-
-
-def owned_size(space: fem.FunctionSpace) -> int:
-    """The number of unknowns that this rank owns."""
-    return space.dofmap.index_map.size_local * space.dofmap.index_map_bs
-
-
-def global_size(space: fem.FunctionSpace) -> int:
-    """The number of unknowns on all ranks."""
-    return space.dofmap.index_map.size_global * space.dofmap.index_map_bs
-
-
-def global_dofs(space: fem.FunctionSpace, cells: np.ndarray, fixed: np.ndarray) -> np.ndarray:
-    """The global unknowns of each cell, with -1 for the fixed ones (given by local index)."""
-    index_map, size = space.dofmap.index_map, space.dofmap.bs
-    nodes = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
-    numbers = (size * nodes[:, None] + np.arange(size)).astype(PETSc.IntType)
-    numbers.ravel()[fixed] = -1
-    return numbers[space.dofmap.list[cells]].reshape(len(cells), space.element.space_dimension)

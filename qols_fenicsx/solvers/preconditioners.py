@@ -10,10 +10,10 @@ import ufl
 
 from qols_fenicsx.forms.sampling import Expr
 from qols_fenicsx.mesh.labelled import diameters
-from qols_fenicsx.solvers import blocks
+from qols_fenicsx.solvers import maps
 from qols_fenicsx.solvers.blocks import Block
 from qols_fenicsx.solvers.norms import H1Norm, HdivNorm, L2Norm, Weight, scalar_weights, weighted
-from qols_fenicsx.solvers.petsc import Workspace, global_size
+from qols_fenicsx.solvers.petsc import Workspace
 
 # Up to these sizes, by dimension, a Cholesky factorisation costs less than multigrid.
 FACTORISE_UP_TO = {2: 20_000, 3: 4_000}
@@ -78,14 +78,17 @@ def precondition(ksp: PETSc.KSP, block: Block) -> None:
     elif isinstance(norm, _CurlSeminorm):
         nodal = block.companion(("P", 1), H1Norm(_scalar(block, norm.weight), norm.shift))
         _two_level(ksp, block, _axes(nodal, block))
-    elif global_size(block.space) <= FACTORISE_UP_TO[block.labelled.dim]:
+    elif block.global_size <= FACTORISE_UP_TO[block.labelled.dim]:
         options = _cholesky(workspace)
+    elif isinstance(norm, HdivNorm) and block.space.ufl_element().is_custom_element:
+        lowest = block.companion(("RT", 1), norm)
+        _two_level(ksp, block, {"lowest": (lowest, maps.inclusion(lowest, block))})
     elif isinstance(norm, HdivNorm):
         _two_level(ksp, block, _hiptmair_xu(block, norm))
     elif block.degree > 1:
         shape = block.space.value_shape
         linear = block.companion(("P", 1, shape) if shape else ("P", 1), norm)
-        _two_level(ksp, block, {"linear": (linear, blocks.inclusion(linear, block))})
+        _two_level(ksp, block, {"linear": (linear, maps.inclusion(linear, block))})
     else:
         options = {**_AMG, **_smoother(workspace)}
     workspace.set_defaults(prefix, options)
@@ -93,9 +96,11 @@ def precondition(ksp: PETSc.KSP, block: Block) -> None:
 
 
 def _cholesky(workspace: Workspace) -> dict[str, object]:
-    if workspace.comm.size > 1:
-        return {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
-    return {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 0}
+    """Each rank factorises the whole of a small block, which spares most of the messages."""
+    options = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 0}
+    if workspace.comm.size == 1:
+        return options
+    return {"pc_type": "redundant"} | {f"redundant_{k}": value for k, value in options.items()}
 
 
 def _smoother(workspace: Workspace) -> dict[str, object]:
@@ -131,12 +136,14 @@ def _hiptmair_xu(block: Block, norm: HdivNorm) -> Corrections:
         potential = block.companion(("P", block.degree), H1Norm(turned, shift))
     else:
         potential = block.companion(("N1curl", block.degree), _CurlSeminorm(norm.value, shift))
-    return {**_axes(nodal, block), "curl": (potential, blocks.curl(potential, block))}
+    return {**_axes(nodal, block), "curl": (potential, maps.curl(potential, block))}
 
 
 def _axes(nodal: Block, block: Block) -> Corrections:
-    maps = blocks.components(nodal, block)
-    return {axis: (nodal, matrix) for axis, matrix in zip("xyz", maps, strict=False)}
+    return {
+        axis: (nodal, matrix)
+        for axis, matrix in zip("xyz", maps.components(nodal, block), strict=False)
+    }
 
 
 def _scalar(block: Block, weight: Weight) -> Weight:
@@ -152,13 +159,13 @@ def _two_level(ksp: PETSc.KSP, block: Block, corrections: Corrections) -> None:
     workspace.set_defaults(ksp.getOptionsPrefix(), _smoother(workspace))
     coarse = workspace.keep(pc.getMGCoarseSolve())
     fields = {name: auxiliary for name, (auxiliary, _) in corrections.items()}
-    maps = [matrix for _, matrix in corrections.values()]
-    if len(maps) == 1:
+    prolongations = [matrix for _, matrix in corrections.values()]
+    if len(prolongations) == 1:
         (auxiliary,) = fields.values()
-        pc.setMGInterpolation(1, maps[0])
+        pc.setMGInterpolation(1, prolongations[0])
         coarse.setOperators(auxiliary.matrix)
         precondition(coarse, auxiliary)
     else:
-        pc.setMGInterpolation(1, workspace.nest([maps]))
+        pc.setMGInterpolation(1, workspace.nest([prolongations]))
         coarse.setOperators(gram(workspace, fields))
         block_diagonal(workspace, coarse, fields)

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from qols_fenicsx.solvers.blocks import Block
-from qols_fenicsx.solvers.petsc import Workspace, owned_size
+from qols_fenicsx.solvers.petsc import Workspace
 
 
 class ConvergenceError(RuntimeError):
@@ -50,12 +50,12 @@ class SaddlePoint:
     @property
     def size(self) -> int:
         """The length of a vector."""
-        return sum(owned_size(block.space) for block in self.fields.values())
+        return sum(block.size for block in self.fields.values())
 
     @cached_property
     def slices(self) -> dict[str, slice]:
         """Where each space lies in a vector."""
-        ends = np.cumsum([0, *(owned_size(block.space) for block in self.fields.values())])
+        ends = np.cumsum([0, *(block.size for block in self.fields.values())])
         return {name: slice(ends[i], ends[i + 1]) for i, name in enumerate(self.fields)}
 
     @cached_property
@@ -70,7 +70,7 @@ class SaddlePoint:
         for i, row in enumerate(rows.values()):
             for j, column in enumerate(columns.values()):
                 if all(b is None for b in blocks[i]) or all(b[j] is None for b in blocks):
-                    sizes = [(owned_size(block.space), None) for block in (row, column)]
+                    sizes = [(block.size, None) for block in (row, column)]
                     zero = PETSc.Mat().createAIJ(sizes, nnz=0, comm=self.workspace.comm)
                     zero.assemble()
                     blocks[i][j] = self.workspace.keep(zero)

@@ -1,0 +1,102 @@
+"""FFCx's C code, built into plain shared libraries.
+
+DOLFINx builds each form into a Python extension, and most of that time goes to setuptools and the
+Python headers. Its cache also makes a second process wait on a marker file, for ten seconds at
+most, and a killed compiler leaves the marker behind. Here a library appears by an atomic rename,
+so that nobody waits.
+"""
+
+import os
+import platform
+import shlex
+import subprocess
+import sysconfig
+import tempfile
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import cffi
+import ffcx
+import numpy as np
+import ufl
+from dolfinx import jit
+from ffcx import naming
+from ffcx.codegeneration import get_include_path
+from ffcx.codegeneration import jit as declarations
+from ffcx.compiler import compile_ufl_objects
+
+from qols_fenicsx.parallel import collectively
+
+Source = ufl.Form | tuple[ufl.core.expr.Expr, np.ndarray]
+
+
+def load(comm: MPI.Comm, source: Source) -> Any:
+    """A pointer to the UFCx structure of a form, or of an expression with its points."""
+    options = ffcx.get_options({"scalar_type": np.float64})
+    settings = jit.get_options()
+    flags = [
+        "-std=c17",
+        "-fPIC",
+        "-shared",
+        "-fno-math-errno",
+        *settings["cffi_extra_compile_args"],
+    ]
+    tag = f"{sorted(options.items())} {flags} {platform.system()} {platform.machine()}"
+    path = settings["cache_dir"] / "qols" / f"{naming.compute_signature([source], tag)}.so"
+    # The others find rank 0's library, unless they have a file system of their own.
+    for my_turn in (comm.rank == 0, comm.rank > 0):
+        with collectively(comm):
+            if my_turn and not path.exists():
+                _build(source, options, flags, path)
+    kind = "ufcx_form" if isinstance(source, ufl.Form) else "ufcx_expression"
+    return _ffi().cast(f"{kind}*", _library(path).qols_entry)
+
+
+def address(pointer: Any) -> int:
+    """A pointer as the integer that DOLFINx takes."""
+    return int(_ffi().cast("uintptr_t", pointer))
+
+
+def _build(source: Source, options: dict, flags: list[str], path: Path) -> None:
+    (_, code), _ = compile_ufl_objects([source], options, namespace="qols")
+    if isinstance(source, ufl.Form):
+        name = naming.form_name(source, 0, "qols")
+    else:
+        name = naming.expression_name(source, "qols")
+    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+        text, library = Path(folder, "kernel.c"), Path(folder, "kernel.so")
+        text.write_text(f"{code}\nvoid* qols_entry = &{name};\n")
+        command = [*compiler, *flags, "-I", get_include_path(), text, "-o", library, "-lm"]
+        try:
+            subprocess.run(command, check=True, capture_output=True, text=True)
+        except FileNotFoundError as error:
+            raise RuntimeError(
+                f"Forms need the C compiler {compiler[0]!r}. Install it, or set CC to another."
+            ) from error
+        except subprocess.CalledProcessError as error:
+            raise RuntimeError(f"The C compiler failed on a form:\n{error.stderr}") from error
+        library.replace(path)
+
+
+@cache
+def _ffi() -> cffi.FFI:
+    ffi = cffi.FFI()
+    ffi.cdef(
+        declarations.UFC_HEADER_DECL.format("float64")
+        + declarations.UFC_INTEGRAL_DECL
+        + declarations.UFC_FORM_DECL
+        + declarations.UFC_EXPRESSION_DECL
+        + "extern void* qols_entry;"
+    )
+    return ffi
+
+
+@cache
+def _library(path: Path) -> Any:
+    """The library, which stays loaded."""
+    return _ffi().dlopen(str(path))
