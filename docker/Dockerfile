@@ -11,7 +11,7 @@ ARG EXTRAS=""
 RUN apt-get update \
     && apt-get install -y --no-install-recommends \
         ca-certificates gcc libc6-dev python3-dev python3-venv \
-        $(case "$EXTRAS" in *plot*) echo libegl1 libgl1-mesa-dri libopengl0 ;; esac) \
+        $(case "$EXTRAS" in *plot*) echo libegl1 libgl1-mesa-dri ;; esac) \
     && rm -rf /var/lib/apt/lists/*
 
 COPY pyproject.toml constraints.txt README.md LICENSE /usr/src/qols/
