@@ -153,7 +153,7 @@ class MinMax:
             batch = self.batch()
             rate = self.settings.learning_rate * min(1, 2 * (1 - index / rounds))
             self.ascend(batch, [self._trial_jet(*part) for part in batch], 5, rate)
-        # New points, and the quotient instead of 2ℓ(v) - ‖v‖²: a lower bound that is never negative.
+        # New points, and the quotient in place of 2ℓ(v) - ‖v‖², which may be negative.
         sums = torch.zeros(3, dtype=torch.float64)
         for region, patches in self.loss.problem._regions.items():
             for chunk in zip(*(array.split(4096) for array in sobol(patches, 2**16)), strict=True):

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from .adamw import AdamW, MinMax
-from .equation import check_smooth_diffusion
 from .gauss_newton.corners import Corners
 from .gauss_newton.marquardt import GaussNewton, Marquardt
 from .gauss_newton.residual import Residual
@@ -19,6 +18,7 @@ from .networks import MLP, ResNet
 from .polygon import Polygon
 from .problem import Problem
 from .quadrature import sobol
+from .smoothness import check_smooth
 from .stokes import StokesLoss, StokesProblem
 
 
@@ -97,14 +97,16 @@ def _gauss_newton(
         raise ValueError("Gauss-Newton needs a sum of squares, which deep-ritz is not.")
     if device.type != "cpu":
         raise ValueError(f"Gauss-Newton runs on the CPU only, not on {device}.")
-    if not loss.first_order:
-        check_smooth_diffusion(loss.problem)
-    corners = Corners(polygon, loss.problem._boundaries["dirichlet"].index)
+    corners = Corners(
+        polygon, loss.problem._boundaries["dirichlet"].index, settings.singular_vertices
+    )
     if network is None:
         inputs = corners.points.tolist() if settings.corner_inputs else []
         trial: torch.nn.Module = MLP(2, loss.trial_outputs, corners=inputs)
     else:
         trial = _copy(network, "network", 2, loss.trial_outputs, device).double()
+    if not loss.first_order:
+        check_smooth(loss.problem, trial)
     stepper = Marquardt(Residual(loss, corners), settings, trial, seed)
 
     def estimate() -> float:
@@ -128,8 +130,6 @@ def _adamw(
     dim, qols = loss.problem.domain.dim, method.startswith("qols")
     if settings.decay is None:
         settings = replace(settings, decay=0.99 if qols else 1.0)
-    if isinstance(loss, EllipticLoss) and method == "pinn":
-        check_smooth_diffusion(loss.problem)
     if test_network is not None and not loss.test_outputs:
         raise ValueError(f"{method} has no test network.")
 
@@ -142,6 +142,8 @@ def _adamw(
 
     trial = prepared(network, "network", loss.trial_outputs)
     test = prepared(test_network, "test_network", loss.test_outputs) if loss.test_outputs else None
+    if isinstance(loss, EllipticLoss) and method == "pinn":
+        check_smooth(loss.problem, trial)
     # The older methods have no estimator of their own, and borrow that of QOLS2.
     judge = loss if qols else EllipticLoss(loss.problem, "qols2")  # type: ignore[arg-type]
     adversary = test if qols else prepared(None, "", judge.test_outputs)

@@ -24,7 +24,7 @@ def describe(model: Model) -> dict[str, Any]:
     built_in = type(network) in _NETWORKS.values()
     return {
         "network": type(network).__name__,
-        "sizes": network.sizes if built_in else None,
+        "sizes": network._sizes if built_in else None,
         "fields": model._fields,
         "state": {name: tensor.cpu().clone() for name, tensor in model.state_dict().items()},
     }

@@ -45,10 +45,15 @@ class ErrorNorm:
 
     def __init__(self, domain: Geometry, exact: Function, resolution: int = 1) -> None:
         rule = reference_rule(domain, resolution)
-        self.points = domain._from_reference(rule.points)
-        self.weights = rule.weights * domain._length**domain.dim
+        points = domain._from_reference(rule.points)
+        # In a small domain far from the origin, rounding moves the innermost points onto a corner.
+        kept = rule.weights > (1e-14 * domain._centre.abs().max() / domain._length) ** 2
+        kept |= domain.dim != 2
+        self.points, self.weights = points[kept], rule.weights[kept] * domain._length**domain.dim
         self.length = domain._length
         self.exact = self._jet(exact, "exact")
+        if not self.exact.isfinite().all():
+            raise ValueError("exact, or its gradient, is not finite at some points of the domain.")
 
     def _jet(self, function: Function, name: str) -> Tensor:
         def checked(x: Tensor) -> Tensor:

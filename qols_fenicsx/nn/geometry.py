@@ -100,10 +100,10 @@ class Geometry:
 
 def coordinates(values: object, name: str) -> Tensor:
     """Convert a user's nested sequence, array or tensor of coordinates."""
+    if isinstance(values, Tensor):
+        values = values.tolist()
     try:
-        array = np.array(
-            values.detach().cpu().numpy() if isinstance(values, Tensor) else values, dtype=float
-        )
+        array = np.array(values, dtype=float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from error
     if not np.isfinite(array).all():

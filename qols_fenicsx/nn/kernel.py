@@ -61,7 +61,7 @@ class Kernel:
     """Jets and gradients of one ResNet, whose parameters are views of the vector `flat`."""
 
     def __init__(self, network: ResNet, flat: Tensor) -> None:
-        self.sizes = [network.sizes[name] for name in ("inputs", "outputs", "width", "blocks")]
+        self.sizes = [network._sizes[name] for name in ("inputs", "outputs", "width", "blocks")]
         self.flat = flat
 
     def jet(self, points: Tensor, order: int) -> Tensor:
@@ -74,8 +74,8 @@ class Kernel:
         """The gradient of a quadratic in the parameters."""
         dim, _, width, _ = self.sizes
         out = self.flat.new_empty(len(self.flat) + width * (dim + 1))
-        arguments = len(quadratic.forms), *quadratic.table, out
-        self._call("gradient", quadratic.order, quadratic.points, *arguments)
+        forms = len(quadratic.forms)
+        self._call("gradient", quadratic.order, quadratic.points, forms, *quadratic.table, out)
         return out[: len(self.flat)]
 
     def _channels(self, order: int) -> int:

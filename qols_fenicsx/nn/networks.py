@@ -33,7 +33,8 @@ class ResNet(torch.nn.Module):
         if depth < 2:
             raise ValueError("depth counts a block's input too, so it must be at least 2.")
         self.depth = depth
-        self.sizes = dict(inputs=inputs, outputs=outputs, width=width, blocks=blocks, depth=depth)
+        sizes = dict(inputs=inputs, outputs=outputs, width=width, blocks=blocks, depth=depth)
+        self._sizes = {name: int(size) for name, size in sizes.items()}
         self.first = torch.nn.Linear(inputs, width)
         self.hidden = torch.nn.ModuleList(
             torch.nn.Linear(width, width) for _ in range(blocks * (depth - 1))
@@ -78,9 +79,8 @@ class MLP(torch.nn.Module):
         if any(len(corner) != inputs for corner in corners):
             raise ValueError(f"Each of the corners must have {inputs} coordinates.")
         points = [[float(x) for x in corner] for corner in corners]
-        self.sizes = dict(
-            inputs=inputs, outputs=outputs, width=width, layers=layers, corners=points
-        )
+        sizes = dict(inputs=inputs, outputs=outputs, width=width, layers=layers)
+        self._sizes = {name: int(size) for name, size in sizes.items()} | {"corners": points}
         self.register_buffer("corners", torch.tensor(points, dtype=torch.float64))
         widths = [inputs + len(points) * (1 + inputs), *[width] * layers, outputs]
         self.layers = torch.nn.ModuleList()

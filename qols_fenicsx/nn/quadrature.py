@@ -9,6 +9,8 @@ from torch import Tensor
 
 from .geometry import Patches
 
+_SMALLEST = 1e-9  # cell diameter; in far smaller cells, points would round onto a singularity
+
 
 class Rule(NamedTuple):
     """Points (n, d), weights (n,), and the index (n,) of the patch that each point is in."""
@@ -125,7 +127,7 @@ def adaptive(
         excess = (coarse - fine.sum(1)).abs() / (tolerances[0] * size * diameter / volume)
         worst = excess.argsort(descending=True, stable=True)[:refinements]
         rejected = torch.zeros(len(coarse), dtype=torch.bool)
-        rejected[worst] = (excess[worst] >= 1) & (diameter[worst] > 0)
+        rejected[worst] = (excess[worst] >= 1) & (diameter[worst] > _SMALLEST)
         refinements -= int(rejected.sum())
         settled += float(fine[~rejected].sum())
         again = rejected.repeat_interleave(fine.shape[1])

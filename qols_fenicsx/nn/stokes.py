@@ -64,8 +64,8 @@ class StokesProblem(BaseProblem):
         if abs(made.sum() - out.sum()) > 0.01 * (made.abs().sum() + out.abs().sum()) + 1e-6:
             unit = self._amplitude * self.domain._length ** (self.domain.dim - 1)
             raise ValueError(
-                f"The problem has no solution: velocity has a net outflow of {unit * out.sum():.3g}, "
-                f"but divergence integrates to {unit * made.sum():.3g}."
+                "The problem has no solution: velocity has a net outflow of "
+                f"{unit * out.sum():.3g}, but divergence integrates to {unit * made.sum():.3g}."
             )
 
     # The data of the rescaled problem, in which ν = 1, at points in reference coordinates.

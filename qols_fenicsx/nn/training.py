@@ -2,11 +2,13 @@
 
 import dataclasses
 import math
+import numbers
 import time
 import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from tqdm.auto import tqdm
 
@@ -50,8 +52,9 @@ def train(
         optimizer: "adamw" (the paper's Algorithm 1) or "gauss-newton"; or, to change their
             settings, an `AdamW` or a `GaussNewton`.
         epochs: Stop after this many epochs. For Gauss-Newton an epoch is one step.
-        seconds: Start no epoch after this much wall time. With neither bound, AdamW runs 15,000
-            epochs and Gauss-Newton 60 seconds. Both count from the first start of a resumed run.
+        seconds: Stop when one more epoch would exceed this much wall time. With neither bound,
+            AdamW runs 15,000 epochs and Gauss-Newton 60 seconds. In a resumed run, both bounds
+            include what came before.
         seed: Of the initial weights and the points.
         network: Your own trial network, which is copied. It gets points of the reference domain,
             in [-1, 1]ᵈ, and must treat each on its own.
@@ -69,6 +72,8 @@ def train(
     clock = _Clock()
     check_positive(int, epochs=epochs, error_every=error_every)
     check_positive(float, seconds=seconds)
+    if not isinstance(seed, numbers.Integral):
+        raise ValueError(f"seed must be an integer, not {seed!r}.")
     settings = _settings(optimizer)
     if epochs is None and seconds is None:
         epochs, seconds = (15_000, None) if isinstance(settings, AdamW) else (None, 60.0)
@@ -76,9 +81,9 @@ def train(
         Path(checkpoint).is_dir() or not Path(checkpoint).parent.is_dir()
     ):
         raise ValueError(f"checkpoint must name a file in a folder that exists, not {checkpoint}.")
-    run = assemble(problem, method, settings, network, test_network, _device(device), seed)
+    run = assemble(problem, method, settings, network, test_network, _device(device), int(seed))
     identity = {"method": method, "optimizer": type(settings).__name__}
-    identity |= dataclasses.asdict(settings)
+    identity |= {name: _plain(value) for name, value in vars(settings).items()}
     fingerprint = torch.cat([sample.flatten() for sample in problem._samples])
     history = [] if resume is None else _restore(run, resume, identity, fingerprint)
     if history:
@@ -101,7 +106,9 @@ def train(
         }
 
     def done() -> float:
-        return max(len(history) / (epochs or math.inf), clock.read()[0] / (seconds or math.inf))
+        last = history[-1].seconds - history[-2].seconds if len(history) > 1 else 0.0
+        by_time = (clock.read()[0] + last) / (seconds or math.inf)
+        return max(len(history) / (epochs or math.inf), by_time)
 
     status, saved_at = "finished", time.perf_counter()
     good = len(history), run.stepper.state
@@ -168,6 +175,11 @@ def _settings(optimizer: str | AdamW | GaussNewton) -> AdamW | GaussNewton:
     )
 
 
+def _plain(setting: object) -> object:
+    """A setting in built-in types: a checkpoint that held a NumPy number could not be read."""
+    return np.asarray(setting).tolist()
+
+
 def _device(device: str | torch.device) -> torch.device:
     try:
         return torch.zeros(1, dtype=torch.float64, device=device).device
@@ -181,7 +193,7 @@ def _restore(
     """Put a run in the state of a checkpoint, and return the history so far."""
     saved = read(path)
     for name, value in saved["settings"].items():
-        if identity.get(name) != value:
+        if identity.get(name) != _plain(value):
             raise ValueError(
                 f"{path} was trained with {name}={value!r}, not {identity.get(name)!r}."
             )

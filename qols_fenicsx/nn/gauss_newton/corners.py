@@ -1,6 +1,7 @@
 """The corners where a solution is singular, and random points graded towards them."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -22,6 +23,7 @@ class Corners:
 
     At an angle ω it grows like r^(λ-1), with λ = π/ω, or π/2ω where the kind of boundary condition
     changes. So these are the re-entrant corners, and the obtuse or straight changes of condition.
+    To these come the vertices that the user has named.
 
     Attributes:
         points: (count, 2).
@@ -29,11 +31,22 @@ class Corners:
         width: Roughly the diameter of the largest disc in the polygon, but at most 1.
     """
 
-    def __init__(self, polygon: Polygon, dirichlet_sides: Tensor) -> None:
+    def __init__(
+        self, polygon: Polygon, dirichlet_sides: Tensor, named: Sequence[Sequence[float]] = ()
+    ) -> None:
         self.polygon = polygon
         sides = polygon._faces
         dirichlet = torch.isin(torch.arange(len(sides)), dirichlet_sides)
         exponents = math.pi / polygon._angles / (1 + (dirichlet != dirichlet.roll(1)))
+        for point in named:
+            x = polygon._to_reference(torch.tensor(point, dtype=torch.float64))
+            distance, vertex = (polygon._vertices - x).norm(dim=1).min(0)
+            if distance > 1e-6:
+                raise ValueError(
+                    f"singular_vertices holds {tuple(point)}, which is not a vertex of the "
+                    "polygon. Add it as one; a vertex may lie on a straight side."
+                )
+            exponents[vertex] = min(0.5, float(exponents[vertex]))
         index = (exponents < 0.99).nonzero()[:, 0]
         self.points = polygon._vertices[index]
         self.cores = (1e-10 ** (0.5 / exponents[index])).clamp(min=3e-8)

@@ -22,7 +22,7 @@ class InteriorSpace:
         spacing = (float(corners.polygon._cells.measures.sum()) / _FUNCTIONS) ** 0.5
         radii = (x[:, None] - corners.points).norm(dim=2)
         widths = torch.cat([_GRADING * radii, x.new_full((len(x), 1), spacing)], 1).amin(1)
-        free = (radii > 300 * corners.cores).all(1)
+        free = (radii > 100 * corners.cores).all(1)
         chosen = []
         while free.any():
             chosen.append(k := int((widths * free).argmax()))

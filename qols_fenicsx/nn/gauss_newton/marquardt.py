@@ -1,6 +1,7 @@
 """Levenberg-Marquardt steps with geodesic acceleration, on points redrawn for each step."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
+from ..geometry import coordinates
 from ..player import flatten
 from ..quadrature import Cells
 from ..settings import check_positive
@@ -28,6 +30,8 @@ class GaussNewton:
         max_points: The most that it grows to.
         corner_inputs: Give the default network r^½, x r^-½ and y r^-½ about each singular corner
             as extra inputs.
+        singular_vertices: Vertices (x, y) where the data make the solution singular. Those where
+            the geometry or a change of boundary condition does are found without help.
         adapt_test_space: Halve the boundary panels on which the test space misses the residual.
         penalty: The weight α of the boundary term in pinn and wan.
     """
@@ -35,12 +39,16 @@ class GaussNewton:
     points: int = 2000
     max_points: int = 12_000
     corner_inputs: bool = True
-    adapt_test_space: bool = True
+    singular_vertices: Sequence[Sequence[float]] = ()
+    adapt_test_space: bool = False
     penalty: float = 500.0
 
     def __post_init__(self) -> None:
         check_positive(int, points=self.points, max_points=self.max_points)
         check_positive(float, penalty=self.penalty)
+        named = coordinates(self.singular_vertices, "singular_vertices")
+        if named.numel() and named.shape[1:] != (2,):
+            raise ValueError("singular_vertices must be a list of points (x, y).")
         if self.points > self.max_points:
             raise ValueError(f"points ({self.points}) exceeds max_points ({self.max_points}).")
 

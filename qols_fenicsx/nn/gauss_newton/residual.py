@@ -20,7 +20,7 @@ Array = NDArray[np.float64]
 
 # A network can hide any residual from a fixed test space. So the part that is finer than about
 # this fraction of the local length is measured in L2, weighted to resemble the dual norm.
-_STABILISER = 0.1
+_STABILISER = 0.2
 
 
 @dataclass

@@ -1,0 +1,124 @@
+"""Problems with known solutions, for the other neural benchmarks. Each returns (problem, u)."""
+
+import math
+
+import torch
+
+from qols_fenicsx import nn
+
+
+def singularity(x, corner, start, angle, exponent=None):
+    """r^λ sin λθ about a corner whose sector runs anticlockwise from the direction `start`."""
+    exponent = exponent or math.pi / angle
+    z = torch.complex(x[:, 0] - corner[0], x[:, 1] - corner[1])
+    middle = start + angle / 2
+    theta = (z * complex(math.cos(middle), -math.sin(middle))).angle() + angle / 2
+    return z.abs() ** exponent * torch.sin(exponent * theta)
+
+
+def wave(x):
+    """A smooth function with -Δ wave = 5 wave."""
+    return torch.sin(2 * x[:, 0] + 0.3) * torch.cos(x[:, 1])
+
+
+def _poisson(vertices, corners):
+    def u(x):
+        return wave(x) + sum(singularity(x, *corner) for corner in corners)
+
+    return nn.Problem(nn.Polygon(vertices), source=lambda x: 5 * wave(x), dirichlet=u), u
+
+
+def notch():
+    """A square with a notch of 30°, which leaves an angle of 330°."""
+    half = math.pi / 12
+    y = math.tan(half)
+    vertices = [(0, 0), (1, y), (1, 1), (-1, 1), (-1, -1), (1, -1), (1, -y)]
+    return _poisson(vertices, [((0, 0), half, 2 * math.pi - 2 * half)])
+
+
+def t_shape():
+    """Two re-entrant corners."""
+    vertices = [
+        (-0.4, -1),
+        (0.4, -1),
+        (0.4, 0.2),
+        (1, 0.2),
+        (1, 1),
+        (-1, 1),
+        (-1, 0.2),
+        (-0.4, 0.2),
+    ]
+    angle = 1.5 * math.pi
+    return _poisson(vertices, [((0.4, 0.2), 0, angle), ((-0.4, 0.2), -math.pi / 2, angle)])
+
+
+def dart():
+    """No right angles: three acute corners, and one of 254°. It is away from the origin."""
+    start = math.atan2(0.8, -0.6)
+    return _poisson([(3, 2), (2.4, 2.8), (4.4, 2), (2.4, 1.2)], [((3, 2), -start, 2 * start)])
+
+
+def rough_data():
+    """A square whose boundary data have a singularity r^0.6 that the geometry does not reveal."""
+    # The vertex on the straight side grades the quadrature that measures the error.
+    return _poisson([(-1, -1), (0.3, -1), (1, -1), (1, 1), (-1, 1)], [((0.3, -1), 0, math.pi, 0.6)])
+
+
+def mixed():
+    """The paper's §7.1: u = r^½ sin(θ/2), with the left half of the bottom insulated."""
+
+    def u(x):
+        return singularity(x, (0, 0), 0, math.pi, 0.5)
+
+    def left_bottom(x):
+        return (x[:, 0] < 0) & (x[:, 1] < 1e-9)
+
+    polygon = nn.Polygon([(-1, 0), (0, 0), (1, 0), (1, 1), (-1, 1)])
+    return nn.Problem(polygon, dirichlet=u, neumann={left_bottom: 0.0}), u
+
+
+def transport():
+    """Variable diffusion, advection and reaction on a square, with a flux through its top."""
+
+    def u(x):
+        return torch.exp(x[:, 0]) * torch.sin(2 * x[:, 1])
+
+    def u_y(x):
+        return 2 * torch.exp(x[:, 0]) * torch.cos(2 * x[:, 1])
+
+    problem = nn.Problem(
+        nn.Polygon([(0, 0), (1, 0), (1, 1), (0, 1)]),
+        diffusion=lambda x: 1 + x[:, 0],
+        advection=(2.0, 1.0),
+        reaction=1.0,
+        source=lambda x: (5 + 3 * x[:, 0]) * u(x) + u_y(x),
+        dirichlet=u,
+        neumann={lambda x: x[:, 1] > 1 - 1e-9: lambda x: (1 + x[:, 0]) * u_y(x)},
+    )
+    return problem, u
+
+
+def stokes_pressure(x):
+    """The pressure of `stokes`, which has mean zero."""
+    return x[:, 0] * x[:, 1] - 0.25
+
+
+def stokes():
+    """A vortex in the unit square."""
+
+    def u(x):
+        s, c = torch.sin(2 * x), torch.cos(2 * x)
+        return torch.stack([s[:, 0] * c[:, 1], -c[:, 0] * s[:, 1]], dim=1)
+
+    square = nn.Boxes([((0, 0), (1, 1))])
+    return nn.StokesProblem(square, force=lambda x: 8 * u(x) + x.flip(1), velocity=u), u
+
+
+def five_dimensions():
+    """Poisson's equation in the unit cube, with u = sin(x₁ + ... + x₅) + |x|²."""
+
+    def u(x):
+        return torch.sin(x.sum(1)) + (x**2).sum(1)
+
+    cube = nn.Boxes([([0] * 5, [1] * 5)])
+    return nn.Problem(cube, source=lambda x: 5 * torch.sin(x.sum(1)) - 10, dirichlet=u), u
