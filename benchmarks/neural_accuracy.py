@@ -4,6 +4,7 @@ OMP_NUM_THREADS=1 python benchmarks/neural_accuracy.py l-shape polygons compare 
 """
 
 import argparse
+import tempfile
 import time
 from unittest import mock
 
@@ -32,9 +33,16 @@ def run(name, example, *, method="qols2", optimizer="gauss-newton", **options):
 
 
 def l_shape():
-    for seed in range(3):
-        run(f"seed {seed}", nn.examples.l_shape, seconds=60, seed=seed)
-    run("seed 0", nn.examples.l_shape, seconds=240)
+    with tempfile.TemporaryDirectory() as folder:
+        for seed in range(3):
+            run(
+                f"seed {seed}",
+                nn.examples.l_shape,
+                seconds=60,
+                seed=seed,
+                checkpoint=f"{folder}/{seed}",
+            )
+        run("seed 0, resumed", nn.examples.l_shape, seconds=240, resume=f"{folder}/0")
 
 
 def polygons():

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from .adamw import AdamW, MinMax
+from .gauss_newton import residual
 from .gauss_newton.corners import Corners
 from .gauss_newton.marquardt import GaussNewton, Marquardt
-from .gauss_newton.residual import Residual
 from .losses import METHODS, EllipticLoss, Loss
 from .model import Model
 from .networks import MLP, ResNet
@@ -107,13 +107,12 @@ def _gauss_newton(
         trial = _copy(network, "network", 2, loss.trial_outputs, device).double()
     if not loss.first_order:
         check_smooth(loss.problem, trial)
-    stepper = Marquardt(Residual(loss, corners), settings, trial, seed)
+    stepper = Marquardt(residual.Residual(loss, corners), settings, trial, seed)
+
+    judge = loss if loss.method.startswith("qols") else EllipticLoss(loss.problem, "qols2")
 
     def estimate() -> float:
-        judge = stepper.residual
-        if not loss.method.startswith("qols"):
-            judge = Residual(EllipticLoss(loss.problem, "qols2"), corners)
-        return judge.norm(trial, stepper.panels, torch.Generator().manual_seed(seed + 1))
+        return residual.estimate(judge, corners, stepper.panels, trial, seed + 1)
 
     return Run(loss, _model(trial, loss, device), stepper, estimate)
 
@@ -134,11 +133,9 @@ def _adamw(
         raise ValueError(f"{method} has no test network.")
 
     def prepared(given: torch.nn.Module | None, name: str, outputs: int) -> torch.nn.Module:
-        return (
-            ResNet(dim, outputs).to(device)
-            if given is None
-            else _copy(given, name, dim, outputs, device)
-        )
+        if given is None:
+            return ResNet(dim, outputs).to(device)
+        return _copy(given, name, dim, outputs, device)
 
     trial = prepared(network, "network", loss.trial_outputs)
     test = prepared(test_network, "test_network", loss.test_outputs) if loss.test_outputs else None
@@ -153,9 +150,8 @@ def _adamw(
         networks = copy.deepcopy(trial), copy.deepcopy(adversary)
         return MinMax(judge, sampled, *networks, seed + 1).estimate(100 if qols else 300)
 
-    return Run(
-        loss, _model(trial, loss, device), MinMax(loss, settings, trial, test, seed), estimate
-    )
+    stepper = MinMax(loss, settings, trial, test, seed)
+    return Run(loss, _model(trial, loss, device), stepper, estimate)
 
 
 def _copy(
@@ -180,11 +176,8 @@ def _copy(
 def _model(network: torch.nn.Module, loss: Loss, device: torch.device) -> Model:
     domain = loss.problem.domain
     model = Model(network, domain.dim, {name: count for name, (count, _) in loss.fields.items()})
-    model.centre, model.length[0], model.offset[0] = (
-        domain._centre.clone(),
-        domain._length,
-        loss.problem._offset,
-    )
+    model.centre[:], model.length[0] = domain._centre, domain._length
+    model.offset[0] = loss.problem._offset
     scales = [scale for count, scale in loss.fields.values() for _ in range(count)]
     model.scale = torch.tensor(scales, dtype=torch.float64)
     return model.to(device)

@@ -20,14 +20,22 @@ _FLAGS = ["-O2", "-march=native", "-ffp-contract=fast", "-fno-strict-aliasing", 
 
 def available(network: torch.nn.Module) -> bool:
     """Whether the kernel can evaluate this network. A subclass may have its own forward()."""
+    if type(network) is not ResNet or network.depth != 2:
+        return False
+    # C trusts the sizes, so make sure that no layer has been replaced since they were recorded.
+    dim, outputs, width, blocks = _sizes(network)
+    layers = [(width, dim), *[(width, width)] * blocks, (outputs, width)]
     return (
-        type(network) is ResNet
-        and network.depth == 2
+        [p.shape for p in network.parameters()] == [s for w in layers for s in (w, w[:1])]
         and all(
             p.is_cpu and p.dtype == torch.float32 and p.requires_grad for p in network.parameters()
         )
         and _compiler_works(os.environ.get("CC") or "cc")
     )
+
+
+def _sizes(network: ResNet) -> list[int]:
+    return [network._sizes[name] for name in ("inputs", "outputs", "width", "blocks")]
 
 
 @functools.cache
@@ -61,7 +69,7 @@ class Kernel:
     """Jets and gradients of one ResNet, whose parameters are views of the vector `flat`."""
 
     def __init__(self, network: ResNet, flat: Tensor) -> None:
-        self.sizes = [network._sizes[name] for name in ("inputs", "outputs", "width", "blocks")]
+        self.sizes = _sizes(network)
         self.flat = flat
 
     def jet(self, points: Tensor, order: int) -> Tensor:

@@ -29,24 +29,32 @@ class BaseProblem:
                 f"domain must be an nn.Polygon or nn.Boxes, not {type(domain).__name__}."
             )
         self.domain = domain
-        self._samples: list[Tensor] = [domain._faces.origins, domain._centre]
+        self._samples: list[Tensor] = []
 
     @property
     def _regions(self) -> dict[str, Patches]:
         faces = {name: part.faces for name, part in self._boundaries.items() if part}
         return {"interior": self.domain._cells, **faces}
 
+    @property
+    def _fingerprint(self) -> list[Tensor]:
+        """Numbers by which a checkpoint knows this problem from another."""
+        domain = self.domain
+        geometry = [domain._centre, torch.tensor(domain._length), domain._faces.origins]
+        parts = [*geometry, self._boundaries["dirichlet"].index, *self._samples]
+        return [part.double().flatten() for part in parts]
+
     def _probe(self, region: str) -> Rule:
         """The fixed points at which the data are checked and sized."""
         return monte_carlo(self._regions[region], 1000, torch.Generator().manual_seed(0))
 
     def _checked(self, name: str, values: Tensor) -> Tensor:
-        """Check probed data, and keep a few values by which a checkpoint knows this problem."""
+        """Check probed data, and keep a few values for the fingerprint."""
         if not values.isfinite().all():
             raise ValueError(
                 f"{name} is not finite (NaN or infinite) at some points of the domain."
             )
-        self._samples.append(values[..., ::10])
+        self._samples.append(values[..., ::10].clone())
         return values
 
     def _evaluate(self, datum: Datum, name: str, x: Tensor, *shapes: tuple[int, ...]) -> Tensor:

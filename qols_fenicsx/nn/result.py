@@ -56,7 +56,7 @@ class Result:
     def estimator(self) -> float:
         """The paper's estimate of the error, in the norm of `h1_error` and not squared.
 
-        It is computed on first use, which takes a few seconds. It measures the residual against
+        It is computed on first use, which takes seconds. It measures the residual against
         limited test functions, so in general it is a lower bound of the residual's norm.
         """
         return self._estimate()

@@ -84,8 +84,7 @@ def train(
     run = assemble(problem, method, settings, network, test_network, _device(device), int(seed))
     identity = {"method": method, "optimizer": type(settings).__name__}
     identity |= {name: _plain(value) for name, value in vars(settings).items()}
-    fingerprint = torch.cat([sample.flatten() for sample in problem._samples])
-    history = [] if resume is None else _restore(run, resume, identity, fingerprint)
+    history = [] if resume is None else _restore(run, resume, identity)
     if history:
         clock.shift(history[-1].seconds, history[-1].cpu_seconds)
     with clock:
@@ -100,7 +99,7 @@ def train(
         return {
             "model": describe(run.model),
             "settings": identity,
-            "problem": fingerprint,
+            "problem": problem._fingerprint,
             "optimizer": run.stepper.state,
             "history": [(r.epoch, r.seconds, r.cpu_seconds, r.loss, r.error) for r in history],
         }
@@ -187,9 +186,7 @@ def _device(device: str | torch.device) -> torch.device:
         raise ValueError(f"Cannot use device {device!r}: {error}") from error
 
 
-def _restore(
-    run: Run, path: PathLike, identity: dict[str, Any], fingerprint: torch.Tensor
-) -> list[Record]:
+def _restore(run: Run, path: PathLike, identity: dict[str, Any]) -> list[Record]:
     """Put a run in the state of a checkpoint, and return the history so far."""
     saved = read(path)
     for name, value in saved["settings"].items():
@@ -197,7 +194,11 @@ def _restore(
             raise ValueError(
                 f"{path} was trained with {name}={value!r}, not {identity.get(name)!r}."
             )
-    if saved["problem"].shape != fingerprint.shape or not saved["problem"].allclose(fingerprint):
+    old, new = saved["problem"], run.loss.problem._fingerprint
+    if len(old) != len(new) or not all(
+        a.shape == b.shape and (a - b).norm() <= 1e-6 * a.norm()
+        for a, b in zip(old, new, strict=True)
+    ):
         raise ValueError(f"{path} was trained on another problem: the domain or the data differ.")
     try:
         run.model.load_state_dict(saved["model"]["state"])

@@ -41,31 +41,35 @@ def bisect(panels: Cells, marked: Tensor) -> Cells:
 
 
 def graded_panels(corners: Corners) -> Cells:
-    """Panels no longer than 1/6, that are halved on the way to each corner."""
-    polygon = corners.polygon
-    panels = Cells.whole(polygon._faces)
+    """The panels that training starts with."""
+    return resolve_poles(corners, grade(corners, Cells.whole(corners.polygon._faces)))
+
+
+def grade(corners: Corners, panels: Cells) -> Cells:
+    """Halve panels until none is longer than 1/6, or than its distance to a corner's core."""
     while True:
-        pieces = segments(polygon, panels)
+        pieces = segments(corners.polygon, panels)
         distances = pieces.offsets(corners.points).norm(dim=1)
         near = pieces.measures[:, None] > (1.01 * distances).maximum(2 * corners.cores)
         marked = near.any(1) | (pieces.measures > 1 / 6)
         if not marked.any():
-            return resolve_poles(polygon, panels)
+            return panels
         panels = bisect(panels, marked)
 
 
-def resolve_poles(polygon: Polygon, panels: Cells) -> Cells:
+def resolve_poles(corners: Corners, panels: Cells) -> Cells:
     """Halve panels until no pole is too near: in narrow notches, and beside short panels."""
+    shortest = float(corners.cores.min()) if len(corners.cores) else SHORTEST
     while len(panels.patch) <= MOST_PANELS:
-        pieces = segments(polygon, panels)
-        marked = _too_near(pieces, _poles(polygon, panels)).any(1)
-        marked &= pieces.measures > 2 * SHORTEST
+        pieces = segments(corners.polygon, panels)
+        marked = _too_near(pieces, _poles(corners.polygon, panels)).any(1)
+        marked &= pieces.measures > 2 * shortest
         if not marked.any():
             return panels
         panels = bisect(panels, marked)
     raise ValueError(
         f"Gauss-Newton would need over {MOST_PANELS} boundary panels on this polygon: it has too "
-        "many re-entrant corners, or too narrow a notch. Use optimizer='adamw'."
+        "many sides or re-entrant corners, or too narrow a notch. Use optimizer='adamw'."
     )
 
 
@@ -104,17 +108,18 @@ def dual_norm(polygon: Polygon, panels: Cells, dirichlet: Tensor) -> Tensor:
     """
     poles = _poles(polygon, panels)
     poles = poles[~_too_near(segments(polygon, panels), poles).any(0)]
-    rule = gauss(polygon._faces, panels, _FINE_NODES)
-    dx, dy = (rule.points[:, axis, None] - poles[:, axis] for axis in range(2))
-    r, normal = torch.hypot(dx, dy), polygon._normals[rule.patch]
-    flux = -torch.from_numpy(scipy.special.k1(r.numpy())) / r * rule.weights[:, None]
-    flux *= dx * normal[:, :1] + dy * normal[:, 1:]
-    gram = scipy.special.k0(r.numpy()).T @ flux.numpy()
-    basis = whitening(torch.from_numpy(gram), 1e-9)
+    gram, parts = np.zeros((len(poles), len(poles))), []
+    modes = legendre.legvander(legendre.leggauss(_FINE_NODES)[0], NODES - 1).T
+    for chunk in torch.arange(len(panels.patch)).split(64):
+        x, weights, side = gauss(polygon._faces, panels.select(chunk), _FINE_NODES)
+        dx, dy = ((x[:, axis, None] - poles[:, axis]).numpy() for axis in range(2))
+        r, normal = np.hypot(dx, dy), (polygon._normals[side] * weights[:, None]).numpy()
+        flux = -scipy.special.k1(r) / r * (dx * normal[:, :1] + dy * normal[:, 1:])
+        gram += scipy.special.k0(r).T @ flux
+        parts.append(modes @ flux.reshape(len(chunk), _FINE_NODES, -1))
 
     # Pair the fields with the polynomial that interpolates e on each panel.
-    fine = legendre.legvander(legendre.leggauss(_FINE_NODES)[0], NODES - 1)
-    moments = torch.from_numpy(fine.T) @ flux.unflatten(0, (-1, _FINE_NODES)) @ basis
+    moments = torch.from_numpy(np.concatenate(parts)) @ whitening(torch.from_numpy(gram), 1e-9)
     matrix = (to_legendre() @ moments[dirichlet]).flatten(0, 1)
     if dirichlet.all():
         return matrix

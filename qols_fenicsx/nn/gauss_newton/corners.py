@@ -1,5 +1,6 @@
 """The corners where a solution is singular, and random points graded towards them."""
 
+import copy
 import math
 from collections.abc import Sequence
 
@@ -27,7 +28,7 @@ class Corners:
 
     Attributes:
         points: (count, 2).
-        cores: For each corner, the radius within which about 1e-10 of the energy lies.
+        cores: For each corner, the radius within which a negligible part of the energy lies.
         width: Roughly the diameter of the largest disc in the polygon, but at most 1.
     """
 
@@ -49,7 +50,9 @@ class Corners:
             exponents[vertex] = min(0.5, float(exponents[vertex]))
         index = (exponents < 0.99).nonzero()[:, 0]
         self.points = polygon._vertices[index]
-        self.cores = (1e-10 ** (0.5 / exponents[index])).clamp(min=3e-8)
+        # With many corners a network is far less accurate, and deep grading would only cost.
+        negligible = min(1e-10 * max(1, len(index) / 2) ** 4, 1e-4)
+        self.cores = (negligible ** (0.5 / exponents[index])).clamp(min=3e-8)
         # Within its reach, the polygon around a corner is a sector.
         distances = sides.offsets(self.points).norm(dim=1)
         distances[index, torch.arange(len(index))] = math.inf
@@ -59,6 +62,12 @@ class Corners:
         self._angle = polygon._angles[index]
         inside = self._uniform(2000, torch.Generator().manual_seed(0))
         self.width = min(1.0, 2 * float(sides.offsets(inside).norm(dim=1).amin(0).max()))
+
+    def deeper(self) -> "Corners":
+        """The same corners, with much smaller cores."""
+        other = copy.copy(self)
+        other.cores = self.cores / 300
+        return other
 
     def scale(self, x: Tensor) -> Tensor:
         """The local length: the distance to the nearest corner, but at most the width."""

@@ -1,5 +1,6 @@
 """A linear test space in H¹ that vanishes on the Dirichlet boundary."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -29,27 +30,29 @@ class InteriorSpace:
             free &= (x - x[k]).norm(dim=1) > widths
         self.centres, self.widths = x[chosen], widths[chosen]
 
-        gram = x.new_zeros(len(chosen), len(chosen))
-        points, weights = corners.sample(max(20_000, 100 * len(chosen)), generator)
+        gram = np.zeros((len(chosen), len(chosen)))
+        points, weights = corners.sample(max(20_000, 40 * len(chosen)), generator)
         for x, w in zip(points.split(2000), weights.split(2000), strict=True):
             bumps = self._gaussians(x) * w.sqrt()[:, None]
             phi, grad = smooth_distance(dirichlet.faces, x) if dirichlet else (w / w, 0 * x.T)
             for axis in range(2):
                 slope = (self.centres[:, axis] - x[:, axis, None]) * (2 / self.widths**2)
-                partial = bumps * (slope * phi[:, None] + grad[axis, :, None])
+                partial = (bumps * (slope * phi[:, None] + grad[axis, :, None])).numpy()
                 gram += partial.T @ partial
             if not dirichlet:
-                gram += bumps.T @ bumps
-        self.basis = whitening(gram, 1e-6)
+                gram += (bumps.T @ bumps).numpy()
+        self.basis = whitening(torch.from_numpy(gram), 1e-6)
 
     def _gaussians(self, x: Tensor) -> Tensor:
         squares = sum((x[:, axis, None] - self.centres[:, axis]) ** 2 for axis in range(2))
         # The floor keeps clear of subnormal numbers, which are slow.
         return (squares / -(self.widths**2)).clamp_(min=-100).exp_()
 
-    def __call__(self, x: Tensor) -> Tensor:
-        """The orthonormal functions at (n, 2) points: (n, functions)."""
-        values = self._gaussians(x) @ self.basis
+    def pairing(self, x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """Two matrices whose product takes values on a rule to their orthonormal moments.
+
+        It is cheaper to apply them in turn than to multiply them.
+        """
         if self.dirichlet:
-            values *= smooth_distance(self.dirichlet.faces, x)[0][:, None]
-        return values
+            weights = weights * smooth_distance(self.dirichlet.faces, x)[0]
+        return self._gaussians(x) * weights[:, None], self.basis

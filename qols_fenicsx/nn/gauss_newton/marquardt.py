@@ -79,7 +79,7 @@ class Marquardt:
         blocks = [interior, *self.boundary.values()]
         r = evaluate(self.network, blocks)
         outputs = self.residual.loss.trial_outputs
-        parts = combine(blocks, [jacobian.jacobian(self.network, b.rows, outputs) for b in blocks])
+        parts = combine(blocks, lambda rows: jacobian.jacobian(self.network, rows, outputs))
         # NumPy sees that these products are symmetric, and takes half the time that torch does.
         normal = sum(part @ part.T for part in parts)
         if not (np.isfinite(normal).all() and np.isfinite(r).all()):
@@ -153,7 +153,9 @@ class Marquardt:
         marked &= boundary_space.segments(polygon, panels).measures > 2 * boundary_space.SHORTEST
         if marked.any() and len(marked) + marked.sum() < boundary_space.MOST_PANELS / 3:
             self._set_panels(
-                boundary_space.resolve_poles(polygon, boundary_space.bisect(panels, marked))
+                boundary_space.resolve_poles(
+                    self.residual.corners, boundary_space.bisect(panels, marked)
+                )
             )
 
     @property

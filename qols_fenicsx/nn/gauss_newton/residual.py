@@ -1,5 +1,7 @@
 """The vector R for which a loss with linear test spaces is ½ |R|²."""
 
+import itertools
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,22 +32,22 @@ class Block:
     Attributes:
         scale: R contains `e * scale`.
         hdiv: R contains `e @ hdiv`, the pairings with an orthonormal basis in H(div).
-        h1: R contains the sum over the blocks of `e @ h1`, the pairings with one in H¹.
+        h1: R contains the sum over the blocks of `e @ h1[0] @ h1[1]`, the same in H¹.
     """
 
     rows: Rows
     scale: Tensor | None = None
     hdiv: Tensor | None = None
-    h1: Tensor | None = None
+    h1: tuple[Tensor, Tensor] | None = None
 
 
-def combine(blocks: list[Block], pointwise: list[Tensor]) -> list[Array]:
-    """The parts of R, or of its Jacobian, along the last axis. Overwrites `pointwise`."""
+def combine(blocks: Iterable[Block], pointwise: Callable[[Rows], Tensor]) -> list[Array]:
+    """The parts of R, or of its Jacobian, along the last axis, from those of the residuals e."""
     parts, pairings = [], []
-    for block, tensor in zip(blocks, pointwise, strict=True):
-        e = tensor.numpy()
+    for block in blocks:
+        e = pointwise(block.rows).numpy()
         if block.h1 is not None:
-            pairings.append(e @ block.h1.numpy())
+            pairings.append(e @ block.h1[0].numpy() @ block.h1[1].numpy())
         if block.hdiv is not None:
             parts.append(e @ block.hdiv.numpy())
         if block.scale is not None:
@@ -53,9 +55,9 @@ def combine(blocks: list[Block], pointwise: list[Tensor]) -> list[Array]:
     return [*parts, np.sum(pairings, axis=0)] if pairings else parts
 
 
-def evaluate(network: torch.nn.Module, blocks: list[Block]) -> Array:
+def evaluate(network: torch.nn.Module, blocks: Iterable[Block]) -> Array:
     """The vector R."""
-    return np.concatenate(combine(blocks, [jacobian.values(network, b.rows) for b in blocks]))
+    return np.concatenate(combine(blocks, lambda rows: jacobian.values(network, rows)))
 
 
 class Residual:
@@ -78,7 +80,7 @@ class Residual:
             return Block(Rows(x, [y for _, y in terms.squares], terms.metric), scale)
         form, metric = strong_residual(self.problem, x)
         scale = _STABILISER * self.corners.scale(x) * weights.sqrt()
-        h1 = self.space(x) * weights[:, None] if self.space and tested else None
+        h1 = self.space.pairing(x, weights) if self.space and tested else None
         return Block(Rows(x, [form], metric), scale, h1=h1)
 
     def boundary(self, panels: Cells) -> dict[str, Block]:
@@ -99,18 +101,27 @@ class Residual:
                 outflow = dot(q, polygon._normals[side].T)
                 block = Block(Rows(x, [outflow - self.problem._neumann(rule)]))
                 if self.space:
-                    block.h1 = self.space(x) * weights[:, None]
+                    block.h1 = self.space.pairing(x, weights)
                     block.scale = (_STABILISER * self.corners.scale(x) * weights).sqrt()
             if block.hdiv is None and block.h1 is None:
                 block.scale = (2 * loss.penalty * weights).sqrt()
             blocks[region] = block
         return blocks
 
-    def norm(self, network: torch.nn.Module, panels: Cells, generator: torch.Generator) -> float:
-        """|R| on many new points and on halved panels, neither of which training has seen."""
-        x, weights = self.corners.sample(40_000 + 10_000 * len(self.corners.points), generator)
-        blocks = [
-            self.interior(*part) for part in zip(x.split(8192), weights.split(8192), strict=True)
-        ]
-        blocks += self.boundary(panels.split(2)).values()
-        return float(np.linalg.norm(evaluate(network, blocks)))
+
+def estimate(
+    loss: EllipticLoss, corners: Corners, panels: Cells, network: torch.nn.Module, seed: int
+) -> float:
+    """|R| on new points, and with test spaces that see what training's could not.
+
+    A well-trained network has moved much of its error into the cores of the corners.
+    """
+    corners = corners.deeper()
+    residual, panels = Residual(loss, corners), boundary_space.grade(corners, panels)
+    if len(panels.patch) <= boundary_space.MOST_PANELS / 4:
+        panels = panels.split(2)
+    count = 40_000 + 4000 * len(corners.points)
+    x, weights = corners.sample(count, torch.Generator().manual_seed(seed))
+    interior = map(residual.interior, x.split(4096), weights.split(4096))
+    blocks = itertools.chain(interior, residual.boundary(panels).values())
+    return float(np.linalg.norm(evaluate(network, blocks)))

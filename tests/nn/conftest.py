@@ -1,0 +1,14 @@
+import importlib.util
+
+import pytest
+
+if importlib.util.find_spec("torch") is None:
+    collect_ignore_glob = ["test_nn_*.py"]
+
+
+@pytest.fixture(autouse=True)
+def one_thread_and_a_seed():
+    import torch
+
+    torch.set_num_threads(1)
+    torch.manual_seed(0)
