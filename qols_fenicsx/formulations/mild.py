@@ -18,7 +18,7 @@ def mild(problem: "EllipticProblem", degree: int, norms: Norms) -> LeastSquares:
     flux_norm = norms.flux._tempered(problem.domain._labelled)
 
     ls = LeastSquares(problem.domain)
-    p = ls.unknown("flux", ("RT", q + 1), flux_norm)  # The paper's RT_q.
+    p = ls.unknown("flux", ("RT", q + 1), flux_norm, from_residuals=True)  # The paper's RT_q.
     u = ls.unknown("u", ("P", q + 1), norms.potential, mean_zero=norms.floating)
 
     ls.l2_residual(p - problem._flux(u), flux_norm.value)

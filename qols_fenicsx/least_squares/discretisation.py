@@ -89,6 +89,9 @@ class Discretisation:
                 gradients[row], trials[row], column, quadrature
             )
 
+        for name, unknown in unknowns.items():
+            if unknown.from_residuals:
+                trials[name].adopt(entries[name, name], -1)
         entries = {key: matrix for key, matrix in entries.items() if matrix is not None}
         self.system = SaddlePoint(workspace, tests, trials, entries, tuple(self._means))
 

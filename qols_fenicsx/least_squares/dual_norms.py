@@ -26,7 +26,7 @@ from qols_fenicsx.mesh.coarsening import matching_facets
 from qols_fenicsx.mesh.labelled import LabelledMesh, measures
 from qols_fenicsx.parallel import Lookup, anywhere
 from qols_fenicsx.solvers.blocks import Block
-from qols_fenicsx.solvers.hierarchical import raviart_thomas
+from qols_fenicsx.solvers.hierarchical import HierarchicalBlock, raviart_thomas
 from qols_fenicsx.solvers.norms import H1Norm, HdivNorm
 
 
@@ -82,20 +82,20 @@ class TraceTest:
         self._components = residual.shape[0] if residual.shape else 1
         own, facets = residual.field.facets, matching_facets(test, trial, residual.field.facets)
         rest = np.setdiff1d(test.boundary, facets)
-        normal = isinstance(residual.norm, HdivNorm)
-        cell = test.mesh.basix_cell()
-        space = test.space(
-            raviart_thomas(cell, residual.degree) if normal else ("P", residual.degree)
-        )
         clamped = rest if anywhere(test.comm, len(rest) > 0) else None
-        norm = _norm_on(test, trial, residual.norm)
-        self.block = Block(assembler.workspace, test, space, norm, clamped, reduced and normal)
+        norm, workspace = _norm_on(test, trial, residual.norm), assembler.workspace
+        if isinstance(norm, HdivNorm):
+            space = test.space(raviart_thomas(test.mesh.basix_cell(), residual.degree))
+            self.block: Block = HierarchicalBlock(workspace, test, space, norm, clamped, reduced)
+            trace = ufl.dot(ufl.TestFunction(space), ufl.FacetNormal(test.mesh))
+            degree = residual.degree - 1
+        else:
+            space = test.space(("P", residual.degree))
+            self.block = Block(workspace, test, space, norm, clamped)
+            trace, degree = ufl.TestFunction(space), residual.degree
 
-        degree = residual.degree - normal
         # The data get the spare degrees, which cost little on the boundary.
         self._quadrature = max(degree, assembler.degree) + degree + (12 if trial.dim == 2 else 5)
-        v = ufl.TestFunction(space)
-        trace = ufl.dot(v, ufl.FacetNormal(test.mesh)) if normal else v
         traces = _expansion(test, facets, degree, 2 * degree) @ on_facets(
             test, trace, facets, 2 * degree
         )
@@ -160,13 +160,8 @@ class TraceTest:
         sizes = np.abs(values).max(axis=1)
         seen = ~(sizes <= 1e-13 * sizes.max(axis=1, keepdims=True))
         facet, i, j = np.nonzero((self._rows >= 0)[:, :, None] & seen[:, None])
-        workspace = self._assembler.workspace
-        matrix = workspace.keep(PETSc.Mat().create(workspace.comm))
-        matrix.setSizes([(self.block.size, None), (trial.size, None)])
-        matrix.setType("aij")
-        matrix.setPreallocationCOO(self._rows[facet, i], columns[facet, j])
-        matrix.setValuesCOO((self._tested @ values)[facet, i, j])
-        return matrix
+        entries = self._rows[facet, i], columns[facet, j], (self._tested @ values)[facet, i, j]
+        return self._assembler.workspace.sparse(self.block.size, trial.size, *entries)
 
 
 def _expansion(labelled: LabelledMesh, facets: np.ndarray, degree: int, order: int) -> np.ndarray:

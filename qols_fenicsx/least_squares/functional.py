@@ -22,6 +22,7 @@ class Unknown:
     function: fem.Function
     norm: Norm
     mean_zero: np.ndarray | None
+    from_residuals: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +60,13 @@ class LeastSquares:
         self._duals: dict[str, DualResidual | TraceResidual] = {}
 
     def unknown(
-        self, name: str, element: Element, norm: Norm, *, mean_zero: bool | np.ndarray = False
+        self,
+        name: str,
+        element: Element,
+        norm: Norm,
+        *,
+        mean_zero: bool | np.ndarray = False,
+        from_residuals: bool = False,
     ) -> fem.Function:
         """Add an unknown, and return the function that stands for it in the residuals.
 
@@ -69,6 +76,8 @@ class LeastSquares:
             norm: A norm in which the problem is well posed. It affects the preconditioner only.
             mean_zero: Whether the residuals leave a constant free on each piece of the mesh,
                 which a mean of zero then fixes. An array says so for each owned cell.
+            from_residuals: Whether the L2 residuals, with all else zero, add up to this norm. Its
+                matrix is then not assembled a second time.
         """
         self._check_name(name)
         labelled = self.domain._labelled
@@ -76,7 +85,7 @@ class LeastSquares:
         if isinstance(norm, HdivNorm):
             norm = norm._tempered(labelled)
         cells = None if mean_zero is False else np.broadcast_to(mean_zero, len(labelled.names))
-        self._unknowns[name] = Unknown(function, norm, cells)
+        self._unknowns[name] = Unknown(function, norm, cells, from_residuals)
         return function
 
     def l2_residual(self, residual: Expr, weight: Weight = 1.0) -> None:

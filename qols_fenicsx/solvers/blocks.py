@@ -25,8 +25,6 @@ class Block:
         space: The DOLFINx space.
         norm: The norm.
         clamped: The boundary facets on which its members vanish; or None, on all ranks.
-        reduced: For a hierarchical Raviart-Thomas space: keep the functions of higher order on
-            boundary facets only.
     """
 
     workspace: Workspace
@@ -34,7 +32,6 @@ class Block:
     space: fem.FunctionSpace
     norm: Norm
     clamped: np.ndarray | None = None
-    reduced: bool = False
 
     @property
     def degree(self) -> int:
@@ -44,15 +41,7 @@ class Block:
     @cached_property
     def free(self) -> np.ndarray:
         """The positions of this rank's unknowns in the array of a function."""
-        dofmap = self.space.dofmap
-        kept = np.ones(dofmap.index_map.size_local, dtype=bool)
-        if self.reduced:
-            facet_dofs = self.space.element.basix_element.entity_dofs[self.labelled.dim - 1]
-            lowest = dofmap.list[:, [dofs[0] for dofs in facet_dofs]]
-            kept = self._among(lowest) | self._among(self._on_facets(self.labelled.boundary))
-        if self.clamped is not None:
-            kept &= ~self._among(self._on_facets(self.clamped))
-        return np.flatnonzero(np.repeat(kept, dofmap.bs))
+        return np.flatnonzero(np.repeat(self._kept(), self.space.dofmap.bs))
 
     @property
     def size(self) -> int:
@@ -87,7 +76,7 @@ class Block:
     def assemble(self, form: fem.Form, columns: "Block") -> PETSc.Mat:
         """The matrix of a bilinear form, with its test functions from this space."""
         whole = self.workspace.matrix(form)
-        if all(block.clamped is None and not block.reduced for block in (self, columns)):
+        if self.clamped is None and columns.clamped is None:
             return whole
         part = whole.createSubMatrix(self._index_set(), columns._index_set())
         whole.destroy()
@@ -101,6 +90,12 @@ class Block:
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         return matrix
 
+    def adopt(self, matrix: PETSc.Mat, factor: float) -> None:
+        """Take a multiple of this matrix as the Gram matrix."""
+        self.matrix = self.workspace.keep(matrix.copy())
+        self.matrix.scale(factor)
+        self.matrix.setOption(PETSc.Mat.Option.SPD, True)
+
     def companion(self, element: Element, norm: Norm) -> "Block":
         """Another space on the same mesh that vanishes on the same facets."""
         space = self.labelled.space(element)
@@ -111,6 +106,12 @@ class Block:
         offset = self.workspace.comm.exscan(self.size) or 0
         numbers = self.function(offset + 1 + np.arange(self.size)).x.array - 1
         return numbers.astype(PETSc.IntType).reshape(-1, self.space.dofmap.bs)
+
+    def _kept(self) -> np.ndarray:
+        """For each owned node, whether it has unknowns."""
+        if self.clamped is None:
+            return np.ones(self.space.dofmap.index_map.size_local, dtype=bool)
+        return ~self._among(self._on_facets(self.clamped))
 
     def _on_facets(self, facets: np.ndarray) -> np.ndarray:
         closure = self.space.element.basix_element.entity_closure_dofs[self.labelled.dim - 1]

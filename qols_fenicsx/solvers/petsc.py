@@ -65,6 +65,20 @@ class Workspace:
         matrix.assemble()
         return matrix
 
+    def sparse(
+        self, height: int, width: int, rows: np.ndarray, columns: np.ndarray, values: np.ndarray
+    ) -> PETSc.Mat:
+        """The matrix with these local sizes that sums entries, given by global row and column."""
+        summed = PETSc.Mat().create(self.comm)
+        summed.setSizes([(height, None), (width, None)])
+        summed.setType("aij")
+        summed.setPreallocationCOO(rows, columns)
+        summed.setValuesCOO(values)
+        # A copy is free of the plan for the summation, which is larger than the matrix.
+        matrix = PETSc.Mat().createAIJ(summed.getSizes(), csr=summed.getValuesCSR(), comm=self.comm)
+        summed.destroy()
+        return self.keep(matrix)
+
     def nest(self, blocks: Sequence[Sequence[PETSc.Mat | None]]) -> PETSc.Mat:
         """A block matrix that acts on plain vectors."""
         return self.keep(PETSc.Mat().createNest(blocks, comm=self.comm))

@@ -12,6 +12,7 @@ from qols_fenicsx.forms.sampling import Expr
 from qols_fenicsx.mesh.labelled import diameters
 from qols_fenicsx.solvers import maps
 from qols_fenicsx.solvers.blocks import Block
+from qols_fenicsx.solvers.hierarchical import HierarchicalBlock
 from qols_fenicsx.solvers.norms import H1Norm, HdivNorm, L2Norm, Weight, scalar_weights, weighted
 from qols_fenicsx.solvers.petsc import Workspace
 
@@ -21,9 +22,17 @@ FACTORISE_UP_TO = {2: 20_000, 3: 4_000}
 _AMG = {
     "pc_type": "gamg",
     "pc_gamg_threshold": 0.02,
-    "pc_gamg_aggressive_coarsening": 0,
-    "pc_gamg_coarse_eq_limit": 500,
-    "pc_gamg_esteig_ksp_max_it": 5,
+    "pc_gamg_coarse_eq_limit": 300,
+    "pc_gamg_esteig_ksp_max_it": 4,
+    # Gauss-Seidel forwards on the way down and backwards on the way up.
+    "pc_mg_distinct_smoothup": None,
+    "mg_levels_pc_sor_local_forward": None,
+    "mg_levels_up_pc_sor_local_backward": None,
+    **{
+        f"mg_levels_{way}{name}": value
+        for way in ("", "up_")
+        for name, value in {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}.items()
+    },
 }
 
 
@@ -80,17 +89,23 @@ def precondition(ksp: PETSc.KSP, block: Block) -> None:
         _two_level(ksp, block, _axes(nodal, block))
     elif block.global_size <= FACTORISE_UP_TO[block.labelled.dim]:
         options = _cholesky(workspace)
-    elif isinstance(norm, HdivNorm) and block.space.ufl_element().is_custom_element:
+    elif isinstance(block, HierarchicalBlock):
         lowest = block.companion(("RT", 1), norm)
-        _two_level(ksp, block, {"lowest": (lowest, maps.inclusion(lowest, block))})
+        _two_level(
+            _accelerated(ksp, block), block, {"lowest": (lowest, maps.inclusion(lowest, block))}
+        )
     elif isinstance(norm, HdivNorm):
         _two_level(ksp, block, _hiptmair_xu(block, norm))
     elif block.degree > 1:
         shape = block.space.value_shape
         linear = block.companion(("P", 1, shape) if shape else ("P", 1), norm)
+        if block.degree > 2 and block.labelled.dim == 3:
+            workspace.set_defaults(
+                prefix, {"mg_levels_ksp_type": "chebyshev", "mg_levels_ksp_max_it": 2}
+            )
         _two_level(ksp, block, {"linear": (linear, maps.inclusion(linear, block))})
     else:
-        options = {**_AMG, **_smoother(workspace)}
+        options = _AMG
     workspace.set_defaults(prefix, options)
     ksp.setFromOptions()
 
@@ -150,6 +165,24 @@ def _scalar(block: Block, weight: Weight) -> Weight:
     return block.labelled.cellwise(scalar_weights(block.labelled, weight))
 
 
+def _accelerated(ksp: PETSc.KSP, block: Block) -> PETSc.KSP:
+    """Put two Chebyshev steps around a weak cycle, and return the solver that holds the cycle."""
+    workspace = block.workspace
+    pc = workspace.keep(ksp.getPC())
+    pc.setType(PETSc.PC.Type.KSP)
+    inner = workspace.keep(pc.getKSP())
+    inner.setOperators(block.matrix)
+    options = {
+        "ksp_type": "chebyshev",
+        "ksp_max_it": 2,
+        "ksp_norm_type": "none",
+        "ksp_chebyshev_esteig": "0,0.15,0,1.1",
+        "ksp_chebyshev_esteig_steps": 6,
+    }
+    workspace.set_defaults(inner.getOptionsPrefix(), options)
+    return inner
+
+
 def _two_level(ksp: PETSc.KSP, block: Block, corrections: Corrections) -> None:
     """Smooth, add up the corrections from the auxiliary spaces, and smooth again."""
     workspace = block.workspace
@@ -169,3 +202,4 @@ def _two_level(ksp: PETSc.KSP, block: Block, corrections: Corrections) -> None:
         pc.setMGInterpolation(1, workspace.nest([prolongations]))
         coarse.setOperators(gram(workspace, fields))
         block_diagonal(workspace, coarse, fields)
+    ksp.setFromOptions()
