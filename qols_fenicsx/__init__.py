@@ -12,8 +12,8 @@ if TYPE_CHECKING:
     from qols_fenicsx.formulations.elliptic import EllipticProblem
     from qols_fenicsx.formulations.stokes import StokesProblem
     from qols_fenicsx.least_squares.functional import LeastSquares
-    from qols_fenicsx.least_squares.inf_sup import inf_sup
     from qols_fenicsx.least_squares.problem import Problem
+    from qols_fenicsx.least_squares.stability import inf_sup
     from qols_fenicsx.mesh.domain import Domain
     from qols_fenicsx.mesh.reading import read_mesh
     from qols_fenicsx.output.plotting import plot_convergence
@@ -50,7 +50,7 @@ _HOMES = {
     "formulations.elliptic": ["EllipticProblem"],
     "formulations.stokes": ["StokesProblem"],
     "least_squares.functional": ["LeastSquares"],
-    "least_squares.inf_sup": ["inf_sup"],
+    "least_squares.stability": ["inf_sup"],
     "least_squares.problem": ["Problem"],
     "mesh.domain": ["Domain"],
     "mesh.reading": ["read_mesh"],
@@ -70,7 +70,7 @@ def __getattr__(name: str) -> Any:
         # The binary wheel finds its MPI library only if mpi4py has loaded it.
         for required in ("mpi4py.MPI", "petsc4py", "dolfinx"):
             importlib.import_module(required)
-    except ImportError as error:
+    except (ImportError, RuntimeError) as error:
         raise ImportError(
             f"qols_fenicsx.{name} needs DOLFINx 0.11 with PETSc ({error}). Activate an "
             'environment that has it, or install the `binary` extra: pip install ".[binary]"'

@@ -12,6 +12,7 @@ import numpy as np
 from qols_fenicsx import marking as rules
 from qols_fenicsx.least_squares.problem import Problem
 from qols_fenicsx.mesh.bisection import Bisection
+from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.parallel import total
 from qols_fenicsx.solution import Level, Solution
 from qols_fenicsx.solvers.saddle_point import ConvergenceError
@@ -85,7 +86,8 @@ def adapt(
     graded = rules.Graded(degree)
     solution: Solution | None = None
     history: list[Level] = []
-    guess, earlier, start = None, {}, time.perf_counter()
+    earlier: dict[str, LabelledMesh] = {}
+    guess, start = None, time.perf_counter()
     while True:
         with Solver(
             problem,

@@ -47,6 +47,11 @@ def anywhere(comm: MPI.Comm, mask: np.ndarray | bool) -> bool:
     return comm.allreduce(bool(np.any(mask)), op=MPI.LOR)
 
 
+def offset(comm: MPI.Comm, count: int) -> int:
+    """The sum of the counts of the ranks before this one."""
+    return sum(comm.allgather(count)[: comm.rank])
+
+
 class Route:
     """A reusable plan that sends row `i` of an array to rank `destinations[i]`."""
 
@@ -104,7 +109,7 @@ class Directory:
             self._route.send(keys), return_index=True, return_inverse=True
         )
         self.size = len(self._keys)
-        self._offset = comm.exscan(self.size) or 0
+        self._offset = offset(comm, self.size)
 
     def numbers(self) -> np.ndarray:
         """The number of each key that this rank gave."""

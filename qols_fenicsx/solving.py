@@ -3,7 +3,7 @@
 import time
 import warnings
 from collections.abc import Mapping
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -45,7 +45,7 @@ class Solver:
         self._workspace: Workspace | None = None
         if not isinstance(problem, Problem):
             raise TypeError(f"A problem is needed, not {type(problem).__name__}.")
-        if not isinstance(degree, Integral) or degree < 1:
+        if not isinstance(degree, int | np.integer) or degree < 1:
             raise ValueError(f"degree must be a whole number, at least 1, not {degree!r}.")
         check_choice("test_meshes", test_meshes, ("coarsened", "trial"))
         check_choice("test_spaces", test_spaces, ("auto", "paper", "reduced"))
@@ -87,7 +87,7 @@ class Solver:
 
     def _set_up(self) -> None:
         self.close()
-        functional = self.problem.least_squares(*self._keywords)
+        functional = self.problem._functional(*self._keywords)
         workspace = Workspace(self.problem.domain.mesh.comm, self._options)
         try:
             self._discrete = Discretisation(

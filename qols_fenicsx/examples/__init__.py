@@ -9,10 +9,10 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from ufl import div, grad
+from ufl.core.expr import Expr
 
 from qols_fenicsx.examples import exact
 from qols_fenicsx.examples.domains import QUADRANTS, cubes, squares
-from qols_fenicsx.forms.sampling import Expr
 from qols_fenicsx.formulations.elliptic import EllipticProblem
 from qols_fenicsx.formulations.stokes import StokesProblem
 

@@ -16,7 +16,7 @@ QUADRANTS = [(0, 0), (-1, 0), (-1, -1), (0, -1)]
 
 
 def squares(
-    comm: MPI.Comm, corners: Sequence[tuple[int, int]], side: float = 1.0, slit: bool = False
+    comm: MPI.Comm, corners: Sequence[tuple[int, ...]], side: float = 1.0, slit: bool = False
 ) -> Domain:
     """Squares, each cut along both diagonals, by their lower left corners in units of `side`.
 

@@ -8,9 +8,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import as_vector, atan, atan2, conditional, cos, exp, grad, lt, sin, sqrt
+from ufl.core.expr import Expr
 
 from qols_fenicsx.forms.compiling import compile_form
-from qols_fenicsx.forms.sampling import Expr
 from qols_fenicsx.solution import Solution
 
 KELLOGG_CONTRAST = 161.4476387975881

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import ufl
 from dolfinx import mesh as dmesh
-
-from qols_fenicsx.forms.sampling import Expr
+from ufl.core.expr import Expr
 
 
 @dataclass(frozen=True, eq=False)

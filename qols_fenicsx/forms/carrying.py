@@ -3,11 +3,11 @@
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from qols_fenicsx.forms.boundary import BoundaryField
 from qols_fenicsx.forms.compiling import Constant
-from qols_fenicsx.forms.sampling import Expr
 from qols_fenicsx.mesh.refinement import Refinement
 
 

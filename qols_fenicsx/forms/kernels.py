@@ -30,7 +30,7 @@ from ffcx.compiler import compile_ufl_objects
 
 from qols_fenicsx.parallel import collectively
 
-Source = ufl.Form | tuple[ufl.core.expr.Expr, np.ndarray]
+type Source = ufl.Form | tuple[ufl.core.expr.Expr, np.ndarray]
 
 
 def load(comm: MPI.Comm, source: Source) -> Any:

@@ -6,12 +6,12 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from qols_fenicsx.forms.compiling import evaluate, varies
 from qols_fenicsx.mesh.labelled import LabelledMesh
 
-Expr = ufl.core.expr.Expr
 SIMPLICES = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
 
 

@@ -2,9 +2,10 @@
 
 import numpy as np
 import ufl
+from ufl.core.expr import Expr
 
 from qols_fenicsx.forms.boundary import BoundaryField
-from qols_fenicsx.forms.sampling import Expr, on_cells
+from qols_fenicsx.forms.sampling import on_cells
 from qols_fenicsx.formulations.mild import mild
 from qols_fenicsx.formulations.mild_weak import mild_weak
 from qols_fenicsx.formulations.second_order import second_order
@@ -73,7 +74,9 @@ class EllipticProblem(Problem):
         self.neumann = neumann | insulated
         self.check()
 
-    def least_squares(self, degree: int, length_scale: float, formulation: str) -> LeastSquares:
+    def least_squares(
+        self, degree: int, length_scale: float, formulation: str = "mild"
+    ) -> LeastSquares:
         """The functional of one of the paper's formulations."""
         if formulation not in FORMULATIONS:
             raise ValueError(
@@ -96,6 +99,9 @@ class EllipticProblem(Problem):
                     "The neumann data contradict the source: with no dirichlet, robin or reaction "
                     f"term, ∫ source + ∮ neumann must be zero, but it is {mismatch:.6g}."
                 )
+
+    def _functional(self, degree: int, length_scale: float, formulation: str) -> LeastSquares:
+        return self.least_squares(degree, length_scale, formulation)
 
     def _flux(self, u: Expr) -> Expr:
         """A∇u + g₂."""

@@ -3,8 +3,8 @@
 from typing import TYPE_CHECKING
 
 from ufl import Form, dot, dx, grad
+from ufl.core.expr import Expr
 
-from qols_fenicsx.forms.sampling import Expr
 from qols_fenicsx.formulations.weights import Norms
 from qols_fenicsx.least_squares.functional import LeastSquares
 from qols_fenicsx.solvers.norms import L2Norm

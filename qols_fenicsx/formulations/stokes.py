@@ -1,12 +1,11 @@
 """The Stokes equations in velocity, pressure and vorticity (paper, §5)."""
 
-import os
-
 import numpy as np
 from ufl import FacetNormal, Form, curl, div, dot, dx, inner, zero
+from ufl.core.expr import Expr
 
 from qols_fenicsx.forms.compiling import Constant
-from qols_fenicsx.forms.sampling import Expr, is_uniform, on_cells
+from qols_fenicsx.forms.sampling import is_uniform, on_cells
 from qols_fenicsx.least_squares.data import Datum
 from qols_fenicsx.least_squares.functional import LeastSquares
 from qols_fenicsx.least_squares.means import imbalance
@@ -16,7 +15,7 @@ from qols_fenicsx.mesh.labelled import measures
 from qols_fenicsx.parallel import anywhere, total
 from qols_fenicsx.solvers.norms import H1Norm, HdivNorm, L2Norm
 
-_DIVERGENCE_WEIGHT = float(os.environ.get("GAMMA", 10))
+_DIVERGENCE_WEIGHT, _BOUNDARY_WEIGHT, _W = 4.0, 4.0, 1.0
 
 
 class StokesProblem(Problem):
@@ -56,19 +55,21 @@ class StokesProblem(Problem):
             )
         self.check()
 
-    def least_squares(self, degree: int, length_scale: float, formulation: str) -> LeastSquares:
-        """The functional of Corollary 5.2. There is one formulation, so its name is ignored."""
+    def least_squares(self, degree: int, length_scale: float) -> LeastSquares:
+        """The functional of the paper's §5."""
         mesh, q = self.domain.mesh, degree - 1
         d, nu = mesh.topology.dim, self.viscosity
         f = zero(d) if self.force is None else self.force
         g = zero() if self.divergence is None else self.divergence
         area = Constant(mesh, length_scale**2)
-        gamma = _DIVERGENCE_WEIGHT
+        gamma, beta, w = (
+            Constant(mesh, float(x)) for x in (_DIVERGENCE_WEIGHT, _BOUNDARY_WEIGHT, _W)
+        )
 
         ls = LeastSquares(self.domain)
-        u = ls.unknown("u", ("P", q + 1, (d,)), H1Norm(1.0, 1 / area, divergence=gamma))
+        u = ls.unknown("u", ("P", q + 1, (d,)), H1Norm(w, beta / area, divergence=gamma))
         p = ls.unknown("pressure", ("DG", q), L2Norm(1 / nu**2), mean_zero=True)
-        omega = ls.unknown("vorticity", ("DG", q) if d == 2 else ("DG", q, (3,)), L2Norm())
+        omega = ls.unknown("vorticity", ("DG", q) if d == 2 else ("DG", q, (3,)), L2Norm(w))
 
         def momentum(v: Expr) -> Form:
             return (inner(omega, curl(v)) + (g - p / nu) * div(v) - dot(f, v) / nu) * dx
@@ -77,8 +78,8 @@ class StokesProblem(Problem):
             "momentum", momentum, q + d, H1Norm(), shape=(d,), vanishes_on=self.velocity
         )
         ls.l2_residual(div(u) - g, gamma)
-        ls.l2_residual(omega - curl(u))
-        boundary_norm = HdivNorm(1.0, area, length_scale)
+        ls.l2_residual(omega - curl(u), w)
+        boundary_norm = HdivNorm(1 / beta, area / beta, length_scale)
         ls.trace_residual("velocity", self.velocity.map(lambda h: u - h), q + 2, boundary_norm)
         return ls
 

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import ufl
+from ufl.core.expr import Expr
 
-from qols_fenicsx.forms.sampling import Expr, cell_means
+from qols_fenicsx.forms.sampling import cell_means
 from qols_fenicsx.least_squares.poincare import at_least_torsion
 from qols_fenicsx.parallel import largest
 from qols_fenicsx.solvers.norms import H1Norm, HdivNorm, scalar_weights

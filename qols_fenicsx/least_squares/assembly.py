@@ -9,9 +9,9 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.analysis import extract_constants
+from ufl.core.expr import Expr
 
 from qols_fenicsx.forms.compiling import Form, compile_form
-from qols_fenicsx.forms.sampling import Expr
 from qols_fenicsx.least_squares.functional import LeastSquares
 from qols_fenicsx.parallel import anywhere
 from qols_fenicsx.solvers.blocks import Block

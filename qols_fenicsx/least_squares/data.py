@@ -7,12 +7,13 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
+from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from qols_fenicsx.forms.boundary import BoundaryField
 from qols_fenicsx.forms.carrying import linked
 from qols_fenicsx.forms.compiling import Constant
-from qols_fenicsx.forms.sampling import Expr, on_cells, on_facets
+from qols_fenicsx.forms.sampling import on_cells, on_facets
 from qols_fenicsx.mesh.domain import Domain, describe
 from qols_fenicsx.mesh.labelled import cell_points
 from qols_fenicsx.parallel import anywhere, collectively
@@ -91,6 +92,7 @@ def boundary_conditions(
 def check_finite(domain: Domain, keyword: str, datum: Expr | BoundaryField) -> None:
     """Raise if a datum is infinite or undefined at a quadrature point."""
     labelled = domain._labelled
+    samples: list[tuple[np.ndarray, np.ndarray | None]]
     if isinstance(datum, BoundaryField):
         samples = [
             (on_facets(labelled, value, facets, 4), labelled.facet_points(facets))

@@ -15,6 +15,7 @@ from qols_fenicsx.least_squares.means import MeanRemover
 from qols_fenicsx.mesh.coarsening import coarsened
 from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.parallel import total
+from qols_fenicsx.solvers.blocks import Block
 from qols_fenicsx.solvers.petsc import Workspace
 from qols_fenicsx.solvers.saddle_point import SaddlePoint
 
@@ -31,6 +32,7 @@ class Discretisation:
 
     Attributes:
         system: The saddle point.
+        rows: The test blocks of each residual in a dual norm, one for each component.
         test_meshes: The mesh of each test space.
     """
 
@@ -52,9 +54,11 @@ class Discretisation:
             if unknown.mean_zero is not None
         }
 
-        self._tests: list[tuple[VolumeTest | TraceTest, list[str]]] = []
+        self._tests: dict[str, VolumeTest | TraceTest] = {}
+        self.rows: dict[str, list[str]] = {}
         self.test_meshes: dict[str, LabelledMesh] = {}
-        tests, entries = {}, {}
+        tests: dict[str, Block] = {}
+        entries = {}
         for name, residual in functional._duals.items():
             test: VolumeTest | TraceTest
             if isinstance(residual, TraceResidual):
@@ -64,7 +68,7 @@ class Discretisation:
             else:
                 test = VolumeTest(assembler, residual)
             rows = [f"{name}_{i}" for i in range(*residual.shape)] if residual.shape else [name]
-            self._tests.append((test, rows))
+            self._tests[name], self.rows[name] = test, rows
             self.test_meshes[name] = test.block.labelled
             tests |= dict.fromkeys(rows, test.block)
             for column in trials:
@@ -99,7 +103,7 @@ class Discretisation:
         """The vector (f₁, -f₂), from the present values of the data."""
         for function in self._functions.values():
             function.x.array[:] = 0
-        loads = [load for test, _ in self._tests for load in test.loads()]
+        loads = [load for test in self._tests.values() for load in test.loads()]
         for name, form in self._gradients.items():
             loads.append(-self.system.trials[name].vector(form))
         return np.concatenate(loads)
@@ -127,10 +131,10 @@ class Discretisation:
         indicators = _per_cell(self._labelled, self._squares)
         square = total(comm, indicators)
         residual = self.system.dual_residual(x, b)
-        for test, rows in self._tests:
+        for name, test in self._tests.items():
             block = test.block
             cell = ufl.TestFunction(block.labelled.space(("DG", 0)))
-            for row in rows:
+            for row in self.rows[name]:
                 lift = block.function(x[slices[row]], row)
                 form = compile_form(block.norm.form(lift, lift, cell), 2 * block.degree + 2, [lift])
                 local = _per_cell(block.labelled, form)

@@ -1,6 +1,7 @@
 """Residuals in dual norms: their test spaces, their rows of the saddle point, their indicators."""
 
 import dataclasses
+from typing import Any
 
 from petsc4py import PETSc
 
@@ -8,12 +9,13 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.core.expr import Expr
 
 from qols_fenicsx.forms.boundary import BoundaryField
 from qols_fenicsx.forms.carrying import linked
+from qols_fenicsx.forms.compiling import Constant
 from qols_fenicsx.forms.sampling import (
     SIMPLICES,
-    Expr,
     cell_means,
     facet_means,
     on_facets,
@@ -43,7 +45,7 @@ class VolumeTest:
         self.block = Block(assembler.workspace, labelled, space, residual.norm, residual.clamped)
         v = ufl.TestFunction(space)
         units = np.eye(residual.shape[0]) if residual.shape else ()
-        tests = [ufl.as_vector([v if e else 0 for e in unit]) for unit in units] or [v]
+        tests = [v * Constant(labelled.mesh, unit) for unit in units] or [v]
         self._forms = [residual.form(test) for test in tests]
         self._quadrature = assembler.degree + residual.degree + 4
         self._loads = [assembler.compile(form, self._quadrature) for form in self._forms]
@@ -192,7 +194,7 @@ def _facet_lookup(
 def _norm_on(test: LabelledMesh, trial: LabelledMesh, norm: H1Norm | HdivNorm) -> H1Norm | HdivNorm:
     """The norm on a test mesh. Each of its cells takes the weights of a trial cell inside it."""
     inside = Lookup(trial.comm, trial.lineage, test.lineage)
-    moved: dict[str, object] = {}
+    moved: dict[str, Any] = {}
     for name, weight in vars(norm).items():
         if isinstance(weight, fem.Constant):
             moved[name] = linked(weight, test.mesh)

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.core.expr import Expr
 
 from qols_fenicsx.forms.boundary import BoundaryField
-from qols_fenicsx.forms.sampling import Expr
 from qols_fenicsx.least_squares.data import check_mesh_of
 from qols_fenicsx.mesh.domain import Domain
 from qols_fenicsx.mesh.labelled import Element

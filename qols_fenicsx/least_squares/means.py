@@ -7,9 +7,10 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.core.expr import Expr
 
 from qols_fenicsx.forms.boundary import BoundaryField
-from qols_fenicsx.forms.sampling import Expr, cell_means, facet_means, quadrature
+from qols_fenicsx.forms.sampling import cell_means, facet_means, quadrature
 from qols_fenicsx.mesh.domain import Domain
 from qols_fenicsx.mesh.labelled import cell_points, measures
 from qols_fenicsx.parallel import anywhere, largest

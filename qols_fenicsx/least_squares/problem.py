@@ -8,10 +8,10 @@ from typing import Any, Self
 import numpy as np
 import numpy.typing as npt
 import ufl
+from ufl.core.expr import Expr
 
 from qols_fenicsx.forms.boundary import BoundaryField
 from qols_fenicsx.forms.carrying import Carrier
-from qols_fenicsx.forms.sampling import Expr
 from qols_fenicsx.least_squares import data
 from qols_fenicsx.least_squares.data import Datum, Shape
 from qols_fenicsx.least_squares.functional import LeastSquares
@@ -35,8 +35,12 @@ class Problem(ABC):
         self.domain = domain
 
     @abstractmethod
-    def least_squares(self, degree: int, length_scale: float, formulation: str) -> LeastSquares:
+    def least_squares(self, degree: int, length_scale: float) -> LeastSquares:
         """The functional on `self.domain`, for these keywords of `solve`."""
+
+    def _functional(self, degree: int, length_scale: float, formulation: str) -> LeastSquares:
+        """The functional by the name that `solve` got, for problems that have several."""
+        return self.least_squares(degree, length_scale)
 
     def check(self) -> None:
         """Raise if the data, as they stand, admit no solution. `solve` calls this first."""

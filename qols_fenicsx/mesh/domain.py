@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from numbers import Integral
 
 from mpi4py import MPI
 
@@ -76,7 +75,7 @@ class Domain:
     def _rounds(self, times: int, cells: npt.ArrayLike | None) -> Refinement:
         bisection = Bisection(self._labelled)
         with collectively(self.mesh.comm):
-            if not isinstance(times, Integral) or not 0 <= times <= 50:
+            if not isinstance(times, int | np.integer) or not 0 <= times <= 50:
                 raise ValueError(f"times must be a whole number from 0 to 50, not {times!r}.")
             if cells is not None:
                 chosen = np.asarray(cells)

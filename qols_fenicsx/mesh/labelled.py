@@ -16,7 +16,7 @@ from qols_fenicsx.mesh import rule
 from qols_fenicsx.parallel import Directory, Gather, anywhere
 
 # A UFL element, or (family, degree) with an optional shape, as `fem.functionspace` takes them.
-Element = tuple | ufl.AbstractFiniteElement
+type Element = tuple | ufl.AbstractFiniteElement
 
 # Cells move between ranks once the fullest rank has this many times the mean.
 _IMBALANCE = 1.08

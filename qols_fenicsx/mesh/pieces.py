@@ -6,7 +6,7 @@ from scipy.sparse.csgraph import connected_components
 
 from qols_fenicsx.mesh import rule
 from qols_fenicsx.mesh.labelled import LabelledMesh
-from qols_fenicsx.parallel import Lookup
+from qols_fenicsx.parallel import Lookup, offset
 
 
 def find_pieces(labelled: LabelledMesh) -> np.ndarray:
@@ -16,7 +16,7 @@ def find_pieces(labelled: LabelledMesh) -> np.ndarray:
     links = np.column_stack([cells, len(facets) + facets.ravel()])
     local = np.unique(_components(links)[: len(facets)], return_inverse=True)[1]
     count = int(local.max(initial=-1)) + 1
-    local += comm.exscan(count) or 0
+    local += offset(comm, count)
 
     # A facet that one cell has here may have its other cell on another rank.
     cell, side = np.nonzero(np.bincount(facets.ravel())[facets] == 1)

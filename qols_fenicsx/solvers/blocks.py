@@ -11,6 +11,7 @@ from dolfinx import fem, la
 
 from qols_fenicsx.forms.compiling import compile_form
 from qols_fenicsx.mesh.labelled import Element, LabelledMesh
+from qols_fenicsx.parallel import offset
 from qols_fenicsx.solvers.norms import Norm
 from qols_fenicsx.solvers.petsc import Workspace
 
@@ -103,8 +104,8 @@ class Block:
 
     @cached_property
     def _numbers(self) -> np.ndarray:
-        offset = self.workspace.comm.exscan(self.size) or 0
-        numbers = self.function(offset + 1 + np.arange(self.size)).x.array - 1
+        first = offset(self.workspace.comm, self.size)
+        numbers = self.function(first + 1 + np.arange(self.size)).x.array - 1
         return numbers.astype(PETSc.IntType).reshape(-1, self.space.dofmap.bs)
 
     def _kept(self) -> np.ndarray:

@@ -1,16 +1,18 @@
 """The weighted norms of trial and test spaces. Each has its own preconditioner."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 import ufl
 from ufl import div, dx, grad, inner
+from ufl.core.expr import Expr
 
 from qols_fenicsx.forms.boundary import BoundaryField
-from qols_fenicsx.forms.sampling import Expr, cell_means
+from qols_fenicsx.forms.sampling import cell_means
 from qols_fenicsx.mesh.labelled import LabelledMesh, diameters
 
-Weight = float | Expr
+type Weight = float | Expr
 
 
 def weighted(weight: Weight, u: Expr, v: Expr) -> Expr:
@@ -84,7 +86,11 @@ class HdivNorm:
         return HdivNorm(self.value, labelled.cellwise(np.minimum(weight, ceiling)))
 
 
-Norm = L2Norm | H1Norm | HdivNorm
+class Norm(Protocol):
+    """What the norms have in common."""
+
+    def form(self, u: Expr, v: Expr, factor: Weight = 1) -> ufl.Form:
+        """The inner product, with its integrand multiplied by `factor`."""
 
 
 def scalar_weights(labelled: LabelledMesh, weight: Weight) -> np.ndarray:

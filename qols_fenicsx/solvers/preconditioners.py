@@ -7,8 +7,8 @@ from petsc4py import PETSc
 
 import numpy as np
 import ufl
+from ufl.core.expr import Expr
 
-from qols_fenicsx.forms.sampling import Expr
 from qols_fenicsx.mesh.labelled import diameters
 from qols_fenicsx.solvers import maps
 from qols_fenicsx.solvers.blocks import Block

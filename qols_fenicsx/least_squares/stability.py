@@ -1,0 +1,84 @@
+"""A numerical check of the inf-sup condition on a test space (paper, §2.2)."""
+
+import dataclasses
+
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from scipy.sparse.linalg import splu
+
+from qols_fenicsx.least_squares.discretisation import Discretisation
+from qols_fenicsx.least_squares.functional import LeastSquares
+from qols_fenicsx.solvers.petsc import Workspace
+
+_MOST_UNKNOWNS = 4000
+
+
+def inf_sup(
+    functional: LeastSquares, *, coarsen: bool = True, reduce: bool = False, extra_degree: int = 2
+) -> dict[str, float]:
+    """For each residual in a dual norm, the least share of it that its test space sees.
+
+    That is the minimum, over the trial functions, of the discrete dual norm divided by the dual
+    norm over a richer space: one of higher degree on the trial mesh. A stable test space keeps
+    this away from zero under refinement. The eigenvalue problem is dense, so use small meshes.
+
+    Args:
+        functional: The functional, as `problem.least_squares` returns it.
+        coarsen: Whether the test spaces of traces live on the boundary-coarsened meshes.
+        reduce: Whether those in H(div) are of lowest order away from the boundary.
+        extra_degree: By how much the richer space's degree is higher.
+    """
+    rich = LeastSquares(functional.domain)
+    rich._unknowns = functional._unknowns
+    rich._duals = {
+        name: dataclasses.replace(residual, degree=residual.degree + extra_degree)
+        for name, residual in functional._duals.items()
+    }
+    seen, whole = _dual_grams(functional, coarsen, reduce), _dual_grams(rich, False, False)
+    constants = {}
+    for name in seen:
+        # Trial functions without a residual do not count.
+        values, vectors = scipy.linalg.eigh(whole[name])
+        kept = values > 1e-11 * values.max(initial=0)
+        basis = vectors[:, kept] / np.sqrt(values[kept])
+        ratios = np.linalg.eigvalsh(basis.T @ seen[name] @ basis)
+        constants[name] = float(np.sqrt(max(ratios.min(initial=1), 0)))
+    return constants
+
+
+def _dual_grams(functional: LeastSquares, coarsen: bool, reduce: bool) -> dict[str, np.ndarray]:
+    """Each residual's matrix Bᵀ M⁻¹ B, for trial basis functions of norm one."""
+    workspace = Workspace(functional.domain.mesh.comm)
+    try:
+        discrete = Discretisation(functional, workspace, coarsen, reduce, {})
+        system = discrete.system
+        if (size := sum(block.global_size for block in system.trials.values())) > _MOST_UNKNOWNS:
+            raise ValueError(f"inf_sup takes up to {_MOST_UNKNOWNS} unknowns, not {size}.")
+        grams = {name: np.zeros((size, size)) for name in discrete.rows}
+        for name, rows in discrete.rows.items():
+            factor = splu(_gathered(system.tests[rows[0]].matrix))
+            for row in rows:
+                columns = [
+                    _gathered(system.entries[row, column]).toarray()
+                    / np.sqrt(_gathered(block.matrix).diagonal())
+                    if (row, column) in system.entries
+                    else np.zeros((factor.shape[0], block.global_size))
+                    for column, block in system.trials.items()
+                ]
+                coupling = np.hstack(columns)
+                used = np.flatnonzero(coupling.any(axis=0))
+                coupling = coupling[:, used]
+                grams[name][np.ix_(used, used)] += coupling.T @ factor.solve(coupling)
+        return grams
+    finally:
+        workspace.close()
+
+
+def _gathered(matrix: PETSc.Mat) -> scipy.sparse.csc_array:
+    starts, columns, values = matrix.getValuesCSR()
+    shape = (len(starts) - 1, matrix.getSize()[1])
+    mine = scipy.sparse.csr_array((values, columns, starts), shape=shape)
+    return scipy.sparse.vstack(matrix.comm.tompi4py().allgather(mine), format="csc")
