@@ -1,5 +1,6 @@
 """A numerical check of the inf-sup condition on a test space (paper, §2.2)."""
 
+import copy
 import dataclasses
 
 from petsc4py import PETSc
@@ -31,8 +32,7 @@ def inf_sup(
         reduce: Whether those in H(div) are of lowest order away from the boundary.
         extra_degree: By how much the richer space's degree is higher.
     """
-    rich = LeastSquares(functional.domain)
-    rich._unknowns = functional._unknowns
+    rich = copy.copy(functional)
     rich._duals = {
         name: dataclasses.replace(residual, degree=residual.degree + extra_degree)
         for name, residual in functional._duals.items()

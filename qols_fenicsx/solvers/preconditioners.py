@@ -99,7 +99,7 @@ def precondition(ksp: PETSc.KSP, block: Block) -> None:
     elif block.degree > 1:
         shape = block.space.value_shape
         linear = block.companion(("P", 1, shape) if shape else ("P", 1), norm)
-        if block.degree > 2 and block.labelled.dim == 3:
+        if block.degree > 2:
             workspace.set_defaults(
                 prefix, {"mg_levels_ksp_type": "chebyshev", "mg_levels_ksp_max_it": 2}
             )
