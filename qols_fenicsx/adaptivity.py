@@ -87,7 +87,7 @@ def adapt(
     solution: Solution | None = None
     history: list[Level] = []
     earlier: dict[str, LabelledMesh] = {}
-    guess, start = None, time.perf_counter()
+    guess, was_slow, start = None, False, time.perf_counter()
     while True:
         with Solver(
             problem,
@@ -100,7 +100,7 @@ def adapt(
             length_scale=length_scale,
             petsc_options=petsc_options,
         ) as level_solver:
-            level_solver._test_meshes = earlier
+            level_solver._test_meshes, level_solver._was_slow = earlier, was_slow
             try:
                 if solution is None:
                     latest = level_solver.solve()
@@ -110,7 +110,7 @@ def adapt(
             except ConvergenceError as error:
                 error.solution = solution
                 raise
-            earlier = dict(level_solver._test_meshes)
+            earlier, was_slow = dict(level_solver._test_meshes), level_solver._was_slow
 
         labelled, comm = problem.domain._labelled, problem.domain.mesh.comm
         seconds = comm.bcast(time.perf_counter() - start)

@@ -17,8 +17,15 @@ from qols_fenicsx.solution import Level, Solution
 from qols_fenicsx.solvers.direct import Direct
 from qols_fenicsx.solvers.krylov import Minres, SchurCG
 from qols_fenicsx.solvers.petsc import Workspace
+from qols_fenicsx.solvers.saddle_point import ConvergenceError, SaddlePoint
 
-SOLVERS = {"minres": Minres, "cg": SchurCG, "direct": Direct}
+# Up to this many unknowns, by dimension, the direct solver takes over from a slow iteration.
+_DIRECT_UP_TO = {2: 3_000_000, 3: 300_000}
+SOLVERS: dict[str, type[Minres | SchurCG | Direct]] = {
+    "minres": Minres,
+    "cg": SchurCG,
+    "direct": Direct,
+}
 
 
 class Solver:
@@ -64,6 +71,7 @@ class Solver:
         self._reduce = test_spaces == "reduced" or (test_spaces == "auto" and pays)
         self._rtol, self._options = rtol, petsc_options
         self._test_meshes: Mapping[str, LabelledMesh] = {}
+        self._was_slow = False
 
     def solve(self) -> Solution:
         """Solve with the present values of the data."""
@@ -93,11 +101,33 @@ class Solver:
             self._discrete = Discretisation(
                 functional, workspace, self._coarsen, self._reduce, self._test_meshes
             )
-            self._linear = self._method(self._discrete.system)
+            self._linear = self._choose(self._discrete.system)
         except Exception:
             workspace.close()
             raise
         self._workspace, self._test_meshes = workspace, self._discrete.test_meshes
+
+    def _can_factorise(self, system: SaddlePoint) -> bool:
+        """Whether the direct solver may take over. A user who tunes the iteration keeps it."""
+        size = sum(block.global_size for block in system.fields.values())
+        fits = size <= _DIRECT_UP_TO[self.problem.domain.mesh.topology.dim]
+        return fits and not self._options and self._rtol >= 1e-15
+
+    def _choose(self, system: SaddlePoint) -> Minres | SchurCG | Direct:
+        return (Direct if self._was_slow and self._can_factorise(system) else self._method)(system)
+
+    def _iterate(self, b: np.ndarray, x: np.ndarray, atol: float) -> int:
+        system = self._discrete.system
+        patient = isinstance(self._linear, Direct) or not self._can_factorise(system)
+        try:
+            return self._linear.solve(b, x, self._rtol, atol, patient)
+        except ConvergenceError:
+            if patient:
+                raise
+        # The blocks are coupled too strongly for a block diagonal preconditioner.
+        self._was_slow = True
+        self._set_up()
+        return self._iterate(b, x, atol)
 
     def _solve(
         self, guess: Mapping[str, fem.Function] | None = None, fraction: float = 0, scale: float = 0
@@ -112,8 +142,8 @@ class Solver:
         start, labelled = time.perf_counter(), self.problem.domain._labelled
         if self._workspace is None or self._discrete.assembler.is_stale():
             self._set_up()
-        discrete, system = self._discrete, self._discrete.system
-        b, x = discrete.right_hand_side(), np.zeros(system.size)
+        system = self._discrete.system
+        b, x = self._discrete.right_hand_side(), np.zeros(system.size)
         if anywhere(labelled.comm, ~np.isfinite(b)):
             self.problem.check()
             raise ValueError("The data are not finite at some quadrature point.")
@@ -122,13 +152,14 @@ class Solver:
 
         iterations = 0
         while True:
-            iterations += self._linear.solve(b, x, self._rtol, fraction * scale)
-            estimator, squares = discrete.estimate(x, b)
+            iterations += self._iterate(b, x, fraction * scale)
+            estimator, squares = self._discrete.estimate(x, b)
             if not np.isfinite(estimator):
                 raise ValueError("The data are not finite at some quadrature point.")
             if fraction == 0 or estimator >= scale / 2:
                 break
             scale = estimator
+        discrete, system = self._discrete, self._discrete.system
         if unused := system.workspace.unused_options():
             warnings.warn(f"PETSc did not use the petsc_options {unused}.", stacklevel=3)
 

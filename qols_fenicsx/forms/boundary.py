@@ -5,8 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from dolfinx import mesh as dmesh
 from ufl.core.expr import Expr
+
+
+class _Subdomains(list):
+    """Integration entities by subdomain number. Unlike mesh tags, they may overlap."""
+
+    def ufl_id(self) -> int:
+        return id(self)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,12 +45,14 @@ class BoundaryField:
         """The integral over all parts, as a form."""
         if not self.parts:
             return ufl.Form([])
-        facets = self.facets
-        numbers = np.repeat(np.arange(len(self.parts)), [len(f) for f, _ in self.parts])
-        order = np.argsort(facets)
-        dim = self.mesh.topology.dim - 1
-        tags = dmesh.meshtags(self.mesh, dim, facets[order], numbers[order].astype(np.int32))
-        ds = ufl.Measure("ds", domain=self.mesh, subdomain_data=tags)
+        topology, dim = self.mesh.topology, self.mesh.topology.dim
+        topology.create_connectivity(dim - 1, dim)
+        kind = fem.IntegralType.exterior_facet
+        entities = _Subdomains(
+            (i, fem.compute_integration_domains(kind, topology, np.sort(facets)))
+            for i, (facets, _) in enumerate(self.parts)
+        )
+        ds = ufl.Measure("ds", domain=self.mesh, subdomain_data=entities)
         return sum((value * ds(i) for i, (_, value) in enumerate(self.parts)), ufl.Form([]))
 
     def __or__(self, other: "BoundaryField") -> "BoundaryField":

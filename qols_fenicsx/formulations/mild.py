@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from ufl import FacetNormal, div, dot
 
-from qols_fenicsx.formulations.weights import Norms
+from qols_fenicsx.formulations.weights import Norms, add_dirichlet
 from qols_fenicsx.least_squares.functional import LeastSquares
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ def mild(problem: "EllipticProblem", degree: int, norms: Norms) -> LeastSquares:
 
     ls.l2_residual(p - problem._flux(u), flux_norm.value)
     ls.l2_residual(problem._sink(u) - div(p), flux_norm.divergence)
-    ls.trace_residual("dirichlet", problem.dirichlet.map(lambda h: u - h), q + 2, norms.flux)
+    add_dirichlet(ls, problem.dirichlet.map(lambda h: u - h), q, norms)
     ls.trace_residual(
         "neumann", problem._inflow(u).map(lambda h: dot(p, n) - h), q + d, norms.energy
     )

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from ufl import Form, dot, dx, grad
 from ufl.core.expr import Expr
 
-from qols_fenicsx.formulations.weights import Norms
+from qols_fenicsx.formulations.weights import Norms, add_dirichlet
 from qols_fenicsx.least_squares.functional import LeastSquares
 from qols_fenicsx.solvers.norms import L2Norm
 
@@ -27,5 +27,5 @@ def mild_weak(problem: "EllipticProblem", degree: int, norms: Norms) -> LeastSqu
 
     ls.l2_residual(p - problem._flux(u), norms.flux.value)
     ls.dual_residual("balance", balance, q + d + 1, norms.energy, vanishes_on=problem.dirichlet)
-    ls.trace_residual("dirichlet", problem.dirichlet.map(lambda h: u - h), q + 2, norms.flux)
+    add_dirichlet(ls, problem.dirichlet.map(lambda h: u - h), q, norms)
     return ls

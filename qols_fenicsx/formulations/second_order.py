@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from ufl import Form, dot, dx, grad
 from ufl.core.expr import Expr
 
-from qols_fenicsx.formulations.weights import Norms
+from qols_fenicsx.formulations.weights import Norms, add_dirichlet
 from qols_fenicsx.least_squares.functional import LeastSquares
 
 if TYPE_CHECKING:
@@ -24,5 +24,5 @@ def second_order(problem: "EllipticProblem", degree: int, norms: Norms) -> Least
         return (dot(problem._flux(u), grad(v)) + problem._sink(u) * v) * dx - inflow
 
     ls.dual_residual("balance", balance, q + d + 1, norms.energy, vanishes_on=problem.dirichlet)
-    ls.trace_residual("dirichlet", problem.dirichlet.map(lambda h: u - h), q + 2, norms.flux)
+    add_dirichlet(ls, problem.dirichlet.map(lambda h: u - h), q, norms)
     return ls

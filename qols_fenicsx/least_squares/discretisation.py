@@ -77,13 +77,12 @@ class Discretisation:
 
         # The L2 part is a quadratic functional: -C is its Hessian, once halved and negated.
         quadrature = 2 * assembler.degree + 4
-        squares = sum(functional._squares, ufl.zero())
-        dx = ufl.dx(domain=trial.mesh)
         cell = ufl.TestFunction(trial.space(("DG", 0)))
-        self._squares = assembler.compile(squares * cell * dx, quadrature)
+        self._squares = assembler.compile(functional._l2_part(cell), quadrature)
+        energy = functional._l2_part(-0.5)
         gradients = {
-            name: ufl.derivative(-0.5 * squares * dx, u, ufl.TestFunction(u.function_space))
-            if u in (squares * dx).coefficients()
+            name: ufl.derivative(energy, u, ufl.TestFunction(u.function_space))
+            if u in energy.coefficients()
             else ufl.Form([])
             for name, u in self._functions.items()
         }

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
+from operator import or_
 
 import numpy as np
 import ufl
@@ -57,6 +59,7 @@ class LeastSquares:
         self.domain = domain
         self._unknowns: dict[str, Unknown] = {}
         self._squares: list[Expr] = []
+        self._boundary_squares: list[BoundaryField] = []
         self._duals: dict[str, DualResidual | TraceResidual] = {}
 
     def unknown(
@@ -88,11 +91,21 @@ class LeastSquares:
         self._unknowns[name] = Unknown(function, norm, cells, from_residuals)
         return function
 
-    def l2_residual(self, residual: Expr, weight: Weight = 1.0) -> None:
-        """Add ∫ weight |residual|². The weight is a scalar, or a matrix for a vector residual."""
-        square = weighted(weight, residual, residual)
-        check_mesh_of("A residual", square, self.domain.mesh)
-        self._squares.append(square)
+    def l2_residual(self, residual: Expr | BoundaryField, weight: Weight = 1.0) -> None:
+        """Add ∫ weight |residual|², over the domain or over the parts of a boundary field.
+
+        The weight is a scalar, or a matrix for a vector residual.
+        """
+
+        def square(value: Expr) -> Expr:
+            product = weighted(weight, value, value)
+            check_mesh_of("A residual", product, self.domain.mesh)
+            return product
+
+        if isinstance(residual, BoundaryField):
+            self._boundary_squares.append(residual.map(square))
+        else:
+            self._squares.append(square(residual))
 
     def dual_residual(
         self,
@@ -133,6 +146,13 @@ class LeastSquares:
         if residual:
             shape = residual.parts[0][1].ufl_shape
             self._duals[name] = TraceResidual(residual, shape, degree, norm)
+
+    def _l2_part(self, factor: Weight) -> ufl.Form:
+        """The sum of the L2 residuals' squares, with the integrands multiplied by `factor`."""
+        mesh = self.domain.mesh
+        volume = factor * sum(self._squares, ufl.zero()) * ufl.dx(domain=mesh)
+        boundary = reduce(or_, self._boundary_squares, BoundaryField(mesh))
+        return volume + boundary.map(lambda square: factor * square).integral()
 
     def _check_name(self, name: str) -> None:
         if not name.isidentifier() or name in self._unknowns or name in self._duals:

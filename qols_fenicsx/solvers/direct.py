@@ -64,7 +64,7 @@ class Direct:
             'unique solution; at -9 or -13 memory ran out, and solver="minres" needs far less.'
         )
 
-    def solve(self, b: np.ndarray, x: np.ndarray, rtol: float, atol: float) -> int:
+    def solve(self, b: np.ndarray, x: np.ndarray, rtol: float, atol: float, patient: bool) -> int:
         """Overwrite `x` with the solution, as accurate as round-off allows."""
         x[:] = 0
         self._r.array[:] = self._scale * b

@@ -12,6 +12,8 @@ from qols_fenicsx.solvers.saddle_point import ConvergenceError, SaddlePoint
 _MOST_ITERATIONS = 5000
 # A true residual this small is accepted where round-off keeps it above the tolerance.
 _ROUND_OFF = 1e-6
+# An impatient solve gives up when a digit takes more iterations than this.
+_ITERATIONS_PER_DIGIT = 60
 
 
 class _Krylov:
@@ -33,7 +35,7 @@ class _Krylov:
         size = matrix.getLocalSize()[0]
         self._r, self._x, self._z = (workspace.vector(np.zeros(size)) for _ in range(3))
 
-    def solve(self, b: np.ndarray, x: np.ndarray, rtol: float, atol: float) -> int:
+    def solve(self, b: np.ndarray, x: np.ndarray, rtol: float, atol: float, patient: bool) -> int:
         """Improve `x` until the residual is below `rtol` times that of zero, or below `atol`."""
         initial = self._norm(b)
         if initial == 0:
@@ -50,6 +52,9 @@ class _Krylov:
             # PETSc's methods have absolute thresholds, so they get a residual of norm one.
             self._r.array[:] = residual / size
             self._ksp.setTolerances(rtol=target / size)
+            if not patient:
+                digits = 1 + np.log10(size / target)
+                self._ksp.setTolerances(max_it=int(_ITERATIONS_PER_DIGIT * digits))
             self._ksp.solve(self._r, self._x)
             iterations += self._ksp.getIterationNumber()
             x += size * self._x.array_r
@@ -57,11 +62,15 @@ class _Krylov:
             size = self._norm(residual)
             if (reason := self._ksp.getConvergedReason()) < 0:
                 break
-        if reason > 0 and size <= max(2 * target, _ROUND_OFF * initial):
+        if (
+            reason > 0
+            and target >= 1e-15 * initial
+            and size <= max(2 * target, _ROUND_OFF * initial)
+        ):
             return iterations
         names = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items()}
         raise ConvergenceError(
-            f"{self._ksp.getType().upper()} did not converge ({names[reason]}): after "
+            f"{self._ksp.getType().upper()} did not converge ({names[reason] if reason < 0 else 'stagnation'}): after "
             f"{iterations} iterations the relative residual is {size / initial:.1e}, and "
             f'{target / initial:.1e} was asked. Try solver="direct", or raise "ksp_max_it" in '
             "petsc_options."
@@ -123,12 +132,12 @@ class SchurCG:
         self._transposed.mult(self._z, y)
         y.array[:] -= self._product.array_r[self._split :]
 
-    def solve(self, b: np.ndarray, x: np.ndarray, rtol: float, atol: float) -> int:
+    def solve(self, b: np.ndarray, x: np.ndarray, rtol: float, atol: float, patient: bool) -> int:
         """Improve the trial part of `x`, and set its test part to K(f - Bu)."""
         split = self._split
         self._lift(b[:split])
         self._transposed.mult(self._z, self._u)
-        iterations = self._cg.solve(self._u.array_r - b[split:], x[split:], rtol, atol)
+        iterations = self._cg.solve(self._u.array_r - b[split:], x[split:], rtol, atol, patient)
         self._u.array[:] = x[split:]
         self._columns.mult(self._u, self._product)
         self._lift(b[:split] - self._product.array_r[:split])

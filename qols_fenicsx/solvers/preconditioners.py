@@ -18,6 +18,8 @@ from qols_fenicsx.solvers.petsc import Workspace
 
 # Up to these sizes, by dimension, a Cholesky factorisation costs less than multigrid.
 FACTORISE_UP_TO = {2: 20_000, 3: 4_000}
+# The same for H(div), whose cycle costs more.
+FACTORISE_HDIV_UP_TO = {2: 45_000, 3: 8_000}
 
 _AMG = {
     "pc_type": "gamg",
@@ -80,6 +82,7 @@ def precondition(ksp: PETSc.KSP, block: Block) -> None:
     """Set a solver's preconditioner to an approximate inverse of the block's Gram matrix."""
     workspace, prefix, norm = block.workspace, ksp.getOptionsPrefix(), block.norm
     options: Mapping[str, object] = {}
+    limits = FACTORISE_HDIV_UP_TO if isinstance(norm, HdivNorm) else FACTORISE_UP_TO
     if workspace.is_given(prefix + "pc_type"):
         pass
     elif isinstance(norm, L2Norm):
@@ -87,7 +90,7 @@ def precondition(ksp: PETSc.KSP, block: Block) -> None:
     elif isinstance(norm, _CurlSeminorm):
         nodal = block.companion(("P", 1), H1Norm(_scalar(block, norm.weight), norm.shift))
         _two_level(ksp, block, _axes(nodal, block))
-    elif block.global_size <= FACTORISE_UP_TO[block.labelled.dim]:
+    elif block.global_size <= limits[block.labelled.dim]:
         options = _cholesky(workspace)
     elif isinstance(block, HierarchicalBlock):
         lowest = block.companion(("RT", 1), norm)
