@@ -1,0 +1,113 @@
+"""Each finite element demo runs at a small size, and its numbers agree with something known."""
+
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+pytest.importorskip("mpi4py.MPI")  # It must load before DOLFINx.
+pytest.importorskip("matplotlib")
+pytest.importorskip("pyvista")
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem.petsc import LinearProblem
+
+from qols_fenicsx.output.plotting import can_render
+from qols_fenicsx.output.probing import evaluate
+
+pytestmark = pytest.mark.skipif(not can_render(), reason="PyVista needs a display or libEGL")
+DEMOS = Path(__file__).parents[1] / "demos"
+
+
+@pytest.fixture
+def demo(tmp_path, monkeypatch):
+    """Run a demo with some arguments, and return its variables."""
+
+    def run(name, arguments):
+        script, output = str(DEMOS / f"demo_{name}.py"), tmp_path / "new" / "folder"
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", [script, "--output", str(output), *arguments.split()])
+        variables = runpy.run_path(script, run_name="__main__")
+        assert list(output.glob("*.png"))
+        return variables
+
+    return run
+
+
+def rate(sizes, errors):
+    """The slope over the later half of a run."""
+    half = (len(sizes) - 1) // 2
+    return -np.polyfit(np.log(sizes[half:]), np.log(errors[half:]), 1)[0]
+
+
+def test_mixed_corner_has_the_papers_rates(demo):
+    found = demo("mixed_corner", "--max-dofs 1000")
+    for (degree, refinement), slope in found["rates"].items():
+        assert slope == pytest.approx(1 / 4 if refinement == "uniform" else degree / 2, rel=0.2)
+    for effectivities in found["effectivities"].values():
+        assert 0.6 < effectivities.min() <= effectivities.max() < 0.9
+    # The exact flux has no divergence, so ‖div p‖ is itself a part of the error.
+    assert (found["shares"] > 0).all() and (found["shares"][:, 1] < 1).all()
+
+
+def test_heat_balances_and_agrees_with_galerkin(demo):
+    found = demo("heat", "--max-dofs 6000")
+    watts = 1e5 * 0.008
+    assert found["supplied"] == pytest.approx(watts, rel=0.01)
+    assert found["removed"] == pytest.approx(watts, rel=0.01)
+
+    domain = found["solution"].domain
+    space = fem.functionspace(domain.mesh, ("P", 2))
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    x = ufl.SpatialCoordinate(domain.mesh)
+    k = ufl.conditional(ufl.And(abs(x[0]) < 0.01, x[1] < 0.003), 400.0, 200.0)
+    underside = x[1] < 1e-9
+    inflow = ufl.conditional(underside, ufl.conditional(abs(x[0]) < 0.004, 1e5, 0), 0)
+    inflow -= ufl.conditional(underside, 0, 80.0) * (u - 25)
+    form = k * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx - inflow * v * ufl.ds
+    options = {"ksp_type": "preonly", "pc_type": "lu"}
+    galerkin = LinearProblem(*ufl.system(form), petsc_options_prefix="g_", petsc_options=options)
+    expected = evaluate(galerkin.solve(), [[0, 0], [0.021, 0.022]])
+    assert [found["peak"], found["tip"]] == pytest.approx(expected, abs=0.2)
+
+
+def test_formulations_are_optimal_and_a_small_penalty_is_not(demo):
+    found = demo("formulations", "--max-dofs 2000")
+    sizes, errors = found["sizes"], found["errors"]
+    for name, levels in found["runs"].items():
+        assert rate([level.dofs for level in levels], errors[name]) > 0.9
+        assert errors[name][-1] < 0.02
+    assert sizes["penalty 1"][-1] == found["runs"]["mild"][-1].dofs
+    assert errors["penalty 1"][-1] > 2 * errors["mild"][-1]
+    assert errors["penalty 10000"][-1] == pytest.approx(errors["mild"][-1], rel=0.3)
+
+
+def test_fichera_estimates_its_error_and_gains_by_adapting(demo):
+    found = demo("fichera", "--degree 1 --max-dofs 4000")
+    constants = {}
+    for name, solution in found["solutions"].items():
+        assert solution.estimator == pytest.approx(found["errors"][name], rel=0.2)
+        constants[name] = found["errors"][name] * solution.dofs ** (1 / 3)
+    assert constants["adaptive"] < constants["uniform"]
+
+
+def test_stokes_has_the_best_rate_and_recovers_the_flow(demo):
+    found = demo("stokes", "--max-dofs 6000")
+    assert found["rate"] == pytest.approx(1, abs=0.15)
+    assert found["corner"].estimator == pytest.approx(found["errors"][-1], rel=0.3)
+    assert abs(found["losses"][-1]) < 0.06
+
+
+def test_elasticity_converges_to_the_crack_solution(demo):
+    found = demo("elasticity", "--max-dofs 1500")
+    solution = found["solution"]
+    history = solution.history
+    slope = rate([level.dofs for level in history], [level.estimator for level in history])
+    assert slope == pytest.approx(1, abs=0.2)
+    assert 0.4 < solution.estimator / found["error"] < 1
+    # Ahead of the crack, u = 1e-4 √r (κ - 1, 0), and κ = 3 - 4ν with ν = 0.3.
+    assert solution.evaluate([[0.25, 0]])[0] == pytest.approx([4e-5, 0], abs=2e-7)
+    assert min(found["constants"].values()) > 0.5
