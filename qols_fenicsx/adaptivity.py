@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from dolfinx.common import Timer
 
 from qols_fenicsx import marking as rules
 from qols_fenicsx.least_squares.problem import Problem
@@ -148,11 +149,12 @@ def adapt(
         else:
             rule = rules.bulk if marking == "bulk" else rules.maximum
             depth = rule(comm, squares, theta)[:, None]
-        bisection = Bisection(labelled)
-        bisection.bisect(np.minimum(depth, left[:, None]))
-        refinement = bisection.finish()[1]
-        problem = problem._refined(refinement)
-        guess = {name: refinement.function(field) for name, field in solution.fields.items()}
+        with Timer("qols refinement"):
+            bisection = Bisection(labelled)
+            bisection.bisect(np.minimum(depth, left[:, None]))
+            refinement = bisection.finish()[1]
+            problem = problem._refined(refinement)
+            guess = {name: refinement.function(field) for name, field in solution.fields.items()}
 
 
 def _obstacle(

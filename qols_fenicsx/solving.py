@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.common import Timer
 
 from qols_fenicsx.least_squares.discretisation import Discretisation
 from qols_fenicsx.least_squares.problem import Problem
@@ -95,13 +96,16 @@ class Solver:
 
     def _set_up(self) -> None:
         self.close()
-        functional = self.problem._functional(*self._keywords)
+        with Timer("qols norms"):
+            functional = self.problem._functional(*self._keywords)
         workspace = Workspace(self.problem.domain.mesh.comm, self._options)
         try:
-            self._discrete = Discretisation(
-                functional, workspace, self._coarsen, self._reduce, self._test_meshes
-            )
-            self._linear = self._choose(self._discrete.system)
+            with Timer("qols assembly"):
+                self._discrete = Discretisation(
+                    functional, workspace, self._coarsen, self._reduce, self._test_meshes
+                )
+            with Timer("qols preconditioner"):
+                self._linear = self._choose(self._discrete.system)
         except Exception:
             workspace.close()
             raise
@@ -114,13 +118,17 @@ class Solver:
         return fits and not self._options and self._rtol >= 1e-15
 
     def _choose(self, system: SaddlePoint) -> Minres | SchurCG | Direct:
-        return (Direct if self._was_slow and self._can_factorise(system) else self._method)(system)
+        if self._was_slow and self._can_factorise(system):
+            return Direct(system)
+        # Without dual norms there is no Schur complement to form.
+        return (Minres if self._method is SchurCG and not system.tests else self._method)(system)
 
     def _iterate(self, b: np.ndarray, x: np.ndarray, atol: float) -> int:
         system = self._discrete.system
         patient = isinstance(self._linear, Direct) or not self._can_factorise(system)
         try:
-            return self._linear.solve(b, x, self._rtol, atol, patient)
+            with Timer("qols iteration"):
+                return self._linear.solve(b, x, self._rtol, atol, patient)
         except ConvergenceError:
             if patient:
                 raise
@@ -153,7 +161,8 @@ class Solver:
         iterations = 0
         while True:
             iterations += self._iterate(b, x, fraction * scale)
-            estimator, squares = self._discrete.estimate(x, b)
+            with Timer("qols estimator"):
+                estimator, squares = self._discrete.estimate(x, b)
             if not np.isfinite(estimator):
                 raise ValueError("The data are not finite at some quadrature point.")
             if fraction == 0 or estimator >= scale / 2:

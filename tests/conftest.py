@@ -1,14 +1,14 @@
 import gc
 from pathlib import Path
 
+from mpi4py import MPI  # Loaded first, since DOLFINx and PETSc bind to its MPI library.
+
 import pytest
 
 
 @pytest.fixture
 def shared_tmp_path(tmp_path):
     """One temporary folder for all ranks."""
-    from mpi4py import MPI
-
     return Path(MPI.COMM_WORLD.bcast(str(tmp_path)))
 
 
@@ -16,9 +16,6 @@ def shared_tmp_path(tmp_path):
 def ranks_in_step(request):
     """Free a parallel test's communicators on all ranks before the next test starts."""
     yield
-    if request.node.get_closest_marker("parallel"):
-        from mpi4py import MPI
-
-        if MPI.COMM_WORLD.size > 1:
-            gc.collect()
-            MPI.COMM_WORLD.barrier()
+    if request.node.get_closest_marker("parallel") and MPI.COMM_WORLD.size > 1:
+        gc.collect()
+        MPI.COMM_WORLD.barrier()

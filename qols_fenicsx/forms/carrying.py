@@ -1,10 +1,13 @@
 """Rewriting UFL expressions for a refined mesh."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.utils.counted import Counted
 
 from qols_fenicsx.forms.boundary import BoundaryField
 from qols_fenicsx.forms.compiling import Constant
@@ -12,23 +15,28 @@ from qols_fenicsx.mesh.refinement import Refinement
 
 
 class Carrier:
-    """Moves expressions to the fine mesh, each Function and Constant only once."""
+    """Moves a problem's data to the fine mesh, each Function and Constant only once."""
 
-    def __init__(self, refinement: Refinement):
-        self._refinement = refinement
+    def __init__(self, refinement: Refinement, data: Iterable[Expr | BoundaryField]):
+        self._refinement, mesh = refinement, refinement.fine.mesh
+        terminals = {
+            terminal: None
+            for datum in data
+            for _, expression in (datum.parts if isinstance(datum, BoundaryField) else [(0, datum)])
+            for terminal in traverse_unique_terminals(expression)
+        }
         self._moved: dict[Expr, Expr] = {}
-
-    def expression(self, expression: Expr) -> Expr:
-        """The same field on the fine mesh. Constants stay linked, and Functions are copied."""
-        mesh = self._refinement.fine.mesh
-        terminals = [t for t in traverse_unique_terminals(expression) if t not in self._moved]
-        for terminal in terminals:
+        # They are made in their old order, on which the signatures of forms depend.
+        for terminal in sorted(terminals, key=lambda t: t.count() if isinstance(t, Counted) else 0):
             if isinstance(terminal, fem.Function):
-                self._moved[terminal] = self._refinement.function(terminal)
+                self._moved[terminal] = refinement.function(terminal)
             elif isinstance(terminal, fem.Constant):
                 self._moved[terminal] = linked(terminal, mesh)
             elif isinstance(terminal, ufl.classes.GeometricQuantity):
                 self._moved[terminal] = type(terminal)(mesh)
+
+    def expression(self, expression: Expr) -> Expr:
+        """The same field on the fine mesh. Constants stay linked, and Functions are copied."""
         return ufl.replace(expression, self._moved)
 
     def boundary_field(self, field: BoundaryField) -> BoundaryField:

@@ -132,6 +132,9 @@ def evaluate(
     mesh: Mesh, expression: ufl.core.expr.Expr, points: np.ndarray, entities: np.ndarray
 ) -> np.ndarray:
     """Like `fem.Expression(expression, points).eval(mesh, entities)`."""
+    if not extract_arguments(expression):
+        # FFCx needs the mesh, which differentiation may leave no trace of.
+        expression = expression + Constant(mesh, np.zeros(expression.ufl_shape))
     key = compute_signature([(expression, points)], "")
     if anywhere(mesh.comm, key not in _expressions):
         _expressions[key] = kernels.load(mesh.comm, (expression, points))

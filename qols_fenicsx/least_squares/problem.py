@@ -44,9 +44,8 @@ class Problem(ABC):
 
     def check(self) -> None:
         """Raise if the data, as they stand, admit no solution. `solve` calls this first."""
-        for name, value in vars(self).items():
-            if isinstance(value, (Expr, BoundaryField)):
-                data.check_finite(self.domain, name, value)
+        for name, value in self._data().items():
+            data.check_finite(self.domain, name, value)
 
     def coefficient(self, keyword: str, datum: Datum, shapes: Sequence[Shape] = ((),)) -> Any:
         """A datum or a dict of data by material as a UFL expression; None stays None.
@@ -77,12 +76,15 @@ class Problem(ABC):
         """
         return self._refined(self.domain._rounds(times, cells))
 
+    def _data(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if isinstance(v, (Expr, BoundaryField))}
+
     def _refined(self, refinement: Refinement) -> Self:
-        problem, carrier = copy.copy(self), Carrier(refinement)
+        problem, carrier = copy.copy(self), Carrier(refinement, self._data().values())
         problem.domain = self.domain._refined(refinement)
-        for name, value in vars(self).items():
-            if isinstance(value, Expr):
-                setattr(problem, name, carrier.expression(value))
-            elif isinstance(value, BoundaryField):
-                setattr(problem, name, carrier.boundary_field(value))
+        for name, value in self._data().items():
+            move = (
+                carrier.boundary_field if isinstance(value, BoundaryField) else carrier.expression
+            )
+            setattr(problem, name, move(value))
         return problem

@@ -99,6 +99,8 @@ def _integrals(element: basix.finite_element.FiniteElement) -> np.ndarray:
 @cache
 def raviart_thomas(cell: basix.CellType, degree: int) -> ufl.AbstractFiniteElement:
     """Basix's space ("RT", degree), with its facet moments but other interior ones."""
+    if degree == 1:
+        return basix.ufl.element("RT", cell, 1)
     usual = basix.create_element(
         basix.ElementFamily.RT, cell, degree, basix.LagrangeVariant.legendre
     )

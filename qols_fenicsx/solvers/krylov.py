@@ -69,8 +69,9 @@ class _Krylov:
         ):
             return iterations
         names = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items()}
+        cause = names[reason] if reason < 0 else "stagnation"
         raise ConvergenceError(
-            f"{self._ksp.getType().upper()} did not converge ({names[reason] if reason < 0 else 'stagnation'}): after "
+            f"{self._ksp.getType().upper()} did not converge ({cause}): after "
             f"{iterations} iterations the relative residual is {size / initial:.1e}, and "
             f'{target / initial:.1e} was asked. Try solver="direct", or raise "ksp_max_it" in '
             "petsc_options."

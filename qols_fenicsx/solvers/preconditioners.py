@@ -21,6 +21,8 @@ FACTORISE_UP_TO = {2: 20_000, 3: 4_000}
 # The same for H(div), whose cycle costs more.
 FACTORISE_HDIV_UP_TO = {2: 45_000, 3: 8_000}
 
+# Point smoothers weaken as the degree rises.
+_STRONG_SMOOTHER = {"mg_levels_ksp_type": "chebyshev", "mg_levels_ksp_max_it": 2}
 _AMG = {
     "pc_type": "gamg",
     "pc_gamg_threshold": 0.02,
@@ -52,6 +54,17 @@ class _CurlSeminorm:
 def block_diagonal(workspace: Workspace, ksp: PETSc.KSP, fields: Mapping[str, Block]) -> None:
     """Give a solver an additive field split. Its preconditioning matrix must be `gram(fields)`."""
     pc = workspace.keep(ksp.getPC())
+    if len(fields) == 1:
+        # PETSc's field split needs two fields.
+        ((name, block),) = fields.items()
+        pc.setType(PETSc.PC.Type.KSP)
+        part = workspace.keep(pc.getKSP())
+        part.setOptionsPrefix(f"{ksp.getOptionsPrefix()}fieldsplit_{name}_")
+        part.setOperators(block.matrix)
+        part.setType(PETSc.KSP.Type.PREONLY)
+        precondition(part, block)
+        ksp.setFromOptions()
+        return
     pc.setType(PETSc.PC.Type.FIELDSPLIT)
     pc.setFieldSplitType(PETSc.PC.CompositeType.ADDITIVE)
     matrix = [workspace.keep(operator) for operator in ksp.getOperators()][1]
@@ -73,6 +86,8 @@ def block_diagonal(workspace: Workspace, ksp: PETSc.KSP, fields: Mapping[str, Bl
 
 def gram(workspace: Workspace, fields: Mapping[str, Block]) -> PETSc.Mat:
     """The block diagonal matrix of the fields' norms."""
+    if len(fields) == 1:
+        return next(iter(fields.values())).matrix
     return workspace.nest(
         [[block.matrix if i == j else None for j in fields] for i, block in fields.items()]
     )
@@ -89,10 +104,16 @@ def precondition(ksp: PETSc.KSP, block: Block) -> None:
         options = {"pc_type": "bjacobi", "sub_pc_type": "ilu", "sub_pc_factor_zeropivot": 0}
     elif isinstance(norm, _CurlSeminorm):
         nodal = block.companion(("P", 1), H1Norm(_scalar(block, norm.weight), norm.shift))
+        if block.degree > 1:
+            workspace.set_defaults(prefix, _STRONG_SMOOTHER)
         _two_level(ksp, block, _axes(nodal, block))
-    elif block.global_size <= limits[block.labelled.dim]:
+    elif block.global_size <= limits[block.labelled.dim] * block.space.dofmap.bs:
         options = _cholesky(workspace)
-    elif isinstance(block, HierarchicalBlock):
+    elif (
+        isinstance(block, HierarchicalBlock)
+        and block.degree > 1
+        and (block.reduced or block.labelled.dim == 3)
+    ):
         lowest = block.companion(("RT", 1), norm)
         _two_level(
             _accelerated(ksp, block), block, {"lowest": (lowest, maps.inclusion(lowest, block))}
@@ -103,14 +124,13 @@ def precondition(ksp: PETSc.KSP, block: Block) -> None:
         shape = block.space.value_shape
         linear = block.companion(("P", 1, shape) if shape else ("P", 1), norm)
         if block.degree > 2:
-            workspace.set_defaults(
-                prefix, {"mg_levels_ksp_type": "chebyshev", "mg_levels_ksp_max_it": 2}
-            )
+            workspace.set_defaults(prefix, _STRONG_SMOOTHER)
         _two_level(ksp, block, {"linear": (linear, maps.inclusion(linear, block))})
     else:
         options = _AMG
     workspace.set_defaults(prefix, options)
     ksp.setFromOptions()
+    ksp.setUp()
 
 
 def _cholesky(workspace: Workspace) -> dict[str, object]:

@@ -1,0 +1,225 @@
+"""Time and memory beside NGSolve, MUMPS and DOLFINx's Galerkin solvers.
+
+Run `./run --with bench python benchmarks/speed.py [COMPARISON...]` on an idle machine. Each case
+gets a process of its own, after a small run there has filled the form cache.
+"""
+
+import argparse
+import json
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from typing import Any
+
+PHASES = ("refinement", "norms", "assembly", "preconditioner", "iteration", "estimator")
+
+# Each comparison is a list of cases: a function of this file, with its arguments.
+COMPARISONS = {
+    "saddle-point": [("ours", "corner", 14), ("ngsolve", "saddle_point", 14), ("galerkin", 14)],
+    "adaptive": [("adaptive", 1.1e-4, None), ("ngsolve", "adaptive_galerkin", 1e-4)],
+    "cube": [("ours", "cube", 15), ("ours", "cube", 15, "direct")],
+    "scaling-2d": [("ours", "square", 194), ("ours", "square", 612)],
+    "scaling-3d": [("ours", "box", 20), ("ours", "box", 43)],
+    "ranks": [("adaptive", None, 8e5), ("on_two_ranks", "adaptive", None, 8e5)],
+    "further-solve": [("further_solve",)],
+    "stokes": [("stokes", "ours", 80), ("stokes", "taylor-hood", 80)],
+    "cold-start": [("cold_start",)],
+}
+
+
+def measured(work: Callable[[], dict]) -> dict:
+    """The work's figures, with wall and CPU seconds, seconds by phase and peak memory."""
+
+    def phases() -> dict[str, float]:
+        if "qols_fenicsx.solving" not in sys.modules:
+            return {}
+        from dolfinx.common import timing
+
+        return {phase: timing(f"qols {phase}")[1].total_seconds() for phase in PHASES}
+
+    before, wall, cpu = phases(), time.perf_counter(), time.process_time()
+    figures = work()
+    figures |= {"wall": time.perf_counter() - wall, "cpu": time.process_time() - cpu}
+    figures |= {phase: seconds - before[phase] for phase, seconds in phases().items()}
+    return figures | {"peak MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024}
+
+
+def problem(shape: str, size: int) -> Any:
+    """The paper's example or a cube after `size` bisections, or a box with `size` cells a side."""
+    from mpi4py import MPI
+
+    import ufl
+    from dolfinx import mesh
+
+    import qols_fenicsx as qols
+
+    if shape == "corner":
+        return qols.examples.mixed_corner().refined(size)
+    if shape == "square":
+        domain = qols.Domain(
+            mesh.create_unit_square(MPI.COMM_WORLD, size, size, diagonal=mesh.DiagonalType.crossed)
+        )
+    elif shape == "box":
+        domain = qols.Domain(mesh.create_unit_cube(MPI.COMM_WORLD, size, size, size))
+    else:
+        domain = qols.Domain(mesh.create_unit_cube(MPI.COMM_WORLD, 1, 1, 1))
+    made = qols.EllipticProblem(domain, dirichlet=lambda x: ufl.exp(x[0]) * ufl.sin(x[1]))
+    return made.refined(size) if shape == "cube" else made
+
+
+def warm_up(shape: str, **keywords: Any) -> None:
+    """Run the large problems' code paths on a small one."""
+    from unittest.mock import patch
+
+    import qols_fenicsx as qols
+    from qols_fenicsx.solvers import preconditioners
+
+    tiny = {2: 10, 3: 10}
+    with patch.multiple(preconditioners, FACTORISE_UP_TO=tiny, FACTORISE_HDIV_UP_TO=tiny):
+        qols.adapt(problem(shape, 5), max_dofs=2000, progress=False, **keywords)
+    qols.adapt(problem("corner", 0), max_dofs=40, progress=False, degree=1)
+
+
+def summary(solution: Any) -> dict:
+    return {
+        "unknowns": solution.dofs,
+        "iterations": solution.iterations,
+        "levels": len(solution.history),
+    }
+
+
+def ours(shape: str, size: int, solver: str = "minres") -> dict:
+    import qols_fenicsx as qols
+
+    warm_up(shape, degree=1, solver=solver)
+    made = problem(shape, size)
+    return measured(lambda: summary(qols.solve(made, degree=1, solver=solver)))
+
+
+def adaptive(tol: float | None, max_dofs: float | None) -> dict:
+    import qols_fenicsx as qols
+
+    warm_up("corner")
+    found = []
+
+    def work() -> dict:
+        found.append(qols.adapt(problem("corner", 0), tol=tol, max_dofs=max_dofs, progress=False))
+        return summary(found[0])
+
+    exact = qols.examples.exact
+    return measured(work) | {"error": exact.error(found[0], exact.mixed_corner)}
+
+
+def ngsolve(function: str, argument: float) -> dict:
+    import peers_ngsolve
+
+    def work() -> dict:
+        result = getattr(peers_ngsolve, function)(argument)
+        kept = {key: result[key] for key in ("unknowns", "error", "total") if key in result}
+        return kept | result["seconds"]
+
+    return measured(work)
+
+
+def galerkin(size: int) -> dict:
+    import peers_dolfinx
+
+    peers_dolfinx.galerkin(problem("corner", 2).domain.mesh, 1)
+    mesh = problem("corner", size).domain.mesh
+    return measured(lambda: peers_dolfinx.galerkin(mesh, 1))
+
+
+def further_solve() -> dict:
+    import qols_fenicsx as qols
+
+    warm_up("corner", degree=1)
+    with qols.Solver(problem("corner", 14), degree=1) as solver:
+        solver.solve()
+        return measured(lambda: summary(solver.solve()))
+
+
+def stokes(method: str, size: int) -> dict:
+    """A smooth flow at degree 2, on the same mesh, where the two errors are alike."""
+    from mpi4py import MPI
+
+    import peers_dolfinx
+    import ufl
+    from dolfinx.mesh import create_unit_square
+
+    import qols_fenicsx as qols
+
+    def u(x: Any) -> Any:
+        return ufl.as_vector(
+            [ufl.sin(3 * x[0]) * ufl.cos(3 * x[1]), -ufl.cos(3 * x[0]) * ufl.sin(3 * x[1])]
+        )
+
+    def p(x: Any) -> Any:
+        return ufl.cos(ufl.pi * x[0])
+
+    warm_up("corner")
+    for n in (3 * size // 4, size):
+        mesh = create_unit_square(MPI.COMM_WORLD, n, n)
+        x = ufl.SpatialCoordinate(mesh)
+        force = ufl.grad(p(x)) - ufl.div(ufl.grad(u(x)))
+        if method != "ours":
+            figures = measured(lambda: peers_dolfinx.taylor_hood(mesh, force, u, p))  # noqa: B023
+            continue
+        flow, found = qols.StokesProblem(qols.Domain(mesh), force=force, velocity=u), []
+        figures = measured(lambda: summary(found.append(qols.solve(flow)) or found[0]))  # noqa: B023
+        figures["error"] = qols.examples.exact.error(found[0], u)
+    return figures
+
+
+def cold_start() -> dict:
+    """`qols run` to 20,000 unknowns, with an empty form cache and then with a full one."""
+    figures = {}
+    with tempfile.TemporaryDirectory() as folder:
+        script = "from qols_fenicsx.cli import main; main()"
+        command = [sys.executable, "-c", script, "run", "mixed-corner", "--max-dofs", "2e4"]
+        for cache in ("cold", "warm"):
+            start = time.perf_counter()
+            subprocess.run(
+                [*command, "--output", folder],
+                env=os.environ | {"XDG_CACHE_HOME": folder},
+                check=True,
+                capture_output=True,
+            )
+            figures[cache] = time.perf_counter() - start
+    return figures
+
+
+def run(case: tuple) -> dict:
+    launcher, case = (["mpirun", "-n", "2"], case[1:]) if case[0] == "on_two_ranks" else ([], case)
+    command = [*launcher, sys.executable, __file__, "--case", json.dumps(case)]
+    one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    output = subprocess.run(command, env=one_thread, check=True, stdout=subprocess.PIPE).stdout
+    return json.JSONDecoder().raw_decode(output.decode()[output.decode().index("{") :])[0]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("comparisons", nargs="*", choices=list(COMPARISONS))
+    parser.add_argument("--case", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.case:
+        name, *arguments = json.loads(options.case)
+        sys.stdout.write(json.dumps(globals()[name](*arguments)) + "\n")
+        sys.exit()
+    for name in options.comparisons or COMPARISONS:
+        print(f"{name}, at load {os.getloadavg()[0]:.1f}")
+        results = [run(case) for case in COMPARISONS[name]]
+        for case, figures in zip(COMPARISONS[name], results, strict=True):
+            shown = {
+                k: float(f"{v:.3g}") if isinstance(v, float) else v for k, v in figures.items()
+            }
+            print(f"  {case}: {shown}")
+        if len(results) > 1:
+            ratios = {
+                key: round(results[1][key] / results[0][key], 2)
+                for key in ("wall", "cpu", "unknowns")
+            }
+            print(f"  second over first: {ratios}", flush=True)

@@ -1,0 +1,70 @@
+"""Runs under mpirun: the tests marked parallel on three ranks, and faults on one rank."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+
+
+def mpirun(ranks, *arguments, timeout):
+    beside = Path(sys.executable).parent
+    launcher = shutil.which("mpirun", path=f"{beside}{os.pathsep}{os.environ['PATH']}")
+    environment = os.environ | {
+        "PYTHONPATH": str(ROOT),
+        "OMP_NUM_THREADS": "1",
+        # With more ranks than cores, a waiting rank must give up its core.
+        "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+        "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "10",
+        "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    }
+    command = [launcher, "-n", str(ranks), sys.executable, *arguments]
+    return subprocess.run(
+        command, cwd=ROOT, env=environment, capture_output=True, text=True, timeout=timeout
+    )
+
+
+def test_parallel_tests_pass_on_three_ranks():
+    arguments = ["-m", "parallel", "-xq", "-p", "no:cacheprovider", "--ignore", "tests/nn"]
+    result = mpirun(3, "-m", "pytest", *arguments, timeout=1800)
+    assert result.returncode == 0, result.stdout[-6000:] + result.stderr[-2000:]
+    assert result.stdout.count(" passed") == 3
+
+
+def test_two_cells_on_four_ranks():
+    script = """
+from mpi4py import MPI
+import dolfinx, qols_fenicsx as qols
+domain = qols.Domain(dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 1, 1))
+problem = qols.EllipticProblem(domain, dirichlet={lambda x: x[0] == 0: 1.0, lambda x: x[0] == 1: 3})
+for solver in ("minres", "direct"):
+    assert abs(qols.solve(problem, solver=solver).evaluate([[0.25, 0.5]])[0] - 1.5) < 1e-7
+solution = qols.adapt(problem, max_dofs=60, marking="uniform", progress=False)
+assert abs(solution.evaluate([[0.25, 0.5]])[0] - 1.5) < 1e-7
+"""
+    result = mpirun(4, "-c", script, timeout=300)
+    assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.parametrize("place", ["predicate", "callback"])
+def test_an_exception_on_one_rank_ends_the_run(place):
+    script = f"""
+from mpi4py import MPI
+import dolfinx, qols_fenicsx as qols
+def fail(place):
+    if MPI.COMM_WORLD.rank == 1 and place == {place!r}:
+        raise KeyError("only here")
+def predicate(x):
+    fail("predicate")
+    return x[0] == 0
+domain = qols.Domain(dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4))
+problem = qols.EllipticProblem(domain, source=1.0, dirichlet={{predicate: 0.0}})
+qols.adapt(problem, max_dofs=2000, callback=lambda _: fail("callback"))
+"""
+    result = mpirun(2, "-c", script, timeout=200)
+    assert result.returncode != 0
+    assert "only here" in result.stderr
