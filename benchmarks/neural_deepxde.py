@@ -17,8 +17,6 @@ from qols_fenicsx import nn
 os.environ["DDE_BACKEND"] = "pytorch"
 import deepxde as dde
 
-VERTICES = [(0, 0), (1, 0), (1, 1), (-1, 1), (-1, -1), (0, -1)]
-
 
 class Until(dde.callbacks.Callback):
     """Stop training when the process has used this much CPU time."""
@@ -36,7 +34,8 @@ def run(seconds, weight, seed):
     problem, exact = nn.examples.l_shape()
     dde.config.set_random_seed(seed)
     start, wall = time.process_time(), time.perf_counter()
-    polygon = dde.geometry.Polygon(VERTICES)
+    # The Polygon of DeepXDE 1.15 fails on NumPy 2.5.
+    polygon = dde.geometry.Rectangle([-1, -1], [1, 1]) - dde.geometry.Rectangle([0, -2], [2, 0])
     condition = dde.icbc.DirichletBC(
         polygon, lambda x: exact(torch.as_tensor(x)).numpy()[:, None], lambda _, on: on
     )

@@ -3,7 +3,7 @@
 Each run is saved in the output folder as it goes, and is resumed from there if you start again.
 
     python benchmarks/neural_paper.py --output runs
-    python benchmarks/neural_paper.py --output runs --rules --epochs 1000 --methods qols1 qols2 pinn
+    python benchmarks/neural_paper.py --output runs --rules --epochs 1000 --methods qols1 pinn
 """
 
 import argparse

@@ -4,7 +4,7 @@ We solve Laplace's equation on an L-shaped domain, with the boundary values of
 u = r^(2/3) sin(2θ/3). The gradient of u is unbounded at the re-entrant corner. This is the example
 in §7.2 of Monsuur, Smeets and Stevenson, arXiv:2412.05965.
 
-The default run takes about a minute and a half. With --full, each method runs the paper's 15,000
+The default run takes a little over a minute. With --full, each method runs the paper's 15,000
 epochs, which takes over an hour.
 """
 
@@ -46,7 +46,8 @@ problem = nn.Problem(l_shape, source=0.0, dirichlet=exact)
 # Deep Ritz, PINN and WAN penalise the boundary residual in L2, with a weight that must be tuned.
 # The four QOLS losses measure it in the norm that belongs to H¹, by training a second network
 # against the first. `nn.AdamW()` holds the paper's settings; the quick run takes a quarter of its
-# points. Passing `exact` only records the errors: training does not use it.
+# points. Passing `exact` only records the errors: training does not use it. Early on, the
+# penalty rules all three older methods, so their curves coincide.
 
 settings = nn.AdamW() if args.full else nn.AdamW(interior_points=1000, boundary_points=250)
 epochs = args.epochs or (15_000 if args.full else 400)
@@ -57,7 +58,8 @@ figure, (left, right) = plt.subplots(
 
 def report(label, result, axes):
     records = [record for record in result.history if record.error is not None]
-    axes.semilogy([r.epoch for r in records], [r.error**2 for r in records], label=label)
+    style = {"deep-ritz": "--", "pinn": "-.", "wan": ":"}.get(label, "-")
+    axes.semilogy([r.epoch for r in records], [r.error**2 for r in records], style, label=label)
     print(f"{label:20} squared H1 error {records[-1].error ** 2:.2e}")
 
 

@@ -101,7 +101,8 @@ def _gauss_newton(
         polygon, loss.problem._boundaries["dirichlet"].index, settings.singular_vertices
     )
     if network is None:
-        inputs = corners.points.tolist() if settings.corner_inputs else []
+        # The corner inputs have no Laplacian in L2, which is where PINN measures it.
+        inputs = corners.points.tolist() if settings.corner_inputs and loss.method != "pinn" else []
         trial: torch.nn.Module = MLP(2, loss.trial_outputs, corners=inputs)
     else:
         trial = _copy(network, "network", 2, loss.trial_outputs, device).double()

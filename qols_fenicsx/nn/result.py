@@ -57,7 +57,8 @@ class Result:
         """The paper's estimate of the error, in the norm of `h1_error` and not squared.
 
         It is computed on first use, which takes seconds. It measures the residual against
-        limited test functions, so in general it is a lower bound of the residual's norm.
+        limited test functions, so in general it is a lower bound of the residual's norm. After
+        AdamW it can be ten times smaller than the error; see docs/neural.md.
         """
         return self._estimate()
 

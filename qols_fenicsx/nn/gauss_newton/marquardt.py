@@ -29,7 +29,7 @@ class GaussNewton:
         points: Interior points in the first steps. Their number grows when progress slows.
         max_points: The most that it grows to.
         corner_inputs: Give the default network r^½, x r^-½ and y r^-½ about each singular corner
-            as extra inputs.
+            as extra inputs. Ignored for pinn, which does worse with them.
         singular_vertices: Vertices (x, y) where the data make the solution singular. Those where
             the geometry or a change of boundary condition does are found without help.
         adapt_test_space: Halve the boundary panels on which the test space misses the residual.
