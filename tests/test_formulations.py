@@ -121,7 +121,7 @@ def test_stokes_does_not_depend_on_the_viscosity():
 
 
 def test_cavity():
-    solution = qols.adapt(qols.examples.cavity(), marking="bulk", theta=0.95, max_dofs=8000)
+    solution = qols.adapt(qols.examples.cavity(), max_dofs=20_000)
     assert solution.evaluate([[0.5, 0.5]])[0, 0] == pytest.approx(-0.2051917, abs=1e-3)
 
 
@@ -145,9 +145,8 @@ def test_adaptivity_beats_uniform_refinement_at_the_fichera_corner():
     assert h1_error(adaptive, exact) < h1_error(uniform, exact)
 
 
-@parallel
 def test_nafems_t4():
-    solution = qols.adapt(qols.examples.nafems_t4(), tol=1.0)
+    solution = qols.adapt(qols.examples.nafems_t4(), tol=0.4)
     assert solution.evaluate([[0.6, 0.2]])[0] == pytest.approx(18.253757, abs=1e-3)
 
 
