@@ -3,6 +3,7 @@
 The method is that of Monsuur, Smeets and Stevenson, arXiv:2412.05965.
 """
 
+import contextlib
 import importlib
 from typing import TYPE_CHECKING, Any
 
@@ -21,6 +22,10 @@ if TYPE_CHECKING:
     from qols_fenicsx.solvers.norms import H1Norm, HdivNorm, L2Norm
     from qols_fenicsx.solvers.saddle_point import ConvergenceError
     from qols_fenicsx.solving import Solver, solve
+
+# The binary wheel finds its MPI library only if mpi4py has loaded it before DOLFINx is imported.
+with contextlib.suppress(ImportError, RuntimeError):
+    importlib.import_module("mpi4py.MPI")
 
 __all__ = [
     "ConvergenceError",
@@ -67,7 +72,6 @@ def __getattr__(name: str) -> Any:
     if home is None:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     try:
-        # The binary wheel finds its MPI library only if mpi4py has loaded it.
         for required in ("mpi4py.MPI", "petsc4py", "dolfinx"):
             importlib.import_module(required)
     except (ImportError, RuntimeError) as error:

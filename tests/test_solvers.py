@@ -20,7 +20,7 @@ from qols_fenicsx.solvers.petsc import Workspace
 
 @pytest.fixture
 def multigrid(monkeypatch):
-    """Use the cycles that large problems get."""
+    """Use cycles in every block, even the test blocks that 2D runs factorise at any usual size."""
     for limits in ("FACTORISE_UP_TO", "FACTORISE_HDIV_UP_TO"):
         monkeypatch.setattr(preconditioners, limits, {2: 100, 3: 100})
 
@@ -29,8 +29,8 @@ def multigrid(monkeypatch):
 @pytest.mark.parametrize(
     ("example", "times", "keywords", "most"),
     [
-        ("mixed_corner", 8, {"degree": 1}, 70),
-        ("mixed_corner", 6, {"degree": 2}, 70),
+        ("mixed_corner", 8, {"degree": 1}, 90),
+        ("mixed_corner", 6, {"degree": 2}, 90),
         ("mixed_corner", 6, {"formulation": "mild-weak"}, 80),
         ("fichera", 3, {"degree": 1}, 100),
     ],

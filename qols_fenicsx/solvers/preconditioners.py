@@ -119,9 +119,7 @@ def precondition(ksp: PETSc.KSP, block: Block) -> None:
             _accelerated(ksp, block), block, {"lowest": (lowest, maps.inclusion(lowest, block))}
         )
     elif isinstance(norm, HdivNorm):
-        # MINRES is most sensitive to the test blocks.
-        cycle = _accelerated(ksp, block) if isinstance(block, HierarchicalBlock) else ksp
-        _two_level(cycle, block, _hiptmair_xu(block, norm))
+        _two_level(ksp, block, _hiptmair_xu(block, norm))
     elif block.degree > 1:
         shape = block.space.value_shape
         linear = block.companion(("P", 1, shape) if shape else ("P", 1), norm)
