@@ -144,3 +144,15 @@ def test_interior_facet_tags_follow_a_refinement():
     owned = fine.facet_tags.find(7) < fine.mesh.topology.index_map(1).size_local
     assert total(WORLD, owned) == 16
     assert np.allclose(dmesh.compute_midpoints(fine.mesh, 1, fine.facet_tags.indices)[:, 0], 0.5)
+
+
+def test_curved_cells_are_straightened_with_their_tags():
+    points = np.array([[0, 0], [1, 0], [0, 1], [0.7, 0.7], [0, 0.5], [0.5, 0]], dtype=float)
+    mine = slice(None if WORLD.rank == 0 else 0)
+    element = ufl.Mesh(basix.ufl.element("P", "triangle", 2, shape=(2,)))
+    mesh = dmesh.create_mesh(WORLD, np.arange(6)[None][mine], element, points[mine])
+    tags = dmesh.meshtags(mesh, 1, dmesh.locate_entities_boundary(mesh, 1, side(1, 0)), 4)
+    with pytest.warns(UserWarning, match="straightened"):
+        domain = qols.Domain(mesh, tags).refined(2)
+    assert total(WORLD, measures(cell_points(domain.mesh))) == pytest.approx(0.5)
+    assert boundary_area(domain._labelled, domain._select_boundary("", 4)) == pytest.approx(1)

@@ -189,7 +189,7 @@ def _scalar(block: Block, weight: Weight) -> Weight:
 
 
 def _accelerated(ksp: PETSc.KSP, block: Block) -> PETSc.KSP:
-    """Put two Chebyshev steps around a weak cycle, and return the solver that holds the cycle."""
+    """Put three Chebyshev steps around a weak cycle, and return the solver that holds the cycle."""
     workspace = block.workspace
     pc = workspace.keep(ksp.getPC())
     pc.setType(PETSc.PC.Type.KSP)
@@ -197,9 +197,9 @@ def _accelerated(ksp: PETSc.KSP, block: Block) -> PETSc.KSP:
     inner.setOperators(block.matrix)
     options = {
         "ksp_type": "chebyshev",
-        "ksp_max_it": 2,
+        "ksp_max_it": 3,
         "ksp_norm_type": "none",
-        "ksp_chebyshev_esteig": "0,0.15,0,1.1",
+        "ksp_chebyshev_esteig": "0,0.1,0,1.1",
         "ksp_chebyshev_esteig_steps": 6,
     }
     workspace.set_defaults(inner.getOptionsPrefix(), options)
