@@ -83,7 +83,9 @@ def general():
         method="qols2-laplace",
         **options,
     )
-    model = run("Stokes, qols1", problems.stokes, method="qols1", **options).model
+    model = run(
+        "Stokes, qols1", problems.stokes, method="qols1", optimizer="adamw", epochs=5000
+    ).model
     x = torch.quasirandom.SobolEngine(2, scramble=True, seed=1).draw(2**14, dtype=torch.float64)
     error = model.pressure(x).detach() - problems.stokes_pressure(x)
     print(f"Stokes pressure: squared L2 error {error.square().mean():.1e}")
