@@ -43,11 +43,13 @@ def rates() -> None:
     """The paper's example."""
     say("marking", "degree", "unknowns", "estimator", "rate", "effectivity")
     runs = [("uniform", 1, 1e5), ("bulk", 1, 2e5), ("bulk", 2, 5e5), ("bulk", 3, 8e4)]
-    for marking, degree, size in [*runs, ("graded", 2, 3e5)]:
+    for marking, degree, size in runs:
         ratios: list[float] = []
 
         def compare(s: qols.Solution, ratios: list[float] = ratios) -> None:
-            ratios.append(s.estimator / exact.error(s, exact.mixed_corner, with_flux=True))
+            ratios.append(
+                s.estimator / exact.error(s, exact.mixed_corner, with_flux=True, graded=True)
+            )
 
         s = adapt(
             examples.mixed_corner(), degree=degree, marking=marking, max_dofs=size, callback=compare

@@ -1,5 +1,6 @@
 """The exact solutions of the examples, as functions of the UFL coordinate, and errors from them."""
 
+import dataclasses
 from collections.abc import Callable
 from math import cos as cosine
 from math import pi
@@ -11,6 +12,8 @@ from ufl import as_vector, atan, atan2, conditional, cos, exp, grad, lt, sin, sq
 from ufl.core.expr import Expr
 
 from qols_fenicsx.forms.compiling import compile_form
+from qols_fenicsx.mesh.bisection import Bisection
+from qols_fenicsx.mesh.labelled import cell_points
 from qols_fenicsx.solution import Solution
 
 KELLOGG_CONTRAST = 161.4476387975881
@@ -98,7 +101,9 @@ def stokes_l_shape_pressure(x: Expr) -> Expr:
     return -(r ** (lam - 1)) * profile / (1 - lam)
 
 
-def error(solution: Solution, u: Callable[[Expr], Expr], *, with_flux: bool = False) -> float:
+def error(
+    solution: Solution, u: Callable[[Expr], Expr], *, with_flux: bool = False, graded: bool = False
+) -> float:
     """The H¹ error of a solution, by a quadrature of high degree.
 
     Args:
@@ -106,8 +111,16 @@ def error(solution: Solution, u: Callable[[Expr], Expr], *, with_flux: bool = Fa
         u: The exact solution.
         with_flux: Add the H(div) error of the flux, as the paper does in §7.1. This is for the
             Laplace equation, where the exact flux is ∇u and has no divergence.
+        graded: Subdivide the cells at the origin. Otherwise a singularity there can put the
+            result off by several percent.
     """
-    mesh = solution.domain.mesh
+    if graded:
+        bisection = Bisection(solution.domain._labelled)
+        bisection.bisect(30 * np.all(cell_points(solution.domain.mesh) == 0, axis=2))
+        refinement = bisection.finish()[1]
+        fields = {name: refinement.function(field) for name, field in solution.fields.items()}
+        solution = dataclasses.replace(solution, fields=fields)
+    mesh = solution.u.function_space.mesh
     exact = u(ufl.SpatialCoordinate(mesh))
     square = (solution.u - exact) ** 2 + grad(solution.u - exact) ** 2
     if with_flux:
