@@ -18,7 +18,7 @@ from qols_fenicsx.solvers.petsc import Workspace
 
 # Up to these sizes, by dimension, a Cholesky factorisation costs less than multigrid.
 FACTORISE_UP_TO = {2: 20_000, 3: 4_000}
-# The same for H(div), whose cycle costs more.
+# The same for norms with a divergence term, whose cycles cost more.
 FACTORISE_HDIV_UP_TO = {2: 45_000, 3: 8_000}
 
 # Point smoothers weaken as the degree rises.
@@ -37,6 +37,11 @@ _AMG = {
         for way in ("", "up_")
         for name, value in {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}.items()
     },
+}
+_STRONG_AMG = {
+    "pc_gamg_aggressive_coarsening": 0,
+    "mg_levels_ksp_max_it": 2,
+    "mg_levels_up_ksp_max_it": 2,
 }
 
 
@@ -97,7 +102,8 @@ def precondition(ksp: PETSc.KSP, block: Block) -> None:
     """Set a solver's preconditioner to an approximate inverse of the block's Gram matrix."""
     workspace, prefix, norm = block.workspace, ksp.getOptionsPrefix(), block.norm
     options: Mapping[str, object] = {}
-    limits = FACTORISE_HDIV_UP_TO if isinstance(norm, HdivNorm) else FACTORISE_UP_TO
+    has_divergence = getattr(norm, "divergence", None) is not None
+    limits = FACTORISE_HDIV_UP_TO if has_divergence else FACTORISE_UP_TO
     if workspace.is_given(prefix + "pc_type"):
         pass
     elif isinstance(norm, L2Norm):
@@ -127,7 +133,7 @@ def precondition(ksp: PETSc.KSP, block: Block) -> None:
             workspace.set_defaults(prefix, _STRONG_SMOOTHER)
         _two_level(ksp, block, {"linear": (linear, maps.inclusion(linear, block))})
     else:
-        options = _AMG
+        options = _AMG | (_STRONG_AMG if has_divergence else {})
     workspace.set_defaults(prefix, options)
     ksp.setFromOptions()
     ksp.setUp()
