@@ -19,10 +19,16 @@ PHASES = ("refinement", "norms", "assembly", "preconditioner", "iteration", "est
 
 # Each comparison is a list of cases: a function of this file, with its arguments.
 COMPARISONS = {
-    "saddle-point": [("ours", "corner", 14), ("ngsolve", "saddle_point", 14), ("galerkin", 14)],
+    "saddle-point": [
+        ("ours", "corner", 14),
+        ("ngsolve", "saddle_point", 14),
+        ("galerkin", 14),
+        ("ours", "corner", 14, "cg"),
+    ],
     "adaptive": [("adaptive", 1.1e-4, None), ("ngsolve", "adaptive_galerkin", 1e-4)],
-    "cube": [("ours", "cube", 15), ("ours", "cube", 15, "direct")],
-    "scaling-2d": [("ours", "square", 194), ("ours", "square", 612)],
+    "cube": [("ours", "cube", 15), ("ours", "cube", 15, "direct"), ("ours", "cube", 15, "cg")],
+    "scaling-2d": [("ours", "square", 3, "minres", 12), ("ours", "square", 5, "minres", 14)],
+    "fine-first-mesh": [("ours", "square", 194)],
     "scaling-3d": [("ours", "box", 20), ("ours", "box", 43)],
     "ranks": [("adaptive", None, 8e5), ("on_two_ranks", "adaptive", None, 8e5)],
     "further-solve": [("further_solve",)],
@@ -92,11 +98,11 @@ def summary(solution: Any) -> dict:
     }
 
 
-def ours(shape: str, size: int, solver: str = "minres") -> dict:
+def ours(shape: str, size: int, solver: str = "minres", bisections: int = 0) -> dict:
     import qols_fenicsx as qols
 
     warm_up(shape, degree=1, solver=solver)
-    made = problem(shape, size)
+    made = problem(shape, size).refined(bisections) if bisections else problem(shape, size)
     return measured(lambda: summary(qols.solve(made, degree=1, solver=solver)))
 
 

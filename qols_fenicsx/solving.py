@@ -20,6 +20,7 @@ from qols_fenicsx.solvers.krylov import Minres, SchurCG
 from qols_fenicsx.solvers.petsc import Workspace
 from qols_fenicsx.solvers.saddle_point import ConvergenceError, SaddlePoint
 
+_FINE_FIRST_MESH = 4000
 # Up to this many unknowns, by dimension, the direct solver takes over from a slow iteration.
 _DIRECT_UP_TO = {2: 3_000_000, 3: 300_000}
 SOLVERS: dict[str, type[Minres | SchurCG | Direct]] = {
@@ -68,7 +69,9 @@ class Solver:
             formulation,
         )
         self._coarsen, self._method = test_meshes == "coarsened", SOLVERS[solver]
-        pays = self._coarsen and problem.domain.mesh.topology.dim == 3
+        # Test meshes are no coarser than the first mesh, and in 3D they are large in any case.
+        first = problem.domain._initial
+        pays = self._coarsen and (first.dim == 3 or first.num_cells > _FINE_FIRST_MESH)
         self._reduce = test_spaces == "reduced" or (test_spaces == "auto" and pays)
         self._rtol, self._options = rtol, petsc_options
         self._test_meshes: Mapping[str, LabelledMesh] = {}
@@ -206,7 +209,8 @@ def solve(
         test_meshes: Where the test spaces of boundary residuals live: on the "coarsened" mesh
             with the same boundary facets, or on the "trial" mesh.
         test_spaces: Whether the H(div) test space is the "paper"'s, or "reduced" to lowest order
-            away from the boundary. "auto" reduces it on coarsened meshes in 3D.
+            away from the boundary. "auto" reduces it on coarsened meshes in 3D, and in 2D if
+            the first mesh has over 4,000 cells.
         solver: "minres", "cg" or "direct".
         rtol: By how much the iterative solvers reduce the preconditioned residual.
         length_scale: The length that weights the norms. By default, half the longest side of the

@@ -42,6 +42,13 @@ def test_multigrid_blocks(multigrid, example, times, keywords, most):
     assert solution.estimator == pytest.approx(direct.estimator, rel=1e-6)
 
 
+def test_a_fine_first_mesh_gets_the_reduced_test_space():
+    problem = qols.EllipticProblem(qols.Domain(box(2, 46)), dirichlet=lambda x: x[0] ** 3)
+    auto, paper = (qols.solve(problem, degree=1, test_spaces=s) for s in ("auto", "paper"))
+    assert auto.test_dofs < paper.test_dofs / 3
+    assert auto.estimator == pytest.approx(paper.estimator, rel=0.01)
+
+
 def test_multigrid_blocks_of_degree_two_in_3d(multigrid):
     assert 30 < qols.solve(qols.examples.fichera().refined(2)).iterations <= 100
 
