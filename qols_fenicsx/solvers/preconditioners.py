@@ -150,11 +150,11 @@ def _cholesky(workspace: Workspace) -> dict[str, object]:
 def _smoother(workspace: Workspace) -> dict[str, object]:
     """One symmetric Gauss-Seidel sweep within each rank.
 
-    That is a contraction on one or two ranks. On more it may need damping, which a Chebyshev
-    step finds from an estimate of the largest eigenvalue.
+    On several ranks that overshoots at the interfaces. A Chebyshev step finds the damping from an
+    estimate of the largest eigenvalue.
     """
     return {
-        "mg_levels_ksp_type": "richardson" if workspace.comm.size <= 2 else "chebyshev",
+        "mg_levels_ksp_type": "richardson" if workspace.comm.size == 1 else "chebyshev",
         "mg_levels_ksp_max_it": 1,
         "mg_levels_pc_type": "sor",
     }
