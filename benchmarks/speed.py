@@ -82,10 +82,10 @@ def warm_up(shape: str, **keywords: Any) -> None:
     from unittest.mock import patch
 
     import qols_fenicsx as qols
-    from qols_fenicsx.solvers import preconditioners
+    from qols_fenicsx.solvers import cholesky
 
     tiny = {2: 10, 3: 10}
-    with patch.multiple(preconditioners, FACTORISE_UP_TO=tiny, FACTORISE_HDIV_UP_TO=tiny):
+    with patch.multiple(cholesky, UP_TO=tiny, HDIV_UP_TO=tiny):
         qols.adapt(problem(shape, 5), max_dofs=2000, progress=False, **keywords)
     qols.adapt(problem("corner", 0), max_dofs=40, progress=False, degree=1)
 

@@ -83,16 +83,20 @@ class Route:
 
 
 class Gather:
-    """A reusable plan that reads rows, by global index, of arrays split over the ranks."""
+    """A reusable plan that reads rows, by global index, of arrays split over the ranks.
+
+    Attributes:
+        rows: The rows of this rank's part that any rank reads.
+    """
 
     def __init__(self, comm: MPI.Comm, local_size: int, indices: np.ndarray):
         ends = np.cumsum(comm.allgather(local_size))
         self._route = Route(comm, np.searchsorted(ends, indices, side="right"))
-        self._rows = self._route.send(indices) - (ends[comm.rank] - local_size)
+        self.rows = self._route.send(indices) - (ends[comm.rank] - local_size)
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         """The requested rows, given this rank's part of the array."""
-        return self._route.reply(rows[self._rows])
+        return self._route.reply(rows[self.rows])
 
 
 class Directory:

@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any, Self
 
@@ -16,16 +16,16 @@ from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.parallel import anywhere
 from qols_fenicsx.solution import Level, Solution
 from qols_fenicsx.solvers.direct import Direct
-from qols_fenicsx.solvers.krylov import Minres, SchurCG
+from qols_fenicsx.solvers.krylov import Iteration, minres, schur_cg
 from qols_fenicsx.solvers.petsc import Workspace
 from qols_fenicsx.solvers.saddle_point import ConvergenceError, SaddlePoint
 
 _FINE_FIRST_MESH = 4000
 # Up to this many unknowns, by dimension, the direct solver takes over from a slow iteration.
 _DIRECT_UP_TO = {2: 3_000_000, 3: 300_000}
-SOLVERS: dict[str, type[Minres | SchurCG | Direct]] = {
-    "minres": Minres,
-    "cg": SchurCG,
+SOLVERS: dict[str, Callable[[SaddlePoint], Iteration | Direct]] = {
+    "minres": minres,
+    "cg": schur_cg,
     "direct": Direct,
 }
 
@@ -120,11 +120,10 @@ class Solver:
         fits = size <= _DIRECT_UP_TO[self.problem.domain.mesh.topology.dim]
         return fits and not self._options and self._rtol >= 1e-15
 
-    def _choose(self, system: SaddlePoint) -> Minres | SchurCG | Direct:
+    def _choose(self, system: SaddlePoint) -> Iteration | Direct:
         if self._was_slow and self._can_factorise(system):
             return Direct(system)
-        # Without dual norms there is no Schur complement to form.
-        return (Minres if self._method is SchurCG and not system.tests else self._method)(system)
+        return self._method(system)
 
     def _iterate(self, b: np.ndarray, x: np.ndarray, atol: float) -> int:
         system = self._discrete.system

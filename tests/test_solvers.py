@@ -14,15 +14,15 @@ from helpers import box, side
 
 import qols_fenicsx as qols
 from qols_fenicsx.forms import kernels
-from qols_fenicsx.solvers import preconditioners
+from qols_fenicsx.solvers import cholesky
 from qols_fenicsx.solvers.petsc import Workspace
 
 
 @pytest.fixture
 def multigrid(monkeypatch):
     """Use cycles in every block, even the test blocks that 2D runs factorise at any usual size."""
-    for limits in ("FACTORISE_UP_TO", "FACTORISE_HDIV_UP_TO"):
-        monkeypatch.setattr(preconditioners, limits, {2: 100, 3: 100})
+    for limits in ("UP_TO", "HDIV_UP_TO", "TESTS_UP_TO"):
+        monkeypatch.setattr(cholesky, limits, {2: 100, 3: 100})
 
 
 @pytest.mark.parallel

@@ -52,7 +52,9 @@ def on_cells(labelled: LabelledMesh, expression: Expr, degree: int = 2) -> np.nd
         if space is labelled.space(("DG", 0, shape) if shape else ("DG", 0)):
             return expression.x.array.reshape(-1, *shape)[space.dofmap.list[:size]]
     points, _ = quadrature(labelled.dim, degree if varies(expression) else 1)
-    return evaluate(labelled.mesh, expression, points, np.arange(size, dtype=np.int32))
+    cells = np.arange(min(size, 1) if is_uniform(expression) else size, dtype=np.int32)
+    values = evaluate(labelled.mesh, expression, points, cells)
+    return np.broadcast_to(values, (size, *values.shape[1:]))
 
 
 def cell_means(labelled: LabelledMesh, expression: Expr, degree: int = 2) -> np.ndarray:

@@ -57,6 +57,24 @@ class Assembler:
         self._remember(compiled.inputs)
         return rows.assemble(compiled, self.trials[name])
 
+    def is_minus_norm(self, form: ufl.Form, name: str, quadrature: int) -> bool:
+        """Whether a linear form's derivative by an unknown is minus that one's Gram matrix.
+
+        They are compared on a random vector, row by row.
+        """
+        block, unknown = self.trials[name], self.unknowns[name]
+        values = np.random.default_rng(self.labelled.comm.rank).uniform(-1, 1, block.size)
+        diagonal = self.workspace.keep(block.matrix.getDiagonal()).array_r
+        probe = block.function(values / np.sqrt(diagonal))
+        action = ufl.derivative(form, unknown, probe)
+        if (compiled := compile_form(action, quadrature, [probe, *self.unknowns.values()])) is None:
+            return False
+        self._remember([datum for datum in compiled.inputs if datum is not probe])
+        x, y = (self.workspace.vector(probe.x.array[block.free]) for _ in range(2))
+        block.matrix.mult(x, y)
+        agree = np.abs(y.array_r + block.vector(compiled)) <= 1e-11 * np.sqrt(diagonal)
+        return not anywhere(self.labelled.comm, ~agree)
+
     def linear_part(self, expression: Expr, unknown: fem.Function) -> Expr:
         """The derivative of an expression by an unknown, in the direction of a test function."""
         if unknown not in extract_coefficients(expression):

@@ -47,7 +47,8 @@ class Discretisation:
         domain, unknowns = functional.domain, functional._unknowns
         self._labelled = trial = domain._labelled
         self.assembler = assembler = Assembler(workspace, functional)
-        self._functions, trials = assembler.unknowns, assembler.trials
+        self._functions = assembler.unknowns
+        trials = dict(sorted(assembler.trials.items(), key=lambda item: item[0] != "u"))
         self._means = {
             name: MeanRemover(domain, unknown.function.function_space, unknown.mean_zero)
             for name, unknown in unknowns.items()
@@ -87,14 +88,19 @@ class Discretisation:
             for name, u in self._functions.items()
         }
         self._gradients = {n: assembler.compile(form, quadrature) for n, form in gradients.items()}
-        for row, column in combinations_with_replacement(self._functions, 2):
-            entries[row, column] = assembler.derivative(
-                gradients[row], trials[row], column, quadrature
-            )
+        for row, column in combinations_with_replacement(trials, 2):
+            block, is_norm = trials[row], row == column and unknowns[row].from_residuals
+            if (
+                is_norm
+                and block.is_tabulated
+                and assembler.is_minus_norm(gradients[row], row, quadrature)
+            ):
+                entries[row, row] = workspace.scaled(block.matrix, -1)
+                continue
+            entries[row, column] = assembler.derivative(gradients[row], block, column, quadrature)
+            if is_norm:
+                block.adopt(workspace.scaled(entries[row, row], -1))
 
-        for name, unknown in unknowns.items():
-            if unknown.from_residuals:
-                trials[name].adopt(entries[name, name], -1)
         entries = {key: matrix for key, matrix in entries.items() if matrix is not None}
         self.system = SaddlePoint(workspace, tests, trials, entries, tuple(self._means))
 
@@ -103,15 +109,15 @@ class Discretisation:
         for function in self._functions.values():
             function.x.array[:] = 0
         loads = [load for test in self._tests.values() for load in test.loads()]
-        for name, form in self._gradients.items():
-            loads.append(-self.system.trials[name].vector(form))
+        for name, block in self.system.trials.items():
+            loads.append(-block.vector(self._gradients[name]))
         return np.concatenate(loads)
 
     def fields(self, x: np.ndarray) -> dict[str, fem.Function]:
         """The unknowns in a vector, as new functions."""
         fields = {
             name: block.function(x[self.system.slices[name]], name)
-            for name, block in self.system.trials.items()
+            for name, block in self.assembler.trials.items()
         }
         for name, remove_mean in self._means.items():
             remove_mean(fields[name])

@@ -163,7 +163,7 @@ class TraceTest:
         seen = ~(sizes <= 1e-13 * sizes.max(axis=1, keepdims=True))
         facet, i, j = np.nonzero((self._rows >= 0)[:, :, None] & seen[:, None])
         entries = self._rows[facet, i], columns[facet, j], (self._tested @ values)[facet, i, j]
-        return self._assembler.workspace.sparse(self.block.size, trial.size, *entries)
+        return self._assembler.workspace.sparse(self.block.size, trial.size, [entries])
 
 
 def _expansion(labelled: LabelledMesh, facets: np.ndarray, degree: int, order: int) -> np.ndarray:

@@ -35,6 +35,7 @@ class Bisection:
             "depth": np.zeros((size, dim + 1), dtype=np.int8),
         }
         self._cut = _NameSet()
+        self._cuts = [coarse.cuts]
         self._unsent: list[np.ndarray] = []
 
     @property
@@ -71,7 +72,8 @@ class Bisection:
         mesh, moved = build_mesh(self._coarse.comm, cells["names"], cells["points"])
         names = moved(cells["names"])
         order = np.broadcast_to(np.arange(self._dim + 1, dtype=np.int8), names.shape)
-        fine = LabelledMesh(mesh, names, order, moved(cells["kind"]), moved(cells["lineage"]))
+        kind, lineage = moved(cells["kind"]), moved(cells["lineage"])
+        fine = LabelledMesh(mesh, names, order, kind, lineage, np.concatenate(self._cuts))
         offset = self._coarse.mesh.topology.index_map(self._dim).local_range[0]
         parents = moved(cells["parent"] + offset)
         return fine, Refinement(self._coarse, fine, parents, moved(cells["barycentric"]))
@@ -96,7 +98,9 @@ class Bisection:
             "shared": old["shared"][:, 0] & old["shared"][:, 1],
             "depth": np.minimum(old["depth"][:, 0], old["depth"][:, 1]),
         }
-        self._cut.add(midpoint)
+        distinct, first = np.unique(midpoint, return_index=True)
+        self._cut.add(distinct)
+        self._cuts.append(old["names"][first, :2])
         self._unsent.append(midpoint[at_midpoint["shared"]])
 
         vertices, kinds = rule.children(self._dim)

@@ -35,6 +35,8 @@ class LabelledMesh:
         kind: The cell's kind under that rule.
         lineage: A key that passes to exactly one child. So in any refinement, the cell with
             the same key lies inside this one.
+        cuts: The names of the ends of the edges that were cut since the first mesh. Each edge is
+            on some rank, which need not have its cells.
     """
 
     mesh: dmesh.Mesh
@@ -42,6 +44,7 @@ class LabelledMesh:
     order: np.ndarray
     kind: np.ndarray
     lineage: np.ndarray
+    cuts: np.ndarray = field(default_factory=lambda: np.empty((0, 2), dtype=np.uint64))
     _spaces: dict = field(default_factory=dict, repr=False)
 
     @classmethod
@@ -78,6 +81,13 @@ class LabelledMesh:
         """This rank's boundary facets, sorted."""
         self.mesh.topology.create_connectivity(self.dim - 1, self.dim)
         return dmesh.exterior_facet_indices(self.mesh.topology)
+
+    @cached_property
+    def jacobians(self) -> np.ndarray:
+        """The derivative of each owned cell's map, as (coordinate, reference coordinate, cell)."""
+        x = np.ascontiguousarray(self.mesh.geometry.x.T[: self.dim])
+        points = x.take(cell_nodes(self.mesh).T, axis=1)
+        return points[:, 1:] - points[:, :1]
 
     def space(self, element: Element) -> fem.FunctionSpace:
         """The function space with this element. It is made once."""
@@ -131,7 +141,7 @@ def cell_nodes(mesh: dmesh.Mesh) -> np.ndarray:
 
 def cell_points(mesh: dmesh.Mesh) -> np.ndarray:
     """The vertex coordinates of each owned cell, of shape (cells, dim + 1, dim)."""
-    return mesh.geometry.x[:, : mesh.topology.dim][cell_nodes(mesh)]
+    return mesh.geometry.x[:, : mesh.topology.dim].take(cell_nodes(mesh), axis=0)
 
 
 def vertex_names(mesh: dmesh.Mesh) -> np.ndarray:

@@ -12,6 +12,7 @@ from dolfinx import fem, la
 from qols_fenicsx.forms.compiling import compile_form
 from qols_fenicsx.mesh.labelled import Element, LabelledMesh
 from qols_fenicsx.parallel import offset
+from qols_fenicsx.solvers import grams
 from qols_fenicsx.solvers.norms import Norm
 from qols_fenicsx.solvers.petsc import Workspace
 
@@ -56,7 +57,7 @@ class Block:
 
     def numbers(self, cells: np.ndarray) -> np.ndarray:
         """The global unknown of each basis function of these cells, or -1 if it is left out."""
-        numbers = self._numbers[self.space.dofmap.list[cells]]
+        numbers = self._numbers.take(self.space.dofmap.list.take(cells, axis=0), axis=0)
         return numbers.reshape(len(cells), self.space.element.space_dimension)
 
     def function(self, values: np.ndarray, name: str | None = None) -> fem.Function:
@@ -83,18 +84,27 @@ class Block:
         whole.destroy()
         return self.workspace.keep(part)
 
+    @property
+    def is_tabulated(self) -> bool:
+        """Whether the Gram matrix comes from integrals on the reference cell."""
+        return grams.applies(self.space, self.norm)
+
     @cached_property
     def matrix(self) -> PETSc.Mat:
         """The Gram matrix."""
-        form = self.norm.form(ufl.TrialFunction(self.space), ufl.TestFunction(self.space))
-        matrix = self.assemble(compile_form(form, 2 * self.degree + 2), self)
+        if self.is_tabulated:
+            numbers = self.numbers(np.arange(len(self.labelled.names)))
+            entries = grams.entries(self.labelled, self.space, self.norm, numbers)
+            matrix = self.workspace.sparse(self.size, self.size, entries)
+        else:
+            form = self.norm.form(ufl.TrialFunction(self.space), ufl.TestFunction(self.space))
+            matrix = self.assemble(compile_form(form, 2 * self.degree + 2), self)
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         return matrix
 
-    def adopt(self, matrix: PETSc.Mat, factor: float) -> None:
-        """Take a multiple of this matrix as the Gram matrix."""
-        self.matrix = self.workspace.keep(matrix.copy())
-        self.matrix.scale(factor)
+    def adopt(self, matrix: PETSc.Mat) -> None:
+        """Take this matrix as the Gram matrix."""
+        self.matrix = matrix
         self.matrix.setOption(PETSc.Mat.Option.SPD, True)
 
     def companion(self, element: Element, norm: Norm) -> "Block":

@@ -4,10 +4,10 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from qols_fenicsx.solvers.blocks import Block
+from qols_fenicsx.solvers import composition
 from qols_fenicsx.solvers.petsc import Workspace
-from qols_fenicsx.solvers.preconditioners import block_diagonal, gram
 from qols_fenicsx.solvers.saddle_point import ConvergenceError, SaddlePoint
+from qols_fenicsx.solvers.splits import Part, schur_complement
 
 _MOST_ITERATIONS = 5000
 # A true residual this small is accepted where round-off keeps it above the tolerance.
@@ -19,17 +19,15 @@ _ITERATIONS_PER_DIGIT = 60
 class _Krylov:
     """A Krylov method under a block diagonal preconditioner, checked by its true residual."""
 
-    def __init__(
-        self, workspace: Workspace, method: str, matrix: PETSc.Mat, fields: dict[str, Block]
-    ):
+    def __init__(self, workspace: Workspace, method: str, matrix: PETSc.Mat, norm: Part):
         self._ksp = workspace.keep(PETSc.KSP().create(workspace.comm))
         self._ksp.setOptionsPrefix(workspace.prefix)
-        self._ksp.setOperators(matrix, gram(workspace, fields))
+        self._ksp.setOperators(matrix, norm.matrix)
         self._ksp.setType(method)
         self._ksp.setTolerances(rtol=0, max_it=_MOST_ITERATIONS)
         if method == "cg":
             self._ksp.setNormType(PETSc.KSP.NormType.NATURAL)
-        block_diagonal(workspace, self._ksp, fields)
+        norm.precondition(self._ksp)
         self._own_rtol = self._ksp.getTolerances()[0]
         self._matrix, self._pc = matrix, workspace.keep(self._ksp.getPC())
         size = matrix.getLocalSize()[0]
@@ -95,56 +93,49 @@ class _Krylov:
         return float(np.sqrt(square))
 
 
-class Minres(_Krylov):
-    """MINRES on the whole saddle point."""
+class _Eliminated:
+    """A Krylov method on -C - Bᵀ K B, where K is the test blocks' preconditioner (paper, §2.3)."""
 
-    def __init__(self, system: SaddlePoint):
-        super().__init__(system.workspace, "minres", system.matrix, system.fields)
-
-
-class SchurCG:
-    """CG on C + Bᵀ K B, where the preconditioner K stands for the inverse of M (paper, §2.3)."""
-
-    def __init__(self, system: SaddlePoint):
-        workspace = system.workspace
-        size = system.size
-        self._split = split = system.slices[next(iter(system.trials))].start
-        self._product = workspace.vector(np.zeros(size))
+    def __init__(self, system: SaddlePoint, method: str):
+        workspace, tests, trials = system.workspace, system.tests, system.trials
+        self._split = split = system.slices[next(iter(trials))].start
+        self._upper, self._lower = system.submatrix(tests, trials), system.submatrix(trials, tests)
+        schur, self._riesz = schur_complement(
+            workspace,
+            composition.of_tests(system),
+            self._upper,
+            self._lower,
+            system.submatrix(trials, trials),
+        )
+        self._krylov = _Krylov(workspace, method, schur, composition.of_trials(system))
         self._r, self._z = (workspace.vector(np.zeros(split)) for _ in range(2))
-
-        riesz = workspace.keep(PETSc.KSP().create(workspace.comm))
-        riesz.setOptionsPrefix(workspace.prefix)
-        riesz.setOperators(gram(workspace, system.tests))
-        block_diagonal(workspace, riesz, system.tests)
-        self._riesz = workspace.keep(riesz.getPC())
-
-        self._columns = system.submatrix(system.fields, system.trials)
-        self._transposed = system.submatrix(system.trials, system.tests)
-        self._u = workspace.vector(np.zeros(size - split))
-        sizes = [(size - split, None)] * 2
-        schur = workspace.keep(PETSc.Mat().createPython(sizes, self, comm=workspace.comm))
-        schur.setUp()
-        self._cg = _Krylov(workspace, "cg", schur, system.trials)
-
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """The product with the Schur complement, as PETSc calls it."""
-        self._columns.mult(x, self._product)
-        self._lift(self._product.array_r[: self._split])
-        self._transposed.mult(self._z, y)
-        y.array[:] -= self._product.array_r[self._split :]
+        self._u = workspace.vector(np.zeros(system.size - split))
 
     def solve(self, b: np.ndarray, x: np.ndarray, rtol: float, atol: float, patient: bool) -> int:
         """Improve the trial part of `x`, and set its test part to K(f - Bu)."""
         split = self._split
-        self._lift(b[:split])
-        self._transposed.mult(self._z, self._u)
-        iterations = self._cg.solve(self._u.array_r - b[split:], x[split:], rtol, atol, patient)
+        self._r.array[:] = b[:split]
+        self._riesz.solve(self._r, self._z)
+        self._lower.mult(self._z, self._u)
+        iterations = self._krylov.solve(b[split:] - self._u.array_r, x[split:], rtol, atol, patient)
         self._u.array[:] = x[split:]
-        self._columns.mult(self._u, self._product)
-        self._lift(b[:split] - self._product.array_r[:split])
+        self._upper.mult(self._u, self._r)
+        self._r.array[:] = b[:split] - self._r.array_r
+        self._riesz.solve(self._r, self._z)
         x[:split] = self._z.array_r
         return iterations
 
-    def _lift(self, residual: np.ndarray) -> None:
-        self._r.array[:] = residual
-        self._riesz.apply(self._r, self._z)
+
+type Iteration = _Krylov | _Eliminated
+
+
+def minres(system: SaddlePoint) -> Iteration:
+    """MINRES on the saddle point. Test unknowns that can be eliminated exactly are."""
+    if system.tests and composition.factorises_tests(system):
+        return _Eliminated(system, "minres")
+    return _Krylov(system.workspace, "minres", system.matrix, composition.of_all(system))
+
+
+def schur_cg(system: SaddlePoint) -> Iteration:
+    """CG on the Schur complement, in which a preconditioner may stand for the inverse of M."""
+    return _Eliminated(system, "cg") if system.tests else minres(system)

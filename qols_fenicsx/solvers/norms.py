@@ -86,6 +86,23 @@ class HdivNorm:
         return HdivNorm(self.value, labelled.cellwise(np.minimum(weight, ceiling)))
 
 
+@dataclass(frozen=True, eq=False)
+class CurlSeminorm:
+    """The seminorm of the vector potentials of divergence-free fields in 3D.
+
+    Attributes:
+        weight: The weight of the curl.
+        shift: That of a small mass term, which keeps its preconditioner regular.
+    """
+
+    weight: Weight
+    shift: Weight
+
+    def form(self, u: Expr, v: Expr, factor: Weight = 1) -> ufl.Form:
+        """The inner product, with its integrand multiplied by `factor`."""
+        return factor * weighted(self.weight, ufl.curl(u), ufl.curl(v)) * dx
+
+
 class Norm(Protocol):
     """What the norms have in common."""
 

@@ -1,7 +1,7 @@
 """Making PETSc objects, and destroying them on all ranks together."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -10,6 +10,12 @@ from petsc4py import PETSc
 import dolfinx.fem.petsc
 import numpy as np
 from dolfinx import fem
+from scipy import sparse
+
+from qols_fenicsx.parallel import Route
+
+# Global rows, global columns and values.
+type Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 _serial_numbers = itertools.count()
 
@@ -23,6 +29,7 @@ class Workspace:
     Attributes:
         comm: The communicator of the objects made here.
         prefix: The start of the names of this solver's options.
+        shared: Objects that several blocks use, under keys of their choice.
     """
 
     def __init__(self, comm: MPI.Comm, options: Mapping[str, Any] | None = None):
@@ -33,6 +40,7 @@ class Workspace:
             )
         self.comm = comm
         self.prefix = f"qols{next(_serial_numbers)}_"
+        self.shared: dict[object, Any] = {}
         self._objects: list[PETSc.Object] = []
         self._options: list[str] = []
         self._given = {name.lstrip("-"): value for name, value in (options or {}).items()}
@@ -55,6 +63,10 @@ class Workspace:
         """Whether the user set the option with this full name."""
         return name.removeprefix(self.prefix) in self._given
 
+    def is_tuned(self, start: str) -> bool:
+        """Whether the user set any option whose name starts like this."""
+        return any(name.startswith(start) for name in self._given)
+
     def unused_options(self) -> list[str]:
         """The user's options that PETSc has not read."""
         return [name for name in self._given if not PETSc.Options().used(self.prefix + name)]
@@ -63,25 +75,52 @@ class Workspace:
         """Assemble a bilinear form."""
         matrix = self.keep(dolfinx.fem.petsc.assemble_matrix(form))
         matrix.assemble()
+        # Nests would spend time on joining the local numberings, which nothing needs any more.
+        matrix.setLGMap(PETSc.LGMap(), PETSc.LGMap())
         return matrix
 
-    def sparse(
-        self, height: int, width: int, rows: np.ndarray, columns: np.ndarray, values: np.ndarray
-    ) -> PETSc.Mat:
-        """The matrix with these local sizes that sums entries, given by global row and column."""
-        summed = PETSc.Mat().create(self.comm)
-        summed.setSizes([(height, None), (width, None)])
-        summed.setType("aij")
-        summed.setPreallocationCOO(rows, columns)
-        summed.setValuesCOO(values)
-        # A copy is free of the plan for the summation, which is larger than the matrix.
-        matrix = PETSc.Mat().createAIJ(summed.getSizes(), csr=summed.getValuesCSR(), comm=self.comm)
-        summed.destroy()
-        return self.keep(matrix)
+    def sparse(self, height: int, width: int, entries: Iterable[Entries]) -> PETSc.Mat:
+        """The matrix with these local sizes that sums the entries of all ranks.
+
+        SciPy sums them several times as fast as PETSc's own COO assembly.
+        """
+        ends, widths = np.cumsum(self.comm.allgather((height, width)), axis=0).T
+        first = int(ends[self.comm.rank]) - height
+        nothing = (np.empty(0, PETSc.IntType), np.empty(0, PETSc.IntType), np.empty(0))
+        rows, columns, values = map(np.concatenate, zip(nothing, *entries, strict=True))
+        if self.comm.size > 1:
+            away = np.flatnonzero((rows < first) | (rows >= first + height))
+            route = Route(self.comm, np.searchsorted(ends, rows[away], side="right"))
+            rows, columns, values = (
+                np.append(array, route.send(array[away])) for array in (rows, columns, values)
+            )
+            # What was sent away goes to a spare row.
+            rows -= first
+            rows[away] = height
+        summed = sparse.csr_array((values, (rows, columns)), shape=(height + 1, widths[-1]))
+        summed.resize(height, widths[-1])
+        return self.from_rows(summed, width)
+
+    def from_rows(self, rows: "sparse.csr_array", width: int) -> PETSc.Mat:
+        """The matrix with this rank's rows, by global column, and this local width."""
+        starts, columns = (a.astype(PETSc.IntType, copy=False) for a in (rows.indptr, rows.indices))
+        sizes = [(rows.shape[0], None), (width, None)]
+        csr = (starts, columns, rows.data)
+        return self.keep(PETSc.Mat().createAIJ(sizes, csr=csr, comm=self.comm))
 
     def nest(self, blocks: Sequence[Sequence[PETSc.Mat | None]]) -> PETSc.Mat:
         """A block matrix that acts on plain vectors."""
         return self.keep(PETSc.Mat().createNest(blocks, comm=self.comm))
+
+    def scaled(self, matrix: PETSc.Mat, factor: float) -> PETSc.Mat:
+        """A multiple of a matrix."""
+        multiple = self.keep(matrix.copy())
+        multiple.scale(factor)
+        return multiple
+
+    def transposed(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """The transpose, which shares the matrix's entries."""
+        return self.keep(PETSc.Mat().createTranspose(matrix))
 
     def vector(self, values: np.ndarray) -> PETSc.Vec:
         """A vector with a copy of this rank's entries."""

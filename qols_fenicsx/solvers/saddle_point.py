@@ -70,11 +70,14 @@ class SaddlePoint:
         for i, row in enumerate(rows.values()):
             for j, column in enumerate(columns.values()):
                 if all(b is None for b in blocks[i]) or all(b[j] is None for b in blocks):
-                    sizes = [(block.size, None) for block in (row, column)]
-                    zero = PETSc.Mat().createAIJ(sizes, nnz=0, comm=self.workspace.comm)
-                    zero.assemble()
-                    blocks[i][j] = self.workspace.keep(zero)
+                    blocks[i][j] = self.workspace.sparse(row.size, column.size, [])
         return self.workspace.nest(blocks)
+
+    def entry(self, row: str, column: str) -> PETSc.Mat:
+        """A block above the diagonal, even if it is zero."""
+        if (row, column) in self.entries:
+            return self.entries[row, column]
+        return self.workspace.sparse(self.fields[row].size, self.fields[column].size, [])
 
     def dual_residual(self, x: np.ndarray, b: np.ndarray) -> np.ndarray:
         """The vector whose test part is f₁ - Bu, for the trial part u of `x`."""
@@ -93,5 +96,5 @@ class SaddlePoint:
         if row == column and row in self.tests:
             return self.tests[row].matrix
         if (row, column) not in self.entries and (column, row) in self.entries:
-            return self.workspace.keep(PETSc.Mat().createTranspose(self.entries[column, row]))
+            return self.workspace.transposed(self.entries[column, row])
         return self.entries.get((row, column))

@@ -1,0 +1,49 @@
+"""When a block is factorised, and how."""
+
+from petsc4py import PETSc
+
+from qols_fenicsx.solvers.blocks import Block
+
+# Up to these sizes, by dimension, a factorisation costs less than multigrid.
+UP_TO = {2: 10_000, 3: 3_000}
+# The same for norms with a divergence term, whose cycles cost more.
+HDIV_UP_TO = {2: 45_000, 3: 8_000}
+# A test block is worth more, since its unknowns can then be eliminated. In 3D this holds on thin
+# meshes only, such as the boundary-coarsened ones: they factorise like surfaces.
+TESTS_UP_TO = {2: 3_000_000, 3: 1_000_000}
+_THIN_CELLS_PER_BOUNDARY_FACET = 6
+
+# Below these sizes each rank factorises the whole block, which spares most of the messages.
+_MUMPS_FROM = {2: 10_000, 3: 3_000}
+_HAS_MUMPS = PETSc.Sys.hasExternalPackage("mumps")
+_MINIMUM_FILL_ORDERING = 2
+
+
+def is_small(block: Block) -> bool:
+    """Whether a block is best preconditioned by its factorisation."""
+    limits = UP_TO if getattr(block.norm, "divergence", None) is None else HDIV_UP_TO
+    return block.global_size <= limits[block.labelled.dim] * block.space.dofmap.bs
+
+
+def suits_test(block: Block) -> bool:
+    """Whether a test block is worth its factorisation."""
+    labelled = block.labelled
+    facets = labelled.comm.allreduce(len(labelled.boundary))
+    thin = labelled.dim == 2 or labelled.num_cells <= _THIN_CELLS_PER_BOUNDARY_FACET * facets
+    return is_small(block) or (
+        _HAS_MUMPS and thin and block.global_size <= TESTS_UP_TO[labelled.dim]
+    )
+
+
+def options(block: Block, size: int) -> dict[str, object]:
+    """The options that factorise a matrix of this size on the block's mesh."""
+    if _HAS_MUMPS and size > _MUMPS_FROM[block.labelled.dim]:
+        return {
+            "pc_type": "cholesky",
+            "pc_factor_mat_solver_type": "mumps",
+            "mat_mumps_icntl_7": _MINIMUM_FILL_ORDERING,
+        }
+    own = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 0}
+    if block.workspace.comm.size == 1:
+        return own
+    return {"pc_type": "redundant"} | {f"redundant_{name}": value for name, value in own.items()}

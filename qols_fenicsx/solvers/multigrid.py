@@ -1,0 +1,111 @@
+"""Multigrid cycles, composed of PETSc's own parts so that no Python runs in them."""
+
+from petsc4py import PETSc
+
+import numpy as np
+from scipy import sparse
+
+from qols_fenicsx.mesh.ancestry import coarsenings
+from qols_fenicsx.solvers import cholesky
+from qols_fenicsx.solvers.blocks import Block
+from qols_fenicsx.solvers.petsc import Workspace
+from qols_fenicsx.solvers.splits import Part
+
+_COARSEST = 1000
+SW = dict(geo=1, two=1)
+SYM = dict(geo=True, two=True)
+
+
+def _gauss_seidel(sweeps: int, symmetric=False) -> dict[str, object]:
+    """Sweeps forwards on the way down, and backwards on the way up."""
+    each = {"ksp_type": "richardson", "ksp_max_it": sweeps, "pc_type": "sor"}
+    if symmetric:
+        return {f"mg_levels_{name}": value for name, value in each.items()}
+    return {
+        "pc_mg_distinct_smoothup": None,
+        "mg_levels_pc_sor_local_forward": None,
+        "mg_levels_up_pc_sor_local_backward": None,
+        **{f"mg_levels_{way}{name}": value for way in ("", "up_") for name, value in each.items()},
+    }
+
+
+def algebraic(strong: bool = False) -> dict[str, object]:
+    """The options of GAMG."""
+    options = {
+        "pc_type": "gamg",
+        "pc_gamg_threshold": 0.02,
+        "pc_gamg_coarse_eq_limit": 300,
+        "pc_gamg_esteig_ksp_max_it": 4,
+    }
+    if strong:
+        options["pc_gamg_aggressive_coarsening"] = 0
+    return options | _gauss_seidel(2 if strong else 1)
+
+
+def geometric(ksp: PETSc.KSP, block: Block) -> dict[str, object]:
+    """Give a scalar P1 block the levels of its mesh's bisections, and return their options.
+
+    GAMG goes on from where those end, unless that level is small enough to factorise.
+    """
+    workspace = block.workspace
+    key = (block.labelled, id(block.clamped))
+    if key not in workspace.shared:
+        workspace.shared[key] = _prolongations(block)
+    if not (prolongations := workspace.shared[key]):
+        return algebraic()
+    pc = workspace.keep(ksp.getPC())
+    pc.setType(PETSc.PC.Type.MG)
+    pc.setMGLevels(len(prolongations) + 1)
+    for level, matrix in enumerate(reversed(prolongations), start=1):
+        pc.setMGInterpolation(level, matrix)
+    size = prolongations[-1].getSize()[1]
+    is_small = size <= cholesky.UP_TO[block.labelled.dim]
+    coarsest = cholesky.options(block, size) if is_small else algebraic()
+    options = {f"mg_coarse_{name}": value for name, value in coarsest.items()}
+    return {"pc_mg_galerkin": "both", **options, **_gauss_seidel(SW["geo"], SYM["geo"])}
+
+
+def _prolongations(block: Block) -> list[PETSc.Mat]:
+    matrices = []
+    enough = min(_COARSEST, cholesky.UP_TO[block.labelled.dim])
+    for ends, width in coarsenings(block.labelled, block.free, enough):
+        rows = np.broadcast_to(np.arange(len(ends))[:, None], ends.shape)[ends >= 0]
+        shape = (len(ends), block.workspace.comm.allreduce(width))
+        matrix = sparse.csr_array((np.full(len(rows), 0.5), (rows, ends[ends >= 0])), shape=shape)
+        matrices.append(block.workspace.from_rows(matrix, width))
+    return matrices
+
+
+def two_level(
+    ksp: PETSc.KSP, block: Block, prolongation: PETSc.Mat, coarse: Part, sweeps: int = 1
+) -> dict[str, object]:
+    """Smooth, correct in another space, and smooth again. Returns the smoother's options."""
+    workspace = block.workspace
+    pc = workspace.keep(ksp.getPC())
+    pc.setType(PETSc.PC.Type.MG)
+    pc.setMGLevels(2)
+    pc.setMGInterpolation(1, prolongation)
+    solver = workspace.keep(pc.getMGCoarseSolve())
+    solver.setOperators(coarse.matrix)
+    coarse.precondition(solver)
+    options = _gauss_seidel(sweeps * SW["two"], SYM["two"])
+    if workspace.comm.size > 1:
+        smoother = workspace.keep(pc.getMGSmoother(1))
+        smoother.setOperators(block.matrix, _damped(workspace, block.matrix))
+    return options
+
+
+def _damped(workspace: Workspace, matrix: PETSc.Mat) -> PETSc.Mat:
+    """The matrix with half the size of each row's entries on other ranks added to its diagonal.
+
+    Gauss-Seidel sweeps within each rank then converge, however many ranks meet (Baker, Falgout,
+    Kolev and Yang, SIAM J. Sci. Comput. 33, 2011).
+    """
+    starts, columns, values = matrix.getValuesCSR()
+    first, end = matrix.getOwnershipRange()
+    remote = np.flatnonzero((columns < first) | (columns >= end))
+    rows = np.searchsorted(starts, remote, side="right") - 1
+    sums = np.bincount(rows, np.abs(values[remote]), minlength=end - first)
+    damped = workspace.keep(matrix.copy())
+    damped.setDiagonal(workspace.vector(sums / 2), PETSc.InsertMode.ADD_VALUES)
+    return damped

@@ -1,0 +1,106 @@
+"""Preconditioners for several fields at once, as PETSc field splits that may nest.
+
+The options of a field start with `<prefix>fieldsplit_<name>_`, however deep it lies.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+
+from petsc4py import PETSc
+
+from qols_fenicsx.solvers.petsc import Workspace
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """A positive definite matrix, and the function that gives its solver a preconditioner."""
+
+    matrix: PETSc.Mat
+    precondition: Callable[[PETSc.KSP], None]
+
+
+def side_by_side(workspace: Workspace, prefix: str, parts: Mapping[str, Part]) -> Part:
+    """The block diagonal of these parts. Parts with one matrix share their preconditioner."""
+    rows = [[part.matrix if i == j else None for j in parts] for i, part in parts.items()]
+    matrix = workspace.nest(rows) if len(parts) > 1 else rows[0][0]
+
+    def precondition(ksp: PETSc.KSP) -> None:
+        pc = workspace.keep(ksp.getPC())
+        if len(parts) == 1:
+            # PETSc's field split needs two fields.
+            pc.setType(PETSc.PC.Type.KSP)
+            _fill(workspace, prefix, [pc.getKSP()], parts)
+            ksp.setFromOptions()
+            return
+        _split(workspace, pc, matrix, parts, PETSc.PC.CompositeType.ADDITIVE)
+        ksp.setFromOptions()
+        pc.setUp()
+        _fill(workspace, prefix, pc.getFieldSplitSubKSP(), parts)
+
+    return Part(matrix, precondition)
+
+
+def coupled(
+    workspace: Workspace, prefix: str, parts: Mapping[str, Part], coupling: PETSc.Mat
+) -> Part:
+    """The block factorisation of [[A, E], [Eᵀ, S + Eᵀ A⁻¹ E]], for two parts A and S.
+
+    It solves with A, S and A again, and is positive definite whatever the coupling E is.
+    """
+    first, second = (part.matrix for part in parts.values())
+    matrix = workspace.nest([[first, coupling], [workspace.transposed(coupling), second]])
+
+    def precondition(ksp: PETSc.KSP) -> None:
+        pc = workspace.keep(ksp.getPC())
+        _split(workspace, pc, matrix, parts, PETSc.PC.CompositeType.SCHUR)
+        pc.setFieldSplitSchurFactType(PETSc.PC.FieldSplitSchurFactType.FULL)
+        ksp.setFromOptions()
+        pc.setUp()
+        _fill(workspace, prefix, pc.getFieldSplitSubKSP(), parts)
+
+    return Part(matrix, precondition)
+
+
+def schur_complement(
+    workspace: Workspace, pivot: Part, upper: PETSc.Mat, lower: PETSc.Mat, rest: PETSc.Mat
+) -> tuple[PETSc.Mat, PETSc.KSP]:
+    """The operator `rest - lower K upper`, and the preconditioner K of `pivot` as a solver."""
+    # petsc4py reaches the inner solver of a Schur complement only through a field split.
+    matrix = workspace.nest([[pivot.matrix, upper], [lower, rest]])
+    pc = workspace.keep(PETSc.PC().create(workspace.comm))
+    pc.setOptionsPrefix(f"{workspace.prefix}elimination_")
+    pc.setOperators(matrix)
+    _split(workspace, pc, matrix, ("pivot", "rest"), PETSc.PC.CompositeType.SCHUR)
+    pc.setUp()
+    inner, outer = map(workspace.keep, pc.getFieldSplitSubKSP())
+    inner.setType(PETSc.KSP.Type.PREONLY)
+    pivot.precondition(inner)
+    complement, _ = map(workspace.keep, outer.getOperators())
+    return complement, inner
+
+
+def _split(
+    workspace: Workspace, pc: PETSc.PC, matrix: PETSc.Mat, names: Iterable[str], kind: int
+) -> None:
+    pc.setType(PETSc.PC.Type.FIELDSPLIT)
+    pc.setFieldSplitType(kind)
+    rows, columns = matrix.getNestISs()
+    for index_set in (*rows, *columns):
+        workspace.keep(index_set)
+    pc.setFieldSplitIS(*zip(names, rows, strict=True))
+
+
+def _fill(
+    workspace: Workspace, prefix: str, solvers: Iterable[PETSc.KSP], parts: Mapping[str, Part]
+) -> None:
+    done: dict[int, PETSc.PC] = {}
+    for solver, (name, part) in zip(solvers, parts.items(), strict=True):
+        workspace.keep(solver)
+        solver.setOptionsPrefix(f"{prefix}fieldsplit_{name}_")
+        solver.setOperators(part.matrix)
+        solver.setType(PETSc.KSP.Type.PREONLY)
+        if part.matrix.handle in done:
+            solver.setPC(done[part.matrix.handle])
+        else:
+            part.precondition(solver)
+            done[part.matrix.handle] = workspace.keep(solver.getPC())
