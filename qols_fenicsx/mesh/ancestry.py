@@ -45,7 +45,7 @@ def coarsenings(
         if (left := comm.allreduce(np.count_nonzero(kept))) > _MOST_KEPT * size or left == 0:
             return
         numbers, ends = links.renumbered(kept)
-        yield np.where(kept[:, None], numbers[:, None], ends), np.count_nonzero(kept)
+        yield np.where(kept[:, None], numbers[:, None], ends), int(kept.sum())
         ends, is_first, size = ends[kept], is_first[kept], left
 
 
@@ -58,7 +58,7 @@ class _Links:
 
     def renumbered(self, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The vertices' numbers among the kept ones, and their references in those."""
-        first = offset(self._comm, np.count_nonzero(kept))
+        first = offset(self._comm, int(kept.sum()))
         numbers = np.where(kept, first + np.cumsum(kept) - 1, -1)
         ends = np.full(self._present.shape, -1)
         ends[self._present] = self.gather(numbers)

@@ -1,9 +1,12 @@
 """The iterative solvers: MINRES on the saddle point, and CG on its Schur complement."""
 
+from typing import NamedTuple
+
 from petsc4py import PETSc
 
 import numpy as np
 
+from qols_fenicsx.parallel import anywhere, total
 from qols_fenicsx.solvers import composition
 from qols_fenicsx.solvers.petsc import Workspace
 from qols_fenicsx.solvers.saddle_point import ConvergenceError, SaddlePoint
@@ -14,12 +17,20 @@ _MOST_ITERATIONS = 5000
 _ROUND_OFF = 1e-6
 # An impatient solve gives up when a digit takes more iterations than this.
 _ITERATIONS_PER_DIGIT = 60
+# When a digit takes more than this, a small residual may hide a large error.
+_WELL_CONDITIONED = 10
+
+
+class _Residual(NamedTuple):
+    vector: np.ndarray
+    size: float
 
 
 class _Krylov:
-    """A Krylov method under a block diagonal preconditioner, checked by its true residual."""
+    """A Krylov method under a positive definite preconditioner, checked by its true residual."""
 
     def __init__(self, workspace: Workspace, method: str, matrix: PETSc.Mat, norm: Part):
+        self._comm = workspace.comm
         self._ksp = workspace.keep(PETSc.KSP().create(workspace.comm))
         self._ksp.setOptionsPrefix(workspace.prefix)
         self._ksp.setOperators(matrix, norm.matrix)
@@ -34,21 +45,46 @@ class _Krylov:
         self._r, self._x, self._z = (workspace.vector(np.zeros(size)) for _ in range(3))
 
     def solve(self, b: np.ndarray, x: np.ndarray, rtol: float, atol: float, patient: bool) -> int:
-        """Improve `x` until the residual is below `rtol` times that of zero, or below `atol`."""
+        """Improve `x` until the residual is below `rtol` times that of zero, or below `atol`.
+
+        A slow iteration goes on below `atol`, until a further digit barely changes the solution.
+        """
         initial = self._norm(b)
         if initial == 0:
             x[:] = 0
             return 0
-        target = self._own_rtol * initial or max(rtol * initial, atol)
-        iterations, residual, size = 0, b, initial
-        if self._ksp.comm.tompi4py().allreduce(bool(x.any())):
-            residual = self._residual(b, x)
-            size = self._norm(residual)
-        for _ in range(3):
-            if size <= (2 if iterations else 1) * target:
+        least = (self._own_rtol or rtol) * initial
+        target = least if self._own_rtol else max(least, atol)
+        now = self._residual(b, x) if anywhere(self._comm, x != 0) else _Residual(b, initial)
+        iterations = 0
+        while True:
+            before, start = now, x.copy()
+            steps, now = self._reach(target, b, x, now, initial, patient)
+            iterations += steps
+            if target == least or now.size <= least:
                 return iterations
+            is_quick = steps <= _WELL_CONDITIONED * np.log10(before.size / now.size)
+            change = np.sqrt(abs(total(self._comm, (x - start) * (before.vector - now.vector))))
+            if is_quick or change <= 10 * atol:
+                return iterations
+            target = max(least, min(target, now.size) / 10)
+
+    def _reach(
+        self,
+        target: float,
+        b: np.ndarray,
+        x: np.ndarray,
+        residual: _Residual,
+        initial: float,
+        patient: bool,
+    ) -> tuple[int, _Residual]:
+        """Iterate until the true residual is near the target. `initial` is the norm of `b`."""
+        iterations = 0
+        for _ in range(3):
+            if (size := residual.size) <= (2 if iterations else 1) * target:
+                return iterations, residual
             # PETSc's methods have absolute thresholds, so they get a residual of norm one.
-            self._r.array[:] = residual / size
+            self._r.array[:] = residual.vector / size
             self._ksp.setTolerances(rtol=target / size)
             if not patient:
                 digits = 1 + np.log10(size / target)
@@ -57,28 +93,28 @@ class _Krylov:
             iterations += self._ksp.getIterationNumber()
             x += size * self._x.array_r
             residual = self._residual(b, x)
-            size = self._norm(residual)
             if (reason := self._ksp.getConvergedReason()) < 0:
                 break
         if (
             reason > 0
             and target >= 1e-15 * initial
-            and size <= max(2 * target, _ROUND_OFF * initial)
+            and residual.size <= max(2 * target, _ROUND_OFF * initial)
         ):
-            return iterations
+            return iterations, residual
         names = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items()}
         cause = names[reason] if reason < 0 else "stagnation"
         raise ConvergenceError(
             f"{self._ksp.getType().upper()} did not converge ({cause}): after "
-            f"{iterations} iterations the relative residual is {size / initial:.1e}, and "
+            f"{iterations} iterations the relative residual is {residual.size / initial:.1e}, and "
             f'{target / initial:.1e} was asked. Try solver="direct", or raise "ksp_max_it" in '
             "petsc_options."
         )
 
-    def _residual(self, b: np.ndarray, x: np.ndarray) -> np.ndarray:
+    def _residual(self, b: np.ndarray, x: np.ndarray) -> _Residual:
         self._x.array[:] = x
         self._matrix.mult(self._x, self._z)
-        return b - self._z.array_r
+        vector = b - self._z.array_r
+        return _Residual(vector, self._norm(vector))
 
     def _norm(self, residual: np.ndarray) -> float:
         """The dual norm of a residual, as the preconditioner measures it."""

@@ -21,7 +21,7 @@ def inclusion(source: Block, target: Block) -> PETSc.Mat:
 
 def curl(source: Block, target: Block) -> PETSc.Mat:
     """The matrix of the curl, from Lagrange (2D) or Nédélec (3D) to Raviart-Thomas."""
-    values = reference.curl(_tabulated(source, target, 1)[1:])
+    values = reference.curl(list(_tabulated(source, target, 1)[1:]))
     rows, cells = _rows(source, target, interpolated(_element(target), values))
     return _matrix(source, target, rows, source.numbers(cells))
 

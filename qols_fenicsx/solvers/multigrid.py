@@ -12,20 +12,14 @@ from qols_fenicsx.solvers.petsc import Workspace
 from qols_fenicsx.solvers.splits import Part
 
 _COARSEST = 1000
-SW = dict(geo=1, two=1)
-SYM = dict(geo=True, two=True)
 
 
-def _gauss_seidel(sweeps: int, symmetric=False) -> dict[str, object]:
-    """Sweeps forwards on the way down, and backwards on the way up."""
-    each = {"ksp_type": "richardson", "ksp_max_it": sweeps, "pc_type": "sor"}
-    if symmetric:
-        return {f"mg_levels_{name}": value for name, value in each.items()}
+def _gauss_seidel(sweeps: int = 1) -> dict[str, object]:
+    """Symmetric sweeps within each rank, on the way down and on the way up."""
     return {
-        "pc_mg_distinct_smoothup": None,
-        "mg_levels_pc_sor_local_forward": None,
-        "mg_levels_up_pc_sor_local_backward": None,
-        **{f"mg_levels_{way}{name}": value for way in ("", "up_") for name, value in each.items()},
+        "mg_levels_ksp_type": "richardson",
+        "mg_levels_ksp_max_it": sweeps,
+        "mg_levels_pc_type": "sor",
     }
 
 
@@ -62,7 +56,7 @@ def geometric(ksp: PETSc.KSP, block: Block) -> dict[str, object]:
     is_small = size <= cholesky.UP_TO[block.labelled.dim]
     coarsest = cholesky.options(block, size) if is_small else algebraic()
     options = {f"mg_coarse_{name}": value for name, value in coarsest.items()}
-    return {"pc_mg_galerkin": "both", **options, **_gauss_seidel(SW["geo"], SYM["geo"])}
+    return {"pc_mg_galerkin": "both", **options, **_gauss_seidel()}
 
 
 def _prolongations(block: Block) -> list[PETSc.Mat]:
@@ -88,10 +82,12 @@ def two_level(
     solver = workspace.keep(pc.getMGCoarseSolve())
     solver.setOperators(coarse.matrix)
     coarse.precondition(solver)
-    options = _gauss_seidel(sweeps * SW["two"], SYM["two"])
+    options = _gauss_seidel(sweeps)
     if workspace.comm.size > 1:
         smoother = workspace.keep(pc.getMGSmoother(1))
         smoother.setOperators(block.matrix, _damped(workspace, block.matrix))
+        # At a scale of exactly one, PETSc would take the residual of the damped matrix.
+        options["mg_levels_ksp_richardson_scale"] = 0.999
     return options
 
 

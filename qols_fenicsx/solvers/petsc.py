@@ -10,7 +10,7 @@ from petsc4py import PETSc
 import dolfinx.fem.petsc
 import numpy as np
 from dolfinx import fem
-from scipy import sparse
+from scipy.sparse import csr_array
 
 from qols_fenicsx.parallel import Route
 
@@ -97,11 +97,11 @@ class Workspace:
             # What was sent away goes to a spare row.
             rows -= first
             rows[away] = height
-        summed = sparse.csr_array((values, (rows, columns)), shape=(height + 1, widths[-1]))
+        summed = csr_array((values, (rows, columns)), shape=(height + 1, widths[-1]))
         summed.resize(height, widths[-1])
         return self.from_rows(summed, width)
 
-    def from_rows(self, rows: "sparse.csr_array", width: int) -> PETSc.Mat:
+    def from_rows(self, rows: csr_array, width: int) -> PETSc.Mat:
         """The matrix with this rank's rows, by global column, and this local width."""
         starts, columns = (a.astype(PETSc.IntType, copy=False) for a in (rows.indptr, rows.indices))
         sizes = [(rows.shape[0], None), (width, None)]
