@@ -134,7 +134,7 @@ class Solver:
         except ConvergenceError:
             if patient:
                 raise
-        # The blocks are coupled too strongly for a block diagonal preconditioner.
+        # The norms, from which the preconditioner is made, are too far from the operator.
         self._was_slow = True
         self._set_up()
         return self._iterate(b, x, atol)

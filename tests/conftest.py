@@ -12,6 +12,13 @@ def shared_tmp_path(tmp_path):
     return Path(MPI.COMM_WORLD.bcast(str(tmp_path)))
 
 
+@pytest.fixture
+def multigrid(monkeypatch):
+    """Use cycles in every block, even the test blocks that 2D runs factorise at any usual size."""
+    for limits in ("UP_TO", "HDIV_UP_TO", "TESTS_UP_TO"):
+        monkeypatch.setattr(f"qols_fenicsx.solvers.cholesky.{limits}", {2: 100, 3: 100})
+
+
 @pytest.fixture(autouse=True)
 def ranks_in_step(request):
     """Free a parallel test's communicators on all ranks before the next test starts."""

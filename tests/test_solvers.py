@@ -14,31 +14,23 @@ from helpers import box, side
 
 import qols_fenicsx as qols
 from qols_fenicsx.forms import kernels
-from qols_fenicsx.solvers import cholesky
 from qols_fenicsx.solvers.petsc import Workspace
-
-
-@pytest.fixture
-def multigrid(monkeypatch):
-    """Use cycles in every block, even the test blocks that 2D runs factorise at any usual size."""
-    for limits in ("UP_TO", "HDIV_UP_TO", "TESTS_UP_TO"):
-        monkeypatch.setattr(cholesky, limits, {2: 100, 3: 100})
 
 
 @pytest.mark.parallel
 @pytest.mark.parametrize(
     ("example", "times", "keywords", "most"),
     [
-        ("mixed_corner", 8, {"degree": 1}, 90),
-        ("mixed_corner", 6, {"degree": 2}, 90),
-        ("mixed_corner", 6, {"formulation": "mild-weak"}, 80),
-        ("fichera", 3, {"degree": 1}, 100),
+        ("mixed_corner", 8, {"degree": 1}, 60),
+        ("mixed_corner", 6, {"degree": 2}, 60),
+        ("mixed_corner", 6, {"formulation": "mild-weak"}, 60),
+        ("fichera", 3, {"degree": 1}, 45),
     ],
 )
 def test_multigrid_blocks(multigrid, example, times, keywords, most):
     problem = getattr(qols.examples, example)().refined(times)
     solution, direct = (qols.solve(problem, solver=s, **keywords) for s in ("minres", "direct"))
-    assert 30 < solution.iterations <= most
+    assert 20 < solution.iterations <= most
     assert solution.estimator == pytest.approx(direct.estimator, rel=1e-6)
 
 
@@ -50,17 +42,17 @@ def test_a_fine_first_mesh_gets_the_reduced_test_space():
 
 
 def test_multigrid_blocks_of_degree_two_in_3d(multigrid):
-    assert 30 < qols.solve(qols.examples.fichera().refined(2)).iterations <= 100
+    assert 30 < qols.solve(qols.examples.fichera().refined(2)).iterations <= 60
 
 
 def test_multigrid_blocks_for_stokes(multigrid):
-    assert 30 < qols.solve(qols.examples.stokes_l_shape().refined(5)).iterations <= 260
+    assert 30 < qols.solve(qols.examples.stokes_l_shape().refined(5)).iterations <= 180
 
 
 def test_cg_with_an_inexact_test_product_is_still_near_best(multigrid):
     problem = qols.examples.mixed_corner().refined(6)
     cg, direct = (qols.solve(problem, solver=solver) for solver in ("cg", "direct"))
-    assert 10 < cg.iterations <= 35
+    assert 10 < cg.iterations <= 22
     assert 1e-6 < abs(cg.estimator / direct.estimator - 1) < 0.1
 
 

@@ -79,8 +79,8 @@ class LeastSquares:
             norm: A norm in which the problem is well posed. It affects the preconditioner only.
             mean_zero: Whether the residuals leave a constant free on each piece of the mesh,
                 which a mean of zero then fixes. An array says so for each owned cell.
-            from_residuals: Whether the L2 residuals, with all else zero, add up to this norm. Its
-                matrix is then not assembled a second time.
+            from_residuals: Whether the L2 residuals, with all else zero, add up to this norm. One
+                matrix then serves for both. If they do not, theirs stands for the norm.
         """
         self._check_name(name)
         labelled = self.domain._labelled

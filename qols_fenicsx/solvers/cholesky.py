@@ -3,6 +3,8 @@
 from petsc4py import PETSc
 
 from qols_fenicsx.solvers.blocks import Block
+from qols_fenicsx.solvers.petsc import Workspace
+from qols_fenicsx.solvers.saddle_point import ConvergenceError
 
 # Up to these sizes, by dimension, a factorisation costs less than multigrid.
 UP_TO = {2: 10_000, 3: 3_000}
@@ -47,3 +49,16 @@ def options(block: Block, size: int) -> dict[str, object]:
     if block.workspace.comm.size == 1:
         return own
     return {"pc_type": "redundant"} | {f"redundant_{name}": value for name, value in own.items()}
+
+
+def check(workspace: Workspace, ksp: PETSc.KSP) -> None:
+    """Raise if MUMPS failed in the set-up of this solver. All ranks learn of that."""
+    pc = workspace.keep(ksp.getPC())
+    if pc.getFactorSolverType() == "mumps" and pc.getFailedReason():
+        code = workspace.keep(pc.getFactorMatrix()).getMumpsInfog(1)
+        option = ksp.getOptionsPrefix().removeprefix(workspace.prefix)
+        raise ConvergenceError(
+            f"MUMPS could not factorise a block of the preconditioner: INFOG(1) = {code}. At -10 "
+            f'its norm is no norm; at -9 raise "{option}mat_mumps_icntl_14" in petsc_options; at '
+            "-13 or -19 memory ran out."
+        )

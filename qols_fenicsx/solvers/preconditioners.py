@@ -55,6 +55,7 @@ def precondition(ksp: PETSc.KSP, block: Block, factorise: bool = False) -> None:
     workspace.set_defaults(prefix, options)
     ksp.setFromOptions()
     ksp.setUp()
+    cholesky.check(workspace, ksp)
 
 
 def _around_linears(ksp: PETSc.KSP, block: Block) -> Mapping[str, object]:
