@@ -97,11 +97,22 @@ def _damped(workspace: Workspace, matrix: PETSc.Mat) -> PETSc.Mat:
     Gauss-Seidel sweeps within each rank then converge, however many ranks meet (Baker, Falgout,
     Kolev and Yang, SIAM J. Sci. Comput. 33, 2011).
     """
-    starts, columns, values = matrix.getValuesCSR()
     first, end = matrix.getOwnershipRange()
-    remote = np.flatnonzero((columns < first) | (columns >= end))
-    rows = np.searchsorted(starts, remote, side="right") - 1
-    sums = np.bincount(rows, np.abs(values[remote]), minlength=end - first)
+    sums = np.zeros(end - first)
+    for row in _coupled_rows(workspace, matrix):
+        columns, values = matrix.getRow(first + row)
+        sums[row] = np.abs(values[(columns < first) | (columns >= end)]).sum()
     damped = workspace.keep(matrix.copy())
     damped.setDiagonal(workspace.vector(sums / 2), PETSc.InsertMode.ADD_VALUES)
     return damped
+
+
+def _coupled_rows(workspace: Workspace, matrix: PETSc.Mat) -> np.ndarray:
+    """The local rows with entries on other ranks, which petsc4py shows only through products."""
+    own = workspace.keep(matrix.getDiagonalBlock())
+    x, y = map(workspace.keep, matrix.createVecs())
+    x_own, y_own = map(workspace.keep, own.createVecs())
+    x.array[:] = x_own.array[:] = np.random.default_rng(0).uniform(1, 2, x.getLocalSize())
+    matrix.mult(x, y)
+    own.mult(x_own, y_own)
+    return np.flatnonzero(y.array_r != y_own.array_r)

@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx import fem
 from scipy.sparse import csr_array
 
-from qols_fenicsx.parallel import Route
+from qols_fenicsx.parallel import Route, offset
 
 # Global rows, global columns and values.
 type Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -86,27 +86,37 @@ class Workspace:
         """
         ends, widths = np.cumsum(self.comm.allgather((height, width)), axis=0).T
         first = int(ends[self.comm.rank]) - height
-        nothing = (np.empty(0, PETSc.IntType), np.empty(0, PETSc.IntType), np.empty(0))
-        rows, columns, values = map(np.concatenate, zip(nothing, *entries, strict=True))
+        parts = [(np.empty(0, PETSc.IntType), np.empty(0, PETSc.IntType), np.empty(0)), *entries]
         if self.comm.size > 1:
-            away = np.flatnonzero((rows < first) | (rows >= first + height))
-            route = Route(self.comm, np.searchsorted(ends, rows[away], side="right"))
-            rows, columns, values = (
-                np.append(array, route.send(array[away])) for array in (rows, columns, values)
-            )
+            away = [np.flatnonzero((p[0] < first) | (p[0] >= first + height)) for p in parts]
+            sent = _joined([a[chosen] for a in p] for p, chosen in zip(parts, away, strict=True))
+            route = Route(self.comm, np.searchsorted(ends, sent[0], side="right"))
+            parts.append(tuple(map(route.send, sent)))
+        rows, columns, values = _joined(parts)
+        del parts
+        if self.comm.size > 1:
             # What was sent away goes to a spare row.
             rows -= first
-            rows[away] = height
+            rows[(rows < 0) | (rows > height)] = height
         summed = csr_array((values, (rows, columns)), shape=(height + 1, widths[-1]))
         summed.resize(height, widths[-1])
         return self.from_rows(summed, width)
 
     def from_rows(self, rows: csr_array, width: int) -> PETSc.Mat:
-        """The matrix with this rank's rows, by global column, and this local width."""
+        """The matrix that takes over this rank's rows, sorted by global column, as its storage."""
         starts, columns = (a.astype(PETSc.IntType, copy=False) for a in (rows.indptr, rows.indices))
+        csr: tuple = (starts, columns, rows.data)
+        if self.comm.size > 1:
+            first = offset(self.comm, width)
+            own = (columns >= first) & (columns < first + width)
+            other = np.flatnonzero(~own)
+            before = np.searchsorted(other, starts).astype(PETSc.IntType)
+            csr = (
+                (starts - before, columns[own] - first, rows.data[own]),
+                (before, columns[other], rows.data[other]),
+            )
         sizes = [(rows.shape[0], None), (width, None)]
-        csr = (starts, columns, rows.data)
-        return self.keep(PETSc.Mat().createAIJ(sizes, csr=csr, comm=self.comm))
+        return self.keep(PETSc.Mat().createAIJWithArrays(sizes, csr, comm=self.comm))
 
     def nest(self, blocks: Sequence[Sequence[PETSc.Mat | None]]) -> PETSc.Mat:
         """A block matrix that acts on plain vectors."""
@@ -134,3 +144,7 @@ class Workspace:
             self._objects.pop().destroy()
         while self._options:
             PETSc.Options().delValue(self._options.pop())
+
+
+def _joined(parts: Iterable[Sequence[np.ndarray]]) -> list[np.ndarray]:
+    return [np.concatenate(arrays) for arrays in zip(*parts, strict=True)]
