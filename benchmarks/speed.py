@@ -13,11 +13,20 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 PHASES = ("refinement", "norms", "assembly", "preconditioner", "iteration", "estimator")
+# With more ranks than cores, a waiting rank must give up its core.
+OVERSUBSCRIBED = {
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "10",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+}
 
-# Each comparison is a list of cases: a function of this file, with its arguments.
+# Each comparison is a list of cases: a function of this file, with its arguments. Before it may
+# stand a number of ranks, or "two_copies": two runs at once, which show what the machine allows.
 COMPARISONS = {
     "saddle-point": [
         ("ours", "corner", 14),
@@ -30,7 +39,12 @@ COMPARISONS = {
     "scaling-2d": [("ours", "square", 3, "minres", 12), ("ours", "square", 5, "minres", 14)],
     "fine-first-mesh": [("ours", "square", 194)],
     "scaling-3d": [("ours", "box", 20), ("ours", "box", 43)],
-    "ranks": [("adaptive", None, 8e5), ("on_two_ranks", "adaptive", None, 8e5)],
+    "ranks": [
+        ("on_ranks", 2, "adaptive", None, 1e6),
+        ("adaptive", None, 1e6),
+        ("two_copies", "adaptive", None, 1e6),
+    ],
+    "communication": [("on_ranks", n, "last_level", 3e5) for n in (1, 2, 4, 8)],
     "further-solve": [("further_solve",)],
     "stokes": [("stokes", "ours", 80), ("stokes", "taylor-hood", 80)],
     "cold-start": [("cold_start",)],
@@ -50,7 +64,7 @@ def measured(work: Callable[[], dict]) -> dict:
     before, wall, cpu = phases(), time.perf_counter(), time.process_time()
     figures = work()
     figures |= {"wall": time.perf_counter() - wall, "cpu": time.process_time() - cpu}
-    figures |= {phase: seconds - before[phase] for phase, seconds in phases().items()}
+    figures |= {phase: total - before[phase] for phase, total in phases().items()}
     return figures | {"peak MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024}
 
 
@@ -148,6 +162,13 @@ def further_solve() -> dict:
         return measured(lambda: summary(solver.solve()))
 
 
+def last_level(max_dofs: float) -> dict:
+    import communication
+
+    warm_up("corner")
+    return communication.last_level(max_dofs)
+
+
 def stokes(method: str, size: int) -> dict:
     """A smooth flow at degree 2, on the same mesh, where the two errors are alike."""
     from mpi4py import MPI
@@ -199,16 +220,50 @@ def cold_start() -> dict:
 
 
 def run(case: tuple) -> dict:
-    launcher, case = (["mpirun", "-n", "2"], case[1:]) if case[0] == "on_two_ranks" else ([], case)
+    """The figures of a case, from its first rank or its slower copy."""
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    launcher, copies = [], 1
+    if case[0] == "two_copies":
+        copies, case = 2, case[1:]
+    elif case[0] == "on_ranks":
+        ranks, case = case[1], case[2:]
+        launcher = ["mpirun", "-n", str(ranks)]
+        environment |= OVERSUBSCRIBED if ranks > os.cpu_count() else {}
     command = [*launcher, sys.executable, __file__, "--case", json.dumps(case)]
-    one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    output = subprocess.run(command, env=one_thread, check=True, stdout=subprocess.PIPE).stdout
-    return json.JSONDecoder().raw_decode(output.decode()[output.decode().index("{") :])[0]
+    launch = partial(subprocess.check_output, env=environment, text=True)
+    with ThreadPoolExecutor(copies) as pool:
+        outputs = pool.map(launch, [command] * copies)
+    results = [json.JSONDecoder().raw_decode(text[text.index("{") :])[0] for text in outputs]
+    return max(results, key=seconds)
+
+
+def seconds(figures: dict) -> float:
+    return figures.get("wall", 0)
+
+
+def compare(name: str, repeats: int) -> None:
+    """Run the cases in turn, and print each one's median run and the ratios of the first two."""
+    print(f"{name}, at load {os.getloadavg()[0]:.1f}")
+    cases = COMPARISONS[name]
+    rounds = [[run(case) for case in cases] for _ in range(repeats)]
+    medians = []
+    for case, runs in zip(cases, zip(*rounds, strict=True), strict=True):
+        medians.append(sorted(runs, key=seconds)[repeats // 2])
+        shown = {
+            k: float(f"{v:.3g}") if isinstance(v, float) else v for k, v in medians[-1].items()
+        }
+        print(f"  {case}: {shown}")
+    if len(cases) > 1 and seconds(medians[0]):
+        ratios = {k: round(medians[1][k] / medians[0][k], 2) for k in ("wall", "cpu", "unknowns")}
+        each = [round(seconds(second) / seconds(first), 2) for first, second, *_ in rounds]
+        print(f"  second over first: {ratios}; wall, round by round: {each}")
+    sys.stdout.flush()
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("comparisons", nargs="*", choices=list(COMPARISONS))
+    parser.add_argument("--repeats", type=int, default=1, help="rounds of each comparison")
     parser.add_argument("--case", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.case:
@@ -216,16 +271,4 @@ if __name__ == "__main__":
         sys.stdout.write(json.dumps(globals()[name](*arguments)) + "\n")
         sys.exit()
     for name in options.comparisons or COMPARISONS:
-        print(f"{name}, at load {os.getloadavg()[0]:.1f}")
-        results = [run(case) for case in COMPARISONS[name]]
-        for case, figures in zip(COMPARISONS[name], results, strict=True):
-            shown = {
-                k: float(f"{v:.3g}") if isinstance(v, float) else v for k, v in figures.items()
-            }
-            print(f"  {case}: {shown}")
-        if len(results) > 1:
-            ratios = {
-                key: round(results[1][key] / results[0][key], 2)
-                for key in ("wall", "cpu", "unknowns")
-            }
-            print(f"  second over first: {ratios}", flush=True)
+        compare(name, options.repeats)
