@@ -13,7 +13,6 @@ from dolfinx.common import Timer
 from qols_fenicsx import marking as rules
 from qols_fenicsx.least_squares.problem import Problem
 from qols_fenicsx.mesh.bisection import Bisection
-from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.parallel import total
 from qols_fenicsx.solution import Level, Solution
 from qols_fenicsx.solvers.saddle_point import ConvergenceError
@@ -22,7 +21,7 @@ from qols_fenicsx.solving import Solver, check_choice, check_positive
 # Without `max_dofs`, a run ends once it has this many trial and test unknowns.
 DEFAULT_CAP = 1_000_000
 _THETA = {"graded": 0.9, "bulk": 0.6, "maximum": 0.5, "uniform": 1.0}
-# Without `rtol`, each level is solved until its residual is this fraction of the estimator.
+# Without `rtol`, each level is solved until its algebraic error is this fraction of the estimator.
 _ALGEBRAIC_FRACTION = 0.01
 
 
@@ -87,8 +86,8 @@ def adapt(
     graded = rules.Graded(degree)
     solution: Solution | None = None
     history: list[Level] = []
-    earlier: dict[str, LabelledMesh] = {}
-    guess, was_slow, start = None, False, time.perf_counter()
+    earlier: Solver | None = None
+    guess, start = None, time.perf_counter()
     while True:
         with Solver(
             problem,
@@ -101,7 +100,9 @@ def adapt(
             length_scale=length_scale,
             petsc_options=petsc_options,
         ) as level_solver:
-            level_solver._test_meshes, level_solver._was_slow = earlier, was_slow
+            if earlier is not None:
+                level_solver._follow(earlier)
+            earlier = level_solver
             try:
                 if solution is None:
                     latest = level_solver.solve()
@@ -111,7 +112,6 @@ def adapt(
             except ConvergenceError as error:
                 error.solution = solution
                 raise
-            earlier, was_slow = dict(level_solver._test_meshes), level_solver._was_slow
 
         labelled, comm = problem.domain._labelled, problem.domain.mesh.comm
         seconds = comm.bcast(time.perf_counter() - start)

@@ -19,6 +19,7 @@ from qols_fenicsx.solvers.direct import Direct
 from qols_fenicsx.solvers.krylov import Iteration, minres, schur_cg
 from qols_fenicsx.solvers.petsc import Workspace
 from qols_fenicsx.solvers.saddle_point import ConvergenceError, SaddlePoint
+from qols_fenicsx.solvers.tolerance import Tolerance
 
 _FINE_FIRST_MESH = 4000
 # Up to this many unknowns, by dimension, the direct solver takes over from a slow iteration.
@@ -73,7 +74,7 @@ class Solver:
         first = problem.domain._initial
         pays = self._coarsen and (first.dim == 3 or first.num_cells > _FINE_FIRST_MESH)
         self._reduce = test_spaces == "reduced" or (test_spaces == "auto" and pays)
-        self._rtol, self._options = rtol, petsc_options
+        self._tolerance, self._options = Tolerance(rtol), petsc_options
         self._test_meshes: Mapping[str, LabelledMesh] = {}
         self._was_slow = False
 
@@ -97,6 +98,11 @@ class Solver:
     def __del__(self) -> None:
         self.close()
 
+    def _follow(self, earlier: "Solver") -> None:
+        """Take over what the solver of a coarser mesh has built and learnt."""
+        self._test_meshes, self._tolerance = earlier._test_meshes, earlier._tolerance
+        self._was_slow = earlier._was_slow
+
     def _set_up(self) -> None:
         self.close()
         with Timer("qols norms"):
@@ -118,31 +124,31 @@ class Solver:
         """Whether the direct solver may take over. A user who tunes the iteration keeps it."""
         size = sum(block.global_size for block in system.fields.values())
         fits = size <= _DIRECT_UP_TO[self.problem.domain.mesh.topology.dim]
-        return fits and not self._options and self._rtol >= 1e-15
+        return fits and not self._options and self._tolerance.rtol >= 1e-15
 
     def _choose(self, system: SaddlePoint) -> Iteration | Direct:
         if self._was_slow and self._can_factorise(system):
             return Direct(system)
         return self._method(system)
 
-    def _iterate(self, b: np.ndarray, x: np.ndarray, atol: float) -> int:
+    def _iterate(self, b: np.ndarray, x: np.ndarray) -> int:
         system = self._discrete.system
         patient = isinstance(self._linear, Direct) or not self._can_factorise(system)
         try:
             with Timer("qols iteration"):
-                return self._linear.solve(b, x, self._rtol, atol, patient)
+                return self._linear.solve(b, x, self._tolerance, patient)
         except ConvergenceError:
             if patient:
                 raise
         # The norms, from which the preconditioner is made, are too far from the operator.
         self._was_slow = True
         self._set_up()
-        return self._iterate(b, x, atol)
+        return self._iterate(b, x)
 
     def _solve(
         self, guess: Mapping[str, fem.Function] | None = None, fraction: float = 0, scale: float = 0
     ) -> Solution:
-        """Solve until the residual meets `rtol`, or is this fraction of the estimator.
+        """Solve until the residual meets `rtol`, or the error is this fraction of the estimator.
 
         Args:
             guess: The fields to start from.
@@ -162,7 +168,8 @@ class Solver:
 
         iterations = 0
         while True:
-            iterations += self._iterate(b, x, fraction * scale)
+            self._tolerance.error = fraction * scale
+            iterations += self._iterate(b, x)
             with Timer("qols estimator"):
                 estimator, squares = self._discrete.estimate(x, b)
             if not np.isfinite(estimator):

@@ -11,7 +11,7 @@ import qols_fenicsx as qols
 from qols_fenicsx.forms.compiling import compile_form
 from qols_fenicsx.least_squares.discretisation import Discretisation
 from qols_fenicsx.mesh.ancestry import coarsenings
-from qols_fenicsx.solvers import cholesky, composition
+from qols_fenicsx.solvers import cholesky, composition, tolerance
 from qols_fenicsx.solvers.blocks import Block
 from qols_fenicsx.solvers.norms import CurlSeminorm
 from qols_fenicsx.solvers.petsc import Workspace
@@ -149,9 +149,20 @@ def test_a_norm_that_differs_from_the_residuals_changes_no_result():
     assert norm(solution.u - ufl.SpatialCoordinate(solution.domain.mesh)[0] ** 2) < 1e-10
 
 
-def test_adapt_keeps_the_algebraic_error_small_under_advection():
-    adapted = qols.adapt(qols.examples.advection(100), tol=3e-2)
-    direct = qols.solve(adapted.problem, solver="direct")
-    assert adapted.iterations > 0
-    energy_error = np.sqrt(1 / 100) * norm(ufl.grad(adapted.u - direct.u))
-    assert energy_error < 0.03 * direct.estimator
+@pytest.mark.parametrize(
+    "problem",
+    [
+        qols.examples.mixed_corner,
+        qols.examples.stokes_l_shape,
+        qols.examples.boundary_layer,
+        lambda: qols.examples.advection(10),
+        lambda: qols.examples.advection(1e3),
+    ],
+    ids=["corner", "stokes", "layer", "mild-advection", "strong-advection"],
+)
+def test_adapt_keeps_the_algebraic_error_small(problem, monkeypatch):
+    monkeypatch.setattr(tolerance, "_CHEAP", 500)
+    adapted = qols.adapt(problem(), max_dofs=3000)
+    least = qols.solve(adapted.problem, solver="direct").estimator
+    # By Pythagoras, the squared algebraic error is the excess of the functional.
+    assert abs(adapted.estimator**2 - least**2) < (0.03 * least) ** 2

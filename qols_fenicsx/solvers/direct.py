@@ -5,6 +5,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from qols_fenicsx.solvers.saddle_point import ConvergenceError, SaddlePoint
+from qols_fenicsx.solvers.tolerance import Tolerance
 
 # The values of MUMPS's INFOG(1) that ask for more workspace.
 _OUT_OF_WORKSPACE = {-8, -9, -14, -15, -17, -20}
@@ -64,7 +65,7 @@ class Direct:
             'unique solution; at -9 or -13 memory ran out, and solver="minres" needs far less.'
         )
 
-    def solve(self, b: np.ndarray, x: np.ndarray, rtol: float, atol: float, patient: bool) -> int:
+    def solve(self, b: np.ndarray, x: np.ndarray, tolerance: Tolerance, patient: bool) -> int:
         """Overwrite `x` with the solution, as accurate as round-off allows."""
         x[:] = 0
         self._r.array[:] = self._scale * b
@@ -78,7 +79,7 @@ class Direct:
             previous, size = size, self._r.norm()
             if not 1e-13 * initial < size < previous / 4:
                 break
-        if not size <= max(rtol, 1e-6) * initial:
+        if not size <= max(tolerance.rtol, 1e-6) * initial:
             raise ConvergenceError(
                 f"The direct solver left a relative residual of {size / initial:.1e}: the system "
                 "is singular, or too ill-conditioned for double precision."

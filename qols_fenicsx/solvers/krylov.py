@@ -11,14 +11,15 @@ from qols_fenicsx.solvers import composition
 from qols_fenicsx.solvers.petsc import Workspace
 from qols_fenicsx.solvers.saddle_point import ConvergenceError, SaddlePoint
 from qols_fenicsx.solvers.splits import Part, schur_complement
+from qols_fenicsx.solvers.tolerance import Tolerance
 
 _MOST_ITERATIONS = 5000
 # A true residual this small is accepted where round-off keeps it above the tolerance.
 _ROUND_OFF = 1e-6
 # An impatient solve gives up when a digit takes more iterations than this.
 _ITERATIONS_PER_DIGIT = 60
-# When a digit takes more than this, a small residual may hide a large error.
-_WELL_CONDITIONED = 10
+# A solve is checked by lowering its residual by this factor.
+_CHECK = 100
 
 
 class _Residual(NamedTuple):
@@ -44,30 +45,28 @@ class _Krylov:
         size = matrix.getLocalSize()[0]
         self._r, self._x, self._z = (workspace.vector(np.zeros(size)) for _ in range(3))
 
-    def solve(self, b: np.ndarray, x: np.ndarray, rtol: float, atol: float, patient: bool) -> int:
-        """Improve `x` until the residual is below `rtol` times that of zero, or below `atol`.
-
-        A slow iteration goes on below `atol`, until a further digit barely changes the solution.
-        """
+    def solve(self, b: np.ndarray, x: np.ndarray, tolerance: Tolerance, patient: bool) -> int:
+        """Improve `x` until it meets the tolerance, and return the number of iterations."""
         initial = self._norm(b)
         if initial == 0:
             x[:] = 0
             return 0
-        least = (self._own_rtol or rtol) * initial
-        target = least if self._own_rtol else max(least, atol)
-        now = self._residual(b, x) if anywhere(self._comm, x != 0) else _Residual(b, initial)
-        iterations = 0
-        while True:
+        least = (self._own_rtol or tolerance.rtol) * initial
+        target = least if self._own_rtol else max(least, tolerance.residual)
+        before = self._residual(b, x) if anywhere(self._comm, x != 0) else _Residual(b, initial)
+        iterations, now = self._reach(target, b, x, before, initial, patient)
+        if now.size <= least:
+            return iterations
+        digits = np.log10(before.size / now.size)
+        settled = not tolerance.doubts(self._matrix.getSize()[0], iterations, digits)
+        while not settled and min(target, now.size) > least:
             before, start = now, x.copy()
-            steps, now = self._reach(target, b, x, now, initial, patient)
+            target = max(least, min(target, now.size) / _CHECK)
+            steps, now = self._reach(target, b, x, before, initial, patient)
             iterations += steps
-            if target == least or now.size <= least:
-                return iterations
-            is_quick = steps <= _WELL_CONDITIONED * np.log10(before.size / now.size)
             change = np.sqrt(abs(total(self._comm, (x - start) * (before.vector - now.vector))))
-            if is_quick or change <= 10 * atol:
-                return iterations
-            target = max(least, min(target, now.size) / 10)
+            settled = tolerance.accepts(change, before.size)
+        return iterations
 
     def _reach(
         self,
@@ -147,13 +146,13 @@ class _Eliminated:
         self._r, self._z = (workspace.vector(np.zeros(split)) for _ in range(2))
         self._u = workspace.vector(np.zeros(system.size - split))
 
-    def solve(self, b: np.ndarray, x: np.ndarray, rtol: float, atol: float, patient: bool) -> int:
+    def solve(self, b: np.ndarray, x: np.ndarray, tolerance: Tolerance, patient: bool) -> int:
         """Improve the trial part of `x`, and set its test part to K(f - Bu)."""
         split = self._split
         self._r.array[:] = b[:split]
         self._riesz.solve(self._r, self._z)
         self._lower.mult(self._z, self._u)
-        iterations = self._krylov.solve(b[split:] - self._u.array_r, x[split:], rtol, atol, patient)
+        iterations = self._krylov.solve(b[split:] - self._u.array_r, x[split:], tolerance, patient)
         self._u.array[:] = x[split:]
         self._upper.mult(self._u, self._r)
         self._r.array[:] = b[:split] - self._r.array_r
