@@ -91,7 +91,7 @@ class Workspace:
             away = [np.flatnonzero((p[0] < first) | (p[0] >= first + height)) for p in parts]
             sent = _joined([a[chosen] for a in p] for p, chosen in zip(parts, away, strict=True))
             route = Route(self.comm, np.searchsorted(ends, sent[0], side="right"))
-            parts.append(tuple(map(route.send, sent)))
+            parts.append((route.send(sent[0]), route.send(sent[1]), route.send(sent[2])))
         rows, columns, values = _joined(parts)
         del parts
         if self.comm.size > 1:
