@@ -66,7 +66,7 @@ def test_kellogg():
     assert error < 1e-2
     assert solution.dofs < 50_000
     assert 0.5 < solution.estimator / error < 2
-    assert 0 < qols.solve(solution.problem).iterations <= 100
+    assert 0 < qols.solve(solution.problem).iterations <= 30
 
 
 def test_motz_coefficients():
