@@ -166,3 +166,11 @@ def test_adapt_keeps_the_algebraic_error_small(problem, monkeypatch):
     least = qols.solve(adapted.problem, solver="direct").estimator
     # By Pythagoras, the squared algebraic error is the excess of the functional.
     assert abs(adapted.estimator**2 - least**2) < (0.03 * least) ** 2
+
+
+def test_adapt_keeps_the_algebraic_error_small_under_advection():
+    adapted = qols.adapt(qols.examples.advection(100), tol=3e-2)
+    direct = qols.solve(adapted.problem, solver="direct")
+    assert adapted.iterations > 0
+    energy_error = np.sqrt(1 / 100) * norm(ufl.grad(adapted.u - direct.u))
+    assert energy_error < 0.03 * direct.estimator
