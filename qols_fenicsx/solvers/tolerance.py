@@ -14,9 +14,9 @@ _WELL_CONDITIONED = 10
 class Tolerance:
     """A relative residual, and an error that will do instead. One serves a whole adaptive run.
 
-    Iterations see the residual, not the error. With strong advection, say, the second can be a
-    thousand times the first. So doubtful solves are checked by iterating on, and later ones use
-    the ratio that this shows.
+    Iterations see the residual, not the error. With strong advection, say, the second can be fifty
+    times the first. So doubtful solves are checked by iterating on, and later ones use the ratio
+    that this shows.
 
     Attributes:
         rtol: The residual, relative to that of zero, at which every solve may stop.
