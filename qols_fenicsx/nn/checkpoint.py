@@ -1,6 +1,7 @@
 """Checkpoints: a dict of tensors, numbers and strings, read without running any code."""
 
 import copy
+import io
 import os
 import pickle
 import zipfile
@@ -33,24 +34,48 @@ def describe(model: Model) -> dict[str, Any]:
 def write(path: PathLike, content: dict[str, Any]) -> None:
     """Write a checkpoint. An earlier one at the same path stays whole until this one is."""
     partial = Path(f"{os.fspath(path)}.partial")
-    with partial.open("wb") as file:
-        torch.save({"format": FORMAT, "version": VERSION, **content}, file)
+    # `read` needs the checksums, which a program may have turned off for files of its own.
+    before = torch.serialization.get_crc32_options()
+    torch.serialization.set_crc32_options(True)
+    try:
+        with partial.open("wb") as file:
+            torch.save({"format": FORMAT, "version": VERSION, **content}, file)
+    finally:
+        torch.serialization.set_crc32_options(before)
     partial.replace(path)
+
+
+def _verified(path: PathLike) -> io.BytesIO:
+    """A new archive of the members of a file, each checked against its CRC.
+
+    torch checks no CRC, and hands a file that does not begin as an archive to its legacy loader,
+    even if it ends as one. So it never gets to see the file itself.
+    """
+    data, verified = Path(path).read_bytes(), io.BytesIO()
+    if not data.startswith(b"PK\x03\x04"):
+        raise ValueError(f"{path} is not a checkpoint of {FORMAT}: it is not a zip archive.")
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as source, zipfile.ZipFile(verified, "w") as target:
+            for member in source.infolist():
+                if member.compress_type != zipfile.ZIP_STORED:
+                    raise zipfile.BadZipFile(f"{member.filename} is compressed")
+                target.writestr(member.filename, source.read(member))
+    except (zipfile.BadZipFile, EOFError, OverflowError, RuntimeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged: {error}") from error
+    verified.seek(0)
+    return verified
 
 
 def read(path: PathLike) -> dict[str, Any]:
     """Read a checkpoint, refusing anything but plain data in a known version of the format."""
-    with open(path, "rb") as file:
-        try:
-            if not zipfile.is_zipfile(file):
-                raise RuntimeError("not an archive")
-            file.seek(0)
-            content = torch.load(file, map_location="cpu", weights_only=True)
-        except (pickle.UnpicklingError, RuntimeError, EOFError) as error:
-            raise ValueError(
-                f"{path} is not a checkpoint of {FORMAT}: it is damaged, or holds more than "
-                "tensors and plain data."
-            ) from error
+    archive = _verified(path)
+    try:
+        content = torch.load(archive, map_location="cpu", weights_only=True)
+    except (pickle.UnpicklingError, RuntimeError, EOFError) as error:
+        raise ValueError(
+            f"{path} is not a checkpoint of {FORMAT}: it is damaged, or holds more than "
+            "tensors and plain data."
+        ) from error
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise ValueError(f"{path} is not a checkpoint of {FORMAT}.")
     if content["version"] != VERSION:

@@ -82,7 +82,7 @@ def train(
     ):
         raise ValueError(f"checkpoint must name a file in a folder that exists, not {checkpoint}.")
     run = assemble(problem, method, settings, network, test_network, _device(device), int(seed))
-    identity = {"method": method, "optimizer": type(settings).__name__}
+    identity = {"method": str(method), "optimizer": type(settings).__name__}
     identity |= {name: _plain(value) for name, value in vars(settings).items()}
     history = [] if resume is None else _restore(run, resume, identity)
     if history:
