@@ -9,7 +9,7 @@ from torch import Tensor
 from .forms import Integrand
 from .losses import Loss
 from .player import Player
-from .quadrature import Rule, adaptive, monte_carlo, sobol
+from .quadrature import Cells, Rule, adaptive, gauss, monte_carlo, sobol
 from .settings import check_positive
 
 
@@ -25,12 +25,14 @@ class AdamW:
         trial_steps: Steps on the trial network in an epoch.
         test_steps: Steps on the test network in an epoch.
         penalty: The weight α of the boundary term in deep-ritz, pinn and wan.
-        integration: "monte-carlo" or "adaptive". Either rule is made anew for each epoch.
+        integration: "monte-carlo" or "adaptive". Monte Carlo draws new points for each epoch.
         interior_points: For Monte Carlo.
         boundary_points: For Monte Carlo.
         cells: The adaptive rule starts from about this many cells.
         refinements: The adaptive rule refines at most this many cells in each region.
         tolerances: τ₁ (relative) and τ₂ of the adaptive rule.
+        nodes: Gauss points per axis in a cell of the adaptive rule.
+        adapt_every: The adaptive rule is made anew after this many epochs.
     """
 
     learning_rate: float = 1e-3
@@ -45,6 +47,8 @@ class AdamW:
     cells: int = 192
     refinements: int = 1000
     tolerances: tuple[float, float] = (1e-3, 1e-3)
+    nodes: int = 2
+    adapt_every: int = 20
 
     def __post_init__(self) -> None:
         if self.integration not in ("monte-carlo", "adaptive"):
@@ -57,6 +61,7 @@ class AdamW:
         check_positive(int, trial_steps=self.trial_steps, test_steps=self.test_steps)
         check_positive(int, interior_points=self.interior_points, cells=self.cells)
         check_positive(int, boundary_points=self.boundary_points)
+        check_positive(int, nodes=self.nodes, adapt_every=self.adapt_every)
         check_positive(int, refinements=self.refinements or None)
 
 
@@ -79,12 +84,14 @@ class MinMax:
         self.loss, self.settings = loss, settings
         self.trial, self.test = Player(trial), None if test is None else Player(test)
         self.generator = torch.Generator().manual_seed(seed)
+        self.cells: dict[str, Cells] = {}
+        self.adapted: list[tuple[Rule, Integrand]] = []
 
     def step(self, epoch: int) -> float:
         """Run the epoch with this index. Returns the loss between its two halves."""
         settings, trial = self.settings, self.trial
         rate = settings.learning_rate * (settings.decay or 1.0) ** (epoch // 100)
-        batch = self.batch()
+        batch = self.batch() if settings.integration == "monte-carlo" else self._adapt(epoch)
         # Each network is frozen while the other trains, so its jet is computed once.
         tests = [self._test_jet(rule, terms) for rule, terms in batch]
         objective = [
@@ -117,14 +124,24 @@ class MinMax:
         return [(rule, self.loss.integrand(region, rule)) for region, rule in rules.items()]
 
     def _rule(self, region: str) -> Rule:
-        settings, regions = self.settings, self.loss.problem._regions
-        patches, domain = regions[region], self.loss.problem.domain
-        if settings.integration == "monte-carlo":
-            count = settings.interior_points
-            if region != "interior":
-                share = float(patches.measures.sum() / domain._faces.measures.sum())
-                count = math.ceil(settings.boundary_points * share)
-            return monte_carlo(patches, count, self.generator)
+        settings, patches = self.settings, self.loss.problem._regions[region]
+        if settings.integration == "adaptive":
+            return gauss(patches, self.cells[region], settings.nodes)
+        count = settings.interior_points
+        if region != "interior":
+            share = float(patches.measures.sum() / self.loss.problem.domain._faces.measures.sum())
+            count = math.ceil(settings.boundary_points * share)
+        return monte_carlo(patches, count, self.generator)
+
+    def _adapt(self, epoch: int) -> list[tuple[Rule, Integrand]]:
+        """The batch of the adaptive rule, which is made anew if it is due."""
+        if not self.cells or epoch % self.settings.adapt_every == 0:
+            self.cells = {region: self._cells(region) for region in self.loss.problem._regions}
+            self.adapted = self.batch()
+        return self.adapted
+
+    def _cells(self, region: str) -> Cells:
+        settings, domain = self.settings, self.loss.problem.domain
 
         def integrand(rule: Rule) -> Tensor:
             terms = self.loss.integrand(region, rule)
@@ -132,9 +149,10 @@ class MinMax:
 
         parts = max(1, round((settings.cells / len(domain._cells)) ** (1 / domain.dim)))
         return adaptive(
-            patches,
+            self.loss.problem._regions[region],
             integrand,
             parts=parts,
+            nodes=settings.nodes,
             tolerances=settings.tolerances,
             refinements=settings.refinements,
         )
@@ -167,15 +185,22 @@ class MinMax:
     @property
     def state(self) -> dict[str, Tensor]:
         """A copy of all that the next epoch depends on."""
-        return {"generator": self.generator.get_state()} | {
-            name: tensor.clone() for name, tensor in self._tensors().items()
-        }
+        state = {name: tensor.clone() for name, tensor in self._tensors().items()}
+        for region, cells in self.cells.items():
+            state |= {f"{region}.{name}": array for name, array in cells._asdict().items()}
+        return state | {"generator": self.generator.get_state()}
 
     @state.setter
     def state(self, state: dict[str, Tensor]) -> None:
         self.generator.set_state(state["generator"])
         for name, tensor in self._tensors().items():
             tensor.copy_(state[name])
+        self.cells = {
+            region: Cells(*(state[f"{region}.{name}"] for name in Cells._fields))
+            for region in self.loss.problem._regions
+            if f"{region}.patch" in state
+        }
+        self.adapted = self.batch() if self.cells else []
 
     def _tensors(self) -> dict[str, Tensor]:
         players = {"trial": self.trial} | ({"test": self.test} if self.test else {})

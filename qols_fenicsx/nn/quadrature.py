@@ -93,8 +93,8 @@ def adaptive(
     nodes: int = 2,
     tolerances: tuple[float, float] = (1e-3, 1e-3),
     refinements: int = 1000,
-) -> Rule:
-    """The paper's adaptive tensor Gauss-Legendre rule for one integrand.
+) -> Cells:
+    """The cells of the paper's adaptive tensor Gauss-Legendre rule for one integrand.
 
     A cell K is accepted when its rule and that of its 2ᵏ children differ by less than
     `τ₁ diam(K) / |Ω| max(|integral|, τ₂)`, and is replaced by its children otherwise.
@@ -106,9 +106,6 @@ def adaptive(
         nodes: Points per axis. Two are exact for degree 3.
         tolerances: τ₁ and τ₂.
         refinements: At most this many cells are replaced, in each round the worst first.
-
-    Returns:
-        The rule on the children of the final cells, the more accurate of the two.
     """
 
     def integrals(cells: Cells) -> Tensor:
@@ -131,6 +128,6 @@ def adaptive(
         refinements -= int(rejected.sum())
         settled += float(fine[~rejected].sum())
         again = rejected.repeat_interleave(fine.shape[1])
-        accepted.append(children.select(~again))
+        accepted.append(cells.select(~rejected))
         cells, coarse = children.select(again), fine[rejected].flatten()
-    return gauss(patches, Cells(*map(torch.cat, zip(*accepted, strict=True))), nodes)
+    return Cells(*map(torch.cat, zip(*accepted, strict=True)))

@@ -99,24 +99,25 @@ def test_adaptive_rule_on_a_singular_integral():
         return 1 / rule.points.norm(dim=1)
 
     def error(**options):
-        rule = adaptive(SQUARE._cells, integrand, parts=8, **options)
+        rule = gauss(SQUARE._cells, adaptive(SQUARE._cells, integrand, parts=8, **options), 2)
         return abs(float(integrand(rule) @ rule.weights) / (8 * math.asinh(1)) - 1), len(
             rule.points
         )
 
     assert error(refinements=0)[0] > 5e-3
-    assert error()[0] < 2e-4
-    assert error(tolerances=(1e-6, 1e-3))[0] < 2e-6
-    # Each refinement replaces a cell by four, and a cell carries 16 points.
-    assert error(tolerances=(1e-12, 1e-3), refinements=50)[1] == 16 * (64 + 3 * 50)
+    assert error()[0] < 1e-3
+    assert error(tolerances=(1e-6, 1e-3))[0] < 2e-5
+    # Each refinement replaces a cell by four, and a cell carries 4 points.
+    assert error(tolerances=(1e-12, 1e-3), refinements=50)[1] == 4 * (64 + 3 * 50)
 
 
 def test_adaptive_rule_accepts_a_cubic_at_once():
     def cubic(rule):
         return ((1 + rule.points) ** 3).prod(1)
 
-    rule = adaptive(SQUARE._cells, cubic, parts=2, tolerances=(1e-12, 1e-12))
-    assert len(rule.points) == 4 * 16
+    cells = adaptive(SQUARE._cells, cubic, parts=2, tolerances=(1e-12, 1e-12))
+    rule = gauss(SQUARE._cells, cells, 2)
+    assert len(rule.points) == 4 * 4
     assert float(cubic(rule) @ rule.weights) == pytest.approx(16)
 
 
