@@ -10,19 +10,19 @@ except ModuleNotFoundError as error:
     ) from error
 
 from . import examples
-from .adamw import AdamW
-from .boxes import Boxes
-from .checkpoint import load
-from .errors import h1_error
-from .gauss_newton.marquardt import GaussNewton
-from .losses import METHODS
-from .model import Model
-from .networks import MLP, ResNet
-from .polygon import Polygon
-from .problem import Problem
-from .result import Record, Result
-from .stokes import StokesProblem
-from .training import train
+from .geometry.boxes import Boxes
+from .geometry.polygon import Polygon
+from .losses.elliptic import METHODS
+from .networks.architectures import MLP, ResNet
+from .networks.model import Model
+from .optimizers.adamw import AdamW
+from .optimizers.marquardt import GaussNewton
+from .output.errors import h1_error
+from .problems.elliptic import Problem
+from .problems.stokes import StokesProblem
+from .training.checkpoint import load
+from .training.loop import train
+from .training.result import Record, Result
 
 __all__ = [
     "METHODS",

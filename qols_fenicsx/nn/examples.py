@@ -6,9 +6,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .boxes import Boxes
-from .polygon import Polygon
-from .problem import Problem
+from .geometry.boxes import Boxes
+from .geometry.polygon import Polygon
+from .problems.elliptic import Problem
 
 __all__ = ["l_shape"]
 

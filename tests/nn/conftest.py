@@ -3,7 +3,7 @@ import importlib.util
 import pytest
 
 if importlib.util.find_spec("torch") is None:
-    collect_ignore_glob = ["test_nn_*.py"]
+    collect_ignore_glob = ["*test_nn_*.py"]
 
 
 @pytest.fixture(autouse=True)

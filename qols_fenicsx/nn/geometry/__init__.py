@@ -1,0 +1,1 @@
+"""Domains, as cells to integrate over and flat faces."""

@@ -1,0 +1,99 @@
+"""The seven losses of the paper's §7.2, for the general elliptic problem of its §6.2.
+
+The trial network gives w, and then the flux q if the loss has one. The test network gives v₁ in
+H¹ if the loss needs it, and then the field v₂ in H(div), or its potential.
+"""
+
+import torch
+from torch import Tensor
+
+from ..networks.forms import Field, Form, Integrand, dot, total
+from ..problems.elliptic import RescaledElliptic
+from ..quadrature.rules import Rule
+from .equation import flux, lower_order, strong_residual
+from .loss import Loss
+
+METHODS = ("qols1", "qols1-laplace", "qols2", "qols2-laplace", "deep-ritz", "pinn", "wan")
+
+
+class EllipticLoss(Loss):
+    """One of `METHODS` for a `Problem`. The penalty is the α of the three older methods."""
+
+    problem: RescaledElliptic
+
+    def __init__(self, problem: RescaledElliptic, method: str, penalty: float = 500.0) -> None:
+        if method == "deep-ritz" and problem.has_advection:
+            raise ValueError(
+                "deep-ritz minimises an energy, and a problem with advection has none."
+            )
+        self.problem, self.method, self.penalty = problem, method, penalty
+        self.dim = problem.shape.dim
+        self.w = Field.output(0, self.dim)
+        self.q = [Field.output(1 + i, self.dim) for i in range(self.dim)]
+        self.first_order = method.startswith("qols1")
+        self.potential = method.endswith("laplace")
+        self.weak = method in ("qols2", "qols2-laplace", "wan")
+        self.has_v1 = self.weak or (self.first_order and bool(problem.boundaries["neumann"]))
+        self.has_v2 = method.startswith("qols") and bool(problem.boundaries["dirichlet"])
+        self.test_outputs = self.has_v1 + self.has_v2 * (1 if self.potential else self.dim)
+        self.fields = {"u": (1, problem.amplitude)}
+        if self.first_order:
+            scale = problem.amplitude * problem.conductivity / problem.shape.length
+            self.fields["flux"] = (self.dim, scale)
+
+    def integrand(self, region: str, rule: Rule) -> Integrand:
+        """The integrand at the points of a rule on "interior", "dirichlet" or "neumann"."""
+        if region == "interior":
+            return self._interior(rule.points)
+        return self._dirichlet(rule) if region == "dirichlet" else self._neumann(rule)
+
+    def _interior(self, x: Tensor) -> Integrand:
+        problem, w, terms = self.problem, self.w, Integrand()
+        if self.method == "pinn":  # ‖-div A∇w + Bw - g‖²
+            residual, metric = strong_residual(problem, x)
+            return Integrand(squares=[(2.0, residual)], metric=metric)
+        if self.method == "deep-ritz":  # ½ (A∇w, ∇w) + ½ (c w, w) - (g, w)
+            a = problem.diffusion(x)
+            if a.ndim == 1:
+                terms.squares = [(a, g) for g in w.grad]
+            else:
+                root = torch.linalg.cholesky(a.movedim(-1, 0)).permute(2, 1, 0)
+                terms.squares = [(1.0, dot(w.grad, column)) for column in root]
+            terms.squares.append((problem.reaction(x), w.value))
+            terms.linear = [w.value * -problem.source(x)]
+            return terms
+
+        if self.first_order:  # ½ ‖q - A∇w‖² + ½ ‖Bw - div q - g‖²
+            terms.squares = [
+                (1.0, q.value - p) for q, p in zip(self.q, flux(problem, x), strict=True)
+            ]
+            div_q = total(q.grad[i] for i, q in enumerate(self.q))
+            terms.squares.append((1.0, lower_order(problem, x) - div_q))
+        if self.has_v1:  # -½ ‖∇v₁‖², which is a norm only if v₁ vanishes somewhere
+            v1 = self._h1_test(0, x)
+            terms.norm += v1.grad if problem.boundaries["dirichlet"] else [*v1.grad, v1.value]
+        if self.weak:  # (A∇w, ∇v₁) + (Bw - g, v₁)
+            terms.pairs = list(zip(flux(problem, x), v1.grad, strict=True))
+            terms.pairs.append((lower_order(problem, x), v1.value))
+        if self.has_v2:  # -½ ‖v₂‖² in H(div)
+            v2, div_v2 = self._hdiv_test(int(self.has_v1), x, self.potential)
+            terms.norm += [*v2, div_v2]
+        return terms
+
+    def _dirichlet(self, rule: Rule) -> Integrand:
+        residual = self.w.value - self.problem.dirichlet(rule)
+        if not self.has_v2:  # α ‖w - h‖²
+            return Integrand(squares=[(2 * self.penalty, residual)])
+        v2, _ = self._hdiv_test(int(self.has_v1), rule.points, self.potential)
+        return Integrand(pairs=[(residual, dot(v2, self._normal("dirichlet", rule)))])
+
+    def _neumann(self, rule: Rule) -> Integrand:
+        h, normal = self.problem.neumann(rule), self._normal("neumann", rule)
+        if self.method == "deep-ritz":  # -(h, w)
+            return Integrand(linear=[self.w.value * -h])
+        if self.method == "pinn":  # α ‖n·A∇w - h‖²
+            residual = dot(flux(self.problem, rule.points), normal) - h
+            return Integrand(squares=[(2 * self.penalty, residual)])
+        # (n·q - h, v₁) in the first-order loss, and -(h, v₁) in the weak ones
+        outflow = dot([q.value for q in self.q], normal) if self.first_order else Form()
+        return Integrand(pairs=[(outflow - h, self._h1_test(0, rule.points).value)])

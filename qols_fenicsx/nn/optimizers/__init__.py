@@ -1,0 +1,1 @@
+"""The ways to minimise a loss, each advanced one epoch at a time."""

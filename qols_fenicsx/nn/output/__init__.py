@@ -1,0 +1,1 @@
+"""What is made of a trained model: errors and pictures."""

@@ -1,0 +1,1 @@
+"""The equations that users pose: their data, checks and rescaling."""

@@ -1,0 +1,1 @@
+"""Rules of integration on the cells and faces of a domain."""

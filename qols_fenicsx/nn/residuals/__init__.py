@@ -1,0 +1,1 @@
+"""Residuals measured against linear test spaces, which makes a loss a sum of squares."""

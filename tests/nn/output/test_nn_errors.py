@@ -1,0 +1,26 @@
+import math
+
+import pytest
+
+from qols_fenicsx import nn
+
+
+def test_error_norm_of_the_singular_solution():
+    from scipy.integrate import quad
+
+    def along_ray(theta):
+        reach = 1 / max(abs(math.cos(theta)), abs(math.sin(theta)))
+        return reach ** (4 / 3) / 3 + 0.3 * reach ** (10 / 3) * math.sin(2 * theta / 3) ** 2
+
+    expected = sum(quad(along_ray, k * math.pi / 4, (k + 1) * math.pi / 4)[0] for k in range(6))
+    for boxes in (False, True):
+        problem, exact = nn.examples.l_shape(boxes=boxes)
+        error = nn.h1_error(problem.domain, lambda x: 0 * x[:, 0], exact)
+        assert error**2 == pytest.approx(expected, rel=1e-8)
+
+
+@pytest.mark.parametrize("dim", [1, 5])
+def test_error_norm_weights_the_value_by_the_length(dim):
+    cube = nn.Boxes([([0] * dim, [4] * dim)])
+    error = nn.h1_error(cube, lambda x: x[:, 0], lambda x: 0.0)
+    assert error**2 == pytest.approx(4**dim * (1 + 16 / 3 / 2**2), rel=1e-4)

@@ -1,0 +1,34 @@
+"""Checkpoints written by release 0.1.0 load and resume."""
+
+import json
+import runpy
+from pathlib import Path
+
+import pytest
+import torch
+
+from qols_fenicsx import nn
+
+FOLDER = Path(__file__).with_name("format1")
+WRITER = runpy.run_path(str(FOLDER / "write.py"))
+EXPECTED = json.loads((FOLDER / "expected.json").read_text())
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_loads_the_model_that_was_saved(name):
+    network = WRITER["runs"]()[name][1]["network"] if name == "adaptive" else None
+    found = nn.load(FOLDER / f"{name}.pt", network=network)(WRITER["POINTS"])
+    expected = torch.tensor(EXPECTED[name]["outputs"], dtype=torch.float64)
+    torch.testing.assert_close(found, expected, rtol=1e-5, atol=1e-6)
+
+
+# The release integrated on the children of the adaptive cells.
+@pytest.mark.parametrize(
+    ("name", "tolerance"),
+    [("adamw", 1e-4), ("stokes", 1e-4), ("adaptive", 1e-2), ("gauss-newton", 1e-4)],
+)
+def test_resumes_as_the_release_would(name, tolerance):
+    problem, options = WRITER["runs"]()[name]
+    result = nn.train(problem, epochs=5, resume=FOLDER / f"{name}.pt", **options)
+    losses = [record.loss for record in result.history]
+    assert losses == pytest.approx(EXPECTED[name]["losses"], rel=tolerance)
