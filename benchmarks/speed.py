@@ -55,7 +55,7 @@ def measured(work: Callable[[], dict]) -> dict:
     """The work's figures, with wall and CPU seconds, seconds by phase and peak memory."""
 
     def phases() -> dict[str, float]:
-        if "qols_fenicsx.solving" not in sys.modules:
+        if "qols_fenicsx.solver" not in sys.modules:
             return {}
         from dolfinx.common import timing
 

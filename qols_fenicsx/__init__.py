@@ -8,26 +8,29 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from qols_fenicsx import examples
-    from qols_fenicsx.adaptivity import adapt
-    from qols_fenicsx.formulations.elliptic import EllipticProblem
-    from qols_fenicsx.formulations.stokes import StokesProblem
+    from qols_fenicsx import examples, weights
+    from qols_fenicsx.adaptivity.loop import adapt
+    from qols_fenicsx.domains.domain import Domain
+    from qols_fenicsx.formats.reading import read_mesh
+    from qols_fenicsx.forms.boundary import BoundaryField
     from qols_fenicsx.least_squares.functional import LeastSquares
-    from qols_fenicsx.least_squares.problem import Problem
     from qols_fenicsx.least_squares.stability import inf_sup
-    from qols_fenicsx.mesh.domain import Domain
-    from qols_fenicsx.mesh.reading import read_mesh
     from qols_fenicsx.output.plotting import plot_convergence
-    from qols_fenicsx.solution import Level, Solution
-    from qols_fenicsx.solvers.norms import H1Norm, HdivNorm, L2Norm
+    from qols_fenicsx.problems.elliptic import EllipticProblem
+    from qols_fenicsx.problems.problem import Problem
+    from qols_fenicsx.problems.stokes import StokesProblem
+    from qols_fenicsx.solution import Solution
+    from qols_fenicsx.solver import Solver, solve
     from qols_fenicsx.solvers.saddle_point import ConvergenceError
-    from qols_fenicsx.solving import Solver, solve
+    from qols_fenicsx.solving.record import Level
+    from qols_fenicsx.spaces.norms import H1Norm, HdivNorm, L2Norm
 
 # The binary wheel finds its MPI library only if mpi4py has loaded it before DOLFINx is imported.
 with contextlib.suppress(ImportError, RuntimeError):
     importlib.import_module("mpi4py.MPI")
 
 __all__ = [
+    "BoundaryField",
     "ConvergenceError",
     "Domain",
     "EllipticProblem",
@@ -46,24 +49,28 @@ __all__ = [
     "plot_convergence",
     "read_mesh",
     "solve",
+    "weights",
 ]
 
 # Names load on first use, so that `qols_fenicsx.nn` imports without DOLFINx.
 _HOMES = {
-    "adaptivity": ["adapt"],
+    "adaptivity.loop": ["adapt"],
     "examples": ["examples"],
-    "formulations.elliptic": ["EllipticProblem"],
-    "formulations.stokes": ["StokesProblem"],
+    "formats.reading": ["read_mesh"],
+    "forms.boundary": ["BoundaryField"],
     "least_squares.functional": ["LeastSquares"],
     "least_squares.stability": ["inf_sup"],
-    "least_squares.problem": ["Problem"],
-    "mesh.domain": ["Domain"],
-    "mesh.reading": ["read_mesh"],
+    "domains.domain": ["Domain"],
     "output.plotting": ["plot_convergence"],
-    "solution": ["Level", "Solution"],
+    "problems.elliptic": ["EllipticProblem"],
+    "problems.problem": ["Problem"],
+    "problems.stokes": ["StokesProblem"],
+    "solution": ["Solution"],
+    "solver": ["Solver", "solve"],
     "solvers.saddle_point": ["ConvergenceError"],
-    "solvers.norms": ["H1Norm", "HdivNorm", "L2Norm"],
-    "solving": ["Solver", "solve"],
+    "solving.record": ["Level"],
+    "spaces.norms": ["H1Norm", "HdivNorm", "L2Norm"],
+    "weights": ["weights"],
 }
 
 

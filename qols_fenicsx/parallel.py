@@ -1,4 +1,8 @@
-"""Moving arrays between ranks, and failing on all ranks together."""
+"""Moving arrays between ranks, and failing on all ranks together.
+
+mpi4py's lower-case collectives attach Python objects to the communicator. If a mesh frees it while
+an exception is in flight, a later call hangs. So the package sends buffers only, as here.
+"""
 
 import pickle
 import sys
@@ -6,10 +10,12 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import TracebackType
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+import numpy.typing as npt
 
 
 @contextmanager
@@ -18,9 +24,9 @@ def collectively(comm: MPI.Comm) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        comm.allgather(_portable(error))
+        gathered(comm, _portable(error))
         raise
-    for remote in comm.allgather(None):
+    for remote in gathered(comm, None):
         if remote is not None:
             raise remote
 
@@ -32,24 +38,68 @@ def _portable(error: Exception) -> Exception:
         return RuntimeError(f"{type(error).__name__}: {error}")
 
 
-def total(comm: MPI.Comm, values: np.ndarray) -> float:
+def gathered(comm: MPI.Comm, value: Any, root: int | None = None) -> list[Any]:
+    """The value of each rank, on all ranks. With a `root`, the others get an empty list."""
+    if comm.size == 1:
+        return [value]
+    mine = np.frombuffer(pickle.dumps(value), dtype=np.uint8)
+    sizes = counts(comm, len(mine))
+    is_wanted = root in (None, comm.rank)
+    joined = np.empty(sizes.sum() if is_wanted else 0, dtype=np.uint8)
+    if root is None:
+        comm.Allgatherv(mine, [joined, sizes])
+    else:
+        comm.Gatherv(mine, [joined, sizes] if is_wanted else None, root)
+    parts = np.split(joined, np.cumsum(sizes)[:-1]) if is_wanted else []
+    return [pickle.loads(part.tobytes()) for part in parts]
+
+
+def from_first(comm: MPI.Comm, value: Any) -> Any:
+    """The value of rank 0."""
+    return gathered(comm, value if comm.rank == 0 else None)[0]
+
+
+def counts(comm: MPI.Comm, count: int) -> np.ndarray:
+    """The count of each rank."""
+    every = np.empty(comm.size, dtype=np.int64)
+    comm.Allgather(np.array([count], dtype=np.int64), every)
+    return every
+
+
+def summed(comm: MPI.Comm, values: npt.ArrayLike) -> np.ndarray:
+    """The sum of the ranks' arrays, entry by entry."""
+    return _reduced(comm, values, MPI.SUM)
+
+
+def total(comm: MPI.Comm, values: npt.ArrayLike) -> float:
     """The sum of the entries of all ranks."""
-    return comm.allreduce(float(np.sum(values)))
+    return float(summed(comm, np.sum(np.asarray(values))))
+
+
+def total_count(comm: MPI.Comm, count: int) -> int:
+    """The sum of the ranks' counts."""
+    return int(total(comm, count))
 
 
 def largest(comm: MPI.Comm, values: np.ndarray) -> float:
     """The largest entry of any rank."""
-    return comm.allreduce(float(np.max(values)) if np.size(values) else -np.inf, op=MPI.MAX)
+    return float(_reduced(comm, np.max(values) if np.size(values) else -np.inf, MPI.MAX))
 
 
 def anywhere(comm: MPI.Comm, mask: np.ndarray | bool) -> bool:
     """Whether an entry is true on any rank."""
-    return comm.allreduce(bool(np.any(mask)), op=MPI.LOR)
+    return total(comm, np.any(mask)) > 0
 
 
 def offset(comm: MPI.Comm, count: int) -> int:
     """The sum of the counts of the ranks before this one."""
-    return sum(comm.allgather(count)[: comm.rank])
+    return int(counts(comm, count)[: comm.rank].sum())
+
+
+def _reduced(comm: MPI.Comm, values: npt.ArrayLike, operation: MPI.Op) -> np.ndarray:
+    result = np.array(values, dtype=np.float64, order="C")
+    comm.Allreduce(MPI.IN_PLACE, result, op=operation)
+    return result
 
 
 class Route:
@@ -59,7 +109,8 @@ class Route:
         self._comm = comm
         self._order = np.argsort(destinations.astype(np.int32), kind="stable")
         self._sent = np.bincount(destinations.astype(np.int32), minlength=comm.size)
-        self._received = np.array(comm.alltoall(self._sent.tolist()))
+        self._received = np.empty_like(self._sent)
+        comm.Alltoall(self._sent, self._received)
 
     def send(self, rows: np.ndarray) -> np.ndarray:
         """The rows that arrive on this rank."""
@@ -90,7 +141,7 @@ class Gather:
     """
 
     def __init__(self, comm: MPI.Comm, local_size: int, indices: np.ndarray):
-        ends = np.cumsum(comm.allgather(local_size))
+        ends = np.cumsum(counts(comm, local_size))
         self._route = Route(comm, np.searchsorted(ends, indices, side="right"))
         self.rows = self._route.send(indices) - (ends[comm.rank] - local_size)
 

@@ -10,32 +10,11 @@ import numpy.typing as npt
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
-from qols_fenicsx.least_squares.problem import Problem
-from qols_fenicsx.mesh.domain import Domain
+from qols_fenicsx.domains.domain import Domain
 from qols_fenicsx.output import plotting, probing, writing
-
-
-@dataclass(frozen=True)
-class Level:
-    """The figures of one solve.
-
-    Attributes:
-        level: Its number in the adaptive run, from zero.
-        cells: The number of cells.
-        dofs: The number of trial unknowns.
-        test_dofs: The number of test unknowns.
-        estimator: The error estimator.
-        iterations: The Krylov iterations; zero for the direct solver.
-        seconds: The wall time, with the refinement that led to this level.
-    """
-
-    level: int
-    cells: int
-    dofs: int
-    test_dofs: int
-    estimator: float
-    iterations: int
-    seconds: float
+from qols_fenicsx.problems.problem import Problem
+from qols_fenicsx.solving.record import Level
+from qols_fenicsx.solving.settings import Settings
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,6 +34,7 @@ class Solution:
     indicators: fem.Function
     test_meshes: dict[str, dmesh.Mesh]
     history: list[Level] = field(default_factory=list)
+    _settings: Settings = field(default_factory=Settings)
 
     def __getattr__(self, name: str) -> fem.Function:
         fields = vars(self).get("fields", {})

@@ -11,7 +11,7 @@ import pytest
 from qols_fenicsx.cli import main
 
 pyvista = pytest.importorskip("pyvista")
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[1]
 
 
 def history(folder):

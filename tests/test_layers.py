@@ -1,53 +1,120 @@
-"""Imports point down the layers only."""
+"""Imports point down the layers only, and never in a circle."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
+import qols_fenicsx as qols
+
 PACKAGE = Path(__file__).parent.parent / "qols_fenicsx"
+# What each layer stands on. It may also import whatever those may.
 BELOW = {
+    "native": [],
     "parallel": [],
-    "mesh": ["parallel"],
-    "forms": ["mesh"],
+    "petsc": ["parallel"],
+    "mesh": ["native", "parallel"],
+    "formats": ["domains"],
     "output": ["mesh"],
-    "solvers": ["forms"],
-    "least_squares": ["solvers"],
-    "formulations": ["least_squares"],
-    "marking": ["mesh"],
-    "solution": ["least_squares", "output"],
-    "solving": ["solution"],
-    "adaptivity": ["solving", "marking"],
-    "examples": ["formulations", "solution"],
-    "cli": ["examples", "adaptivity"],
+    "domains": ["output"],
+    "storage": ["domains"],
+    "forms": ["mesh"],
+    "spaces": ["forms", "petsc"],
+    "solvers": ["spaces"],
+    "weights": ["solvers", "domains"],
+    "least_squares": ["solvers", "domains"],
+    "formulations": ["least_squares", "weights"],
+    "problems": ["formulations"],
+    "solving": ["problems"],
+    "goals": ["solving"],
+    "certificates": ["goals"],
+    "solution": ["certificates", "storage"],
+    "solver": ["solution"],
+    "adaptivity": ["solver"],
+    "examples": ["solution"],
+    "cli": ["examples", "adaptivity", "formats"],
     "nn": [],
 }
-FOREIGN = {"formulations": {"petsc4py", "mpi4py"}, "mesh": {"petsc4py"}, "nn": {"dolfinx", "ufl"}}
+FOREIGN = {
+    "formulations": {"petsc4py", "mpi4py"},
+    "problems": {"petsc4py", "mpi4py"},
+    "certificates": {"petsc4py"},
+    "goals": {"petsc4py"},
+    "mesh": {"petsc4py"},
+    "nn": {"dolfinx", "ufl"},
+}
+MODULES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in PACKAGE.rglob("*.py")
+    if path != PACKAGE / "__init__.py"
+}
 
 
 def reachable(layer):
     return {layer}.union(*map(reachable, BELOW[layer]))
 
 
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text())):
+def nodes(module):
+    return ast.walk(ast.parse(MODULES[module].read_text()))
+
+
+def imports(module):
+    """Every imported name in full, those within functions and under TYPE_CHECKING included."""
+    for node in nodes(module):
         if isinstance(node, ast.Import):
-            yield from (alias.name.split(".") for alias in node.names)
+            yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            module = "qols_fenicsx.nn" if node.level and "nn" in path.parts else node.module
-            yield from ([*module.split("."), alias.name] for alias in node.names)
+            folders = MODULES[module].relative_to(PACKAGE.parent).parts[: -node.level or 0]
+            home = ".".join([*folders, *filter(None, [node.module])])
+            yield from (f"{home}.{alias.name}" for alias in node.names)
 
 
 def test_imports_point_down():
-    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
-        layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        for top, *rest in imports(path):
-            assert top not in FOREIGN.get(layer, ()), path
-            assert top != "torch" or layer == "nn", path
+    for module in MODULES:
+        layer = module.split(".")[1]
+        for top, *rest in (name.split(".") for name in imports(module)):
+            assert top not in FOREIGN.get(layer, ()), module
+            assert top != "torch" or layer == "nn", module
             if top == "qols_fenicsx" and rest:
-                assert rest[0] in reachable(layer), path
+                assert rest[0] in reachable(layer), module
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = {
+        module: {name if name in MODULES else name.rpartition(".")[0] for name in imports(module)}
+        for module in MODULES
+    }
+    assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(MODULES)
+
+
+def test_formulations_use_public_names_alone():
+    for module in (name for name in MODULES if name.startswith("qols_fenicsx.formulations.")):
+        for name in imports(module):
+            if name.startswith("qols_fenicsx") and ".formulations." not in name:
+                assert name.rpartition(".")[2] in qols.__all__, module
+        members = (node for node in nodes(module) if isinstance(node, ast.Attribute))
+        used = {member.attr for member in members if ast.unparse(member.value) == "weights"}
+        assert used <= set(qols.weights.__all__), module
+
+
+def test_private_members_are_seldom_touched():
+    texts = {module: path.read_text() for module, path in MODULES.items()}
+    marked = [module for module, text in texts.items() for _ in range(text.count("SLF001"))]
+    assert len(marked) <= 15
+    assert not [module for module in marked if ".formulations." in module]
+    assert [m for m, text in texts.items() if "_cpp_object" in text] == ["qols_fenicsx.native"]
+
+
+def test_no_collective_pickles():
+    """Those can hang, once a communicator was freed with an exception in flight."""
+    pickling = {"allgather", "allreduce", "alltoall", "bcast", "exscan", "scan"}
+    for module in MODULES:
+        for node in nodes(module):
+            if isinstance(node, ast.Attribute) and "comm" in ast.unparse(node.value).lower():
+                assert node.attr not in pickling | {"gather", "scatter", "reduce"}, module
 
 
 @pytest.mark.parametrize("missing", ["dolfinx", "mpi4py"])

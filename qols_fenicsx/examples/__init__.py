@@ -13,8 +13,8 @@ from ufl.core.expr import Expr
 
 from qols_fenicsx.examples import exact
 from qols_fenicsx.examples.domains import QUADRANTS, cubes, squares
-from qols_fenicsx.formulations.elliptic import EllipticProblem
-from qols_fenicsx.formulations.stokes import StokesProblem
+from qols_fenicsx.problems.elliptic import EllipticProblem
+from qols_fenicsx.problems.stokes import StokesProblem
 
 __all__ = [
     "advection",

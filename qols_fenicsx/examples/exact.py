@@ -11,9 +11,11 @@ from dolfinx import fem
 from ufl import as_vector, atan, atan2, conditional, cos, exp, grad, lt, sin, sqrt
 from ufl.core.expr import Expr
 
+from qols_fenicsx.domains.domain import labelled_of
 from qols_fenicsx.forms.compiling import compile_form
 from qols_fenicsx.mesh.bisection import Bisection
 from qols_fenicsx.mesh.labelled import cell_points
+from qols_fenicsx.parallel import total
 from qols_fenicsx.solution import Solution
 
 KELLOGG_CONTRAST = 161.4476387975881
@@ -115,7 +117,7 @@ def error(
             result off by several percent.
     """
     if graded:
-        bisection = Bisection(solution.domain._labelled)
+        bisection = Bisection(labelled_of(solution.domain))
         bisection.bisect(30 * np.all(cell_points(solution.domain.mesh) == 0, axis=2))
         refinement = bisection.finish()[1]
         fields = {name: refinement.function(field) for name, field in solution.fields.items()}
@@ -129,4 +131,4 @@ def error(
         12 if mesh.topology.dim == 2 else 4
     )
     local = fem.assemble_scalar(compile_form(square * ufl.dx, degree))
-    return float(np.sqrt(mesh.comm.allreduce(local)))
+    return float(np.sqrt(total(mesh.comm, local)))

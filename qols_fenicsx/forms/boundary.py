@@ -1,13 +1,32 @@
-"""Expressions that are given piece by piece on the boundary."""
+"""Expressions that are given piece by piece on facets."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from dolfinx import mesh as dmesh
 from ufl.core.expr import Expr
+
+
+class Part(NamedTuple):
+    """An expression on some facets.
+
+    Attributes:
+        sides: This rank's sides of the facets.
+        value: The expression.
+        is_interior: Whether they lie inside the domain. The field is then its two sides' mean.
+    """
+
+    sides: np.ndarray
+    value: Expr
+    is_interior: bool = False
+
+    @property
+    def share(self) -> float:
+        """How much of its facet a side stands for."""
+        return 0.5 if self.is_interior else 1.0
 
 
 class _Subdomains(list):
@@ -21,39 +40,38 @@ class _Subdomains(list):
 class BoundaryField:
     """One UFL expression on each of several disjoint parts of the boundary.
 
-    It is true if it has parts, and `a | b` joins two that do not overlap.
-
-    Attributes:
-        mesh: The mesh.
-        parts: Pairs of this rank's facets and an expression. All ranks list the same parts.
+    `Problem.conditions` makes these. A field is true if it has parts, and `a | b` joins two that
+    do not overlap. All ranks list the same parts.
     """
 
     mesh: dmesh.Mesh
-    parts: tuple[tuple[np.ndarray, Expr], ...] = ()
+    parts: tuple[Part, ...] = ()
 
     @property
-    def facets(self) -> np.ndarray:
-        """This rank's facets, part after part."""
-        return np.concatenate([np.empty(0, np.int32), *(facets for facets, _ in self.parts)])
+    def sides(self) -> np.ndarray:
+        """This rank's sides, part after part."""
+        return np.concatenate([np.empty(0, np.int64), *(part.sides for part in self.parts)])
+
+    @property
+    def has_interior(self) -> bool:
+        """Whether a part lies inside the domain."""
+        return any(part.is_interior for part in self.parts)
 
     def map(self, function: Callable[[Expr], Expr]) -> "BoundaryField":
         """The field whose expression on each part is `function` of this one's."""
-        parts = tuple((facets, ufl.as_ufl(function(value))) for facets, value in self.parts)
-        return BoundaryField(self.mesh, parts)
+        parts = (part._replace(value=ufl.as_ufl(function(part.value))) for part in self.parts)
+        return BoundaryField(self.mesh, tuple(parts))
 
     def integral(self) -> ufl.Form:
         """The integral over all parts, as a form."""
-        if not self.parts:
-            return ufl.Form([])
-        topology, dim = self.mesh.topology, self.mesh.topology.dim
-        topology.create_connectivity(dim - 1, dim)
-        kind = fem.IntegralType.exterior_facet
+        width = self.mesh.topology.dim + 1
         entities = _Subdomains(
-            (i, fem.compute_integration_domains(kind, topology, np.sort(facets)))
-            for i, (facets, _) in enumerate(self.parts)
+            (i, np.column_stack(np.divmod(part.sides, width)).astype(np.int32).ravel())
+            for i, part in enumerate(self.parts)
         )
         ds = ufl.Measure("ds", domain=self.mesh, subdomain_data=entities)
-        return sum((value * ds(i) for i, (_, value) in enumerate(self.parts)), ufl.Form([]))
+        integrals = (part.share * part.value * ds(i) for i, part in enumerate(self.parts))
+        return sum(integrals, ufl.Form([]))
 
     def __or__(self, other: "BoundaryField") -> "BoundaryField":
         return BoundaryField(self.mesh, self.parts + other.parts)

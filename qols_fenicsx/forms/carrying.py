@@ -9,9 +9,10 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.utils.counted import Counted
 
-from qols_fenicsx.forms.boundary import BoundaryField
+from qols_fenicsx.forms.boundary import BoundaryField, Part
 from qols_fenicsx.forms.compiling import Constant
 from qols_fenicsx.mesh.refinement import Refinement
+from qols_fenicsx.native import share_value
 
 
 class Carrier:
@@ -19,15 +20,9 @@ class Carrier:
 
     def __init__(self, refinement: Refinement, data: Iterable[Expr | BoundaryField]):
         self._refinement, mesh = refinement, refinement.fine.mesh
-        terminals = {
-            terminal: None
-            for datum in data
-            for _, expression in (datum.parts if isinstance(datum, BoundaryField) else [(0, datum)])
-            for terminal in traverse_unique_terminals(expression)
-        }
         self._moved: dict[Expr, Expr] = {}
         # They are made in their old order, on which the signatures of forms depend.
-        for terminal in sorted(terminals, key=lambda t: t.count() if isinstance(t, Counted) else 0):
+        for terminal in terminals_of(data):
             if isinstance(terminal, fem.Function):
                 self._moved[terminal] = refinement.function(terminal)
             elif isinstance(terminal, fem.Constant):
@@ -41,18 +36,30 @@ class Carrier:
 
     def boundary_field(self, field: BoundaryField) -> BoundaryField:
         """The same boundary field on the fine mesh."""
-        sizes = [len(facets) for facets, _ in field.parts]
-        numbers = np.repeat(np.arange(len(sizes)), sizes)
-        facets, numbers = self._refinement.facet_values(field.facets, numbers)
+        numbers = np.repeat(np.arange(len(field.parts)), [len(part.sides) for part in field.parts])
+        sides, numbers = self._refinement.side_values(field.sides, numbers)
         parts = tuple(
-            (facets[numbers == i], self.expression(value))
-            for i, (_, value) in enumerate(field.parts)
+            Part(sides[numbers == i], self.expression(part.value), part.is_interior)
+            for i, part in enumerate(field.parts)
         )
         return BoundaryField(self._refinement.fine.mesh, parts)
+
+
+def terminals_of(data: Iterable[Expr | BoundaryField]) -> list[Expr]:
+    """The leaves of some expressions and fields, oldest first."""
+    terminals = {
+        terminal: None
+        for datum in data
+        for value in (
+            [p.value for p in datum.parts] if isinstance(datum, BoundaryField) else [datum]
+        )
+        for terminal in traverse_unique_terminals(value)
+    }
+    return sorted(terminals, key=lambda t: t.count() if isinstance(t, Counted) else 0)
 
 
 def linked(constant: fem.Constant, mesh: object) -> Constant:
     """A constant on this mesh that shares its value with the given one."""
     twin = Constant(mesh, constant.value)
-    twin._cpp_object = constant._cpp_object
+    share_value(twin, constant)
     return twin

@@ -17,6 +17,7 @@ from ufl.algorithms.analysis import extract_constants
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from qols_fenicsx.forms import kernels
+from qols_fenicsx.native import native
 from qols_fenicsx.parallel import anywhere
 
 
@@ -87,9 +88,9 @@ def compile_form(
     constants = [constants[i] for i in kernel.constants]
     bound = fem.form_cpp_class(np.float64)(
         [kernels.address(kernel.code)],
-        [argument.ufl_function_space()._cpp_object for argument in form.arguments()],
-        [coefficient._cpp_object for coefficient in coefficients],
-        [constant._cpp_object for constant in constants],
+        [native(argument.ufl_function_space()) for argument in form.arguments()],
+        [native(coefficient) for coefficient in coefficients],
+        [native(constant) for constant in constants],
         subdomains,
         [],
         mesh,
@@ -143,24 +144,33 @@ def evaluate(
     spaces = [argument.ufl_function_space() for argument in extract_arguments(expression)]
     bound = cpp.fem.create_expression_float64(
         kernels.address(code),
-        [coefficients[i]._cpp_object for i in used],
-        [constant._cpp_object for constant in extract_constants(expression)],
+        [native(coefficients[i]) for i in used],
+        [native(constant) for constant in extract_constants(expression)],
         [],
-        spaces[0]._cpp_object if spaces else None,
+        native(spaces[0]) if spaces else None,
     )
     basis = [space.element.space_dimension for space in spaces]
     values = np.zeros((len(entities), len(points), *expression.ufl_shape, *basis))
     if len(entities):
-        packed = cpp.fem.pack_coefficients(bound, mesh._cpp_object, entities)
+        packed = cpp.fem.pack_coefficients(bound, native(mesh), entities)
         constants = cpp.fem.pack_constants(bound)
-        cpp.fem.tabulate_expression(values, bound, constants, packed, mesh._cpp_object, entities)
+        cpp.fem.tabulate_expression(values, bound, constants, packed, native(mesh), entities)
     return values
 
 
 def varies(expression: ufl.core.expr.Expr, ignored: Collection[fem.Function] = ()) -> bool:
     """Whether an expression has data that vary within a cell."""
     return any(
-        isinstance(t, ufl.SpatialCoordinate)
+        (isinstance(t, ufl.classes.GeometricCellQuantity) and not t.is_cellwise_constant())
         or (isinstance(t, ufl.Coefficient) and t not in ignored and not t.is_cellwise_constant())
         for t in traverse_unique_terminals(expression)
     )
+
+
+def check_mesh_of(what: str, expression: ufl.core.expr.Expr, mesh: Mesh) -> None:
+    """Raise if an expression refers to another mesh."""
+    if any(domain != mesh.ufl_domain() for domain in ufl.domain.extract_domains(expression)):
+        raise ValueError(
+            f"{what} is an expression on another mesh. Write it on `domain.mesh`, or as a "
+            "callable of the coordinate; `problem.refined()` carries data to a finer mesh."
+        )

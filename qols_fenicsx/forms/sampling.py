@@ -65,20 +65,20 @@ def cell_means(labelled: LabelledMesh, expression: Expr, degree: int = 2) -> np.
     return np.einsum("np...,p->n...", values, quadrature(labelled.dim, degree)[1])
 
 
-def on_facets(
-    labelled: LabelledMesh, expression: Expr, facets: np.ndarray, degree: int
+def on_sides(
+    labelled: LabelledMesh, expression: Expr, sides: np.ndarray, degree: int
 ) -> np.ndarray:
-    """Values as (facets, points, ...). An Argument adds a last axis, for the cell's basis."""
+    """Values as (sides, points, ...). An Argument adds a last axis, for the cell's basis."""
     points, _ = quadrature(labelled.dim - 1, degree)
     if (value := uniform_value(expression)) is not None:
-        return np.broadcast_to(value, (len(facets), len(points), *value.shape))
+        return np.broadcast_to(value, (len(sides), len(points), *value.shape))
     labelled.mesh.topology.create_entity_permutations()
-    return evaluate(labelled.mesh, expression, points, labelled.sides(facets))
+    return evaluate(labelled.mesh, expression, points, labelled.pairs(sides))
 
 
-def facet_means(
-    labelled: LabelledMesh, expression: Expr, facets: np.ndarray, degree: int = 2
+def side_means(
+    labelled: LabelledMesh, expression: Expr, sides: np.ndarray, degree: int = 2
 ) -> np.ndarray:
-    """The mean over each of these boundary facets."""
-    values = on_facets(labelled, expression, facets, degree)
+    """The mean over each of these sides."""
+    values = on_sides(labelled, expression, sides, degree)
     return np.einsum("np...,p->n...", values, quadrature(labelled.dim - 1, degree)[1])

@@ -1,1 +1,1 @@
-"""The problems, and their least-squares functionals in UFL."""
+"""Spaces, norms and residuals in UFL, written with public names alone."""

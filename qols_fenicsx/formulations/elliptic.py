@@ -1,154 +1,117 @@
-"""The second-order elliptic problem (paper, §3.1)."""
+"""What the elliptic formulations share: the equation's terms, and its weighted norms.
+
+The weights make the result independent of units and materials. With A = I, ℓ = 1, no lower-order
+terms and a domain that is not slender, each of them is one.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
+from qols_fenicsx import weights
+from qols_fenicsx.domains.domain import Domain
 from qols_fenicsx.forms.boundary import BoundaryField
-from qols_fenicsx.forms.sampling import on_cells
-from qols_fenicsx.formulations.mild import mild
-from qols_fenicsx.formulations.mild_weak import mild_weak
-from qols_fenicsx.formulations.second_order import second_order
-from qols_fenicsx.formulations.weights import elliptic_norms
-from qols_fenicsx.least_squares.data import Datum
 from qols_fenicsx.least_squares.functional import LeastSquares
-from qols_fenicsx.least_squares.means import imbalance, piece_sums, touches
-from qols_fenicsx.least_squares.problem import Problem
-from qols_fenicsx.mesh.domain import Domain
-from qols_fenicsx.parallel import collectively
+from qols_fenicsx.spaces.norms import H1Norm, HdivNorm
 
-FORMULATIONS = {
-    "mild": mild,
-    "mixed": mild,
-    "mild-weak": mild_weak,
-    "mixed-weak": mild_weak,
-    "second-order": second_order,
-}
+# The weight ℓ²/a stands until it falls this far short of what Poincaré's inequality needs.
+_SLACK = 4.0
 
 
-class EllipticProblem(Problem):
-    """The problem -div(A∇u) + b·∇u + c u = g + div g₂, with the flux p = A∇u + g₂.
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """-div(A∇u) + b·∇u + c u = g + div g₂, with its conditions. Absent terms are None.
 
-    A datum is a number, a tuple or array, a UFL expression on `domain.mesh`, or a callable from
-    the UFL coordinate to one of those. A coefficient may be a dict of data by cell tag or group
-    name. A boundary condition is a dict of data by facet tag, group name or coordinate
-    predicate, or a bare datum for all the boundary that the others leave. Boundary without a
-    condition is insulated. Where nothing fixes the level of u, its mean is zero.
-
-    Args:
-        domain: The domain.
-        diffusion: A, a positive scalar or a symmetric positive definite matrix.
-        advection: The vector b.
-        reaction: The scalar c.
-        source: The scalar g.
-        source_flux: The vector g₂.
-        dirichlet: The value of u.
-        neumann: The value of n·p.
-        robin: A pair (α, h), meaning n·p + α u = h.
+    `floating` says for each owned cell whether only its mean fixes u there, or is False.
     """
 
-    def __init__(
-        self,
-        domain: Domain,
-        *,
-        diffusion: Datum = 1.0,
-        advection: Datum = None,
-        reaction: Datum = None,
-        source: Datum = None,
-        source_flux: Datum = None,
-        dirichlet: Datum = None,
-        neumann: Datum = None,
-        robin: Datum = None,
-    ):
-        super().__init__(domain)
-        d = domain.mesh.topology.dim
-        diffusion = 1.0 if diffusion is None else diffusion
-        self.diffusion = self.coefficient("diffusion", diffusion, [(), (d, d)])
-        self.advection = self.coefficient("advection", advection, [(d,)])
-        self.reaction = self.coefficient("reaction", reaction)
-        self.source = self.coefficient("source", source)
-        self.source_flux = self.coefficient("source_flux", source_flux, [(d,)])
-        self.dirichlet, neumann, self.robin, insulated = self.conditions(
-            dirichlet=(dirichlet, ()), neumann=(neumann, ()), robin=(robin, (2,))
-        )
-        self.neumann = neumann | insulated
-        self.check()
+    domain: Domain
+    A: Expr
+    b: Expr | None
+    c: Expr | None
+    g: Expr | None
+    g2: Expr | None
+    dirichlet: BoundaryField
+    neumann: BoundaryField
+    robin: BoundaryField
+    floating: np.ndarray | bool
 
-    def least_squares(
-        self, degree: int, length_scale: float, formulation: str = "mild"
-    ) -> LeastSquares:
-        """The functional of one of the paper's formulations."""
-        if formulation not in FORMULATIONS:
-            raise ValueError(
-                f"formulation must be one of {list(FORMULATIONS)}, not {formulation!r}."
-            )
-        self._check_diffusion()
-        return FORMULATIONS[formulation](self, degree, elliptic_norms(self, length_scale))
-
-    def check(self) -> None:
-        """Raise unless the data are finite, A is positive definite, and sources balance."""
-        super().check()
-        self._check_diffusion()
-        floating = self._floating_pieces()
-        # With advection, the balance involves the adjoint's kernel, which is not known.
-        if floating.any() and not self._is_nonzero(self.advection).any():
-            sources = [] if self.source is None else [self.source]
-            inflow = self.neumann | self.robin.map(lambda pair: pair[1])
-            if mismatch := imbalance(self.domain, [*sources, inflow], floating):
-                raise ValueError(
-                    "The neumann data contradict the source: with no dirichlet, robin or reaction "
-                    f"term, ∫ source + ∮ neumann must be zero, but it is {mismatch:.6g}."
-                )
-
-    def _functional(self, degree: int, length_scale: float, formulation: str) -> LeastSquares:
-        return self.least_squares(degree, length_scale, formulation)
-
-    def _flux(self, u: Expr) -> Expr:
+    def flux(self, u: Expr) -> Expr:
         """A∇u + g₂."""
-        flux = self.diffusion * ufl.grad(u)
-        return flux if self.source_flux is None else flux + self.source_flux
+        return self.A * ufl.grad(u) if self.g2 is None else self.A * ufl.grad(u) + self.g2
 
-    def _sink(self, u: Expr) -> Expr:
-        """b·∇u + c u - g, which is div p at the solution."""
+    def sink(self, u: Expr, gradient: Expr | None = None) -> Expr:
+        """b·∇u + c u - g, which is div p at the solution. `gradient` may stand for ∇u."""
         sink = ufl.zero()
-        if self.advection is not None:
-            sink += ufl.dot(self.advection, ufl.grad(u))
-        if self.reaction is not None:
-            sink += self.reaction * u
-        return sink if self.source is None else sink - self.source
+        if self.b is not None:
+            sink += ufl.dot(self.b, ufl.grad(u) if gradient is None else gradient)
+        if self.c is not None:
+            sink += self.c * u
+        return sink if self.g is None else sink - self.g
 
-    def _inflow(self, u: Expr) -> BoundaryField:
+    def inflow(self, u: Expr) -> BoundaryField:
         """What the Neumann and Robin conditions say that n·p is."""
         return self.neumann | self.robin.map(lambda pair: pair[1] - pair[0] * u)
 
-    def _floating_pieces(self) -> np.ndarray:
-        """For each piece of the mesh, whether a constant can be added to u there."""
-        cells = self.domain._labelled.sides(self.dirichlet.facets)[:, 0]
-        fixed = piece_sums(self.domain, np.ones(len(cells)), cells) > 0
-        if not fixed.all():
-            fixed |= touches(self.domain, self.robin.map(lambda pair: pair[0]))
-            fixed |= self._is_nonzero(self.reaction)
-        return ~fixed
+    def balance(self, p: Expr, sink: Expr, u: Expr, v: Expr) -> ufl.Form:
+        """The weak form of div p = sink with those conditions, tested by v."""
+        inflow = self.inflow(u).map(lambda h: h * v).integral()
+        return (ufl.dot(p, ufl.grad(v)) + sink * v) * ufl.dx - inflow
 
-    def _is_nonzero(self, coefficient: Expr | None) -> np.ndarray:
-        """For each piece, whether a coefficient is nonzero somewhere in it."""
-        values = on_cells(self.domain._labelled, ufl.zero() if coefficient is None else coefficient)
-        return piece_sums(self.domain, values.any(axis=tuple(range(1, values.ndim)))) > 0
 
-    def _check_diffusion(self) -> None:
-        values = on_cells(self.domain._labelled, self.diffusion)
-        with collectively(self.domain.mesh.comm):
-            if not np.isfinite(values).all():
-                raise ValueError("diffusion is not finite.")
-            smallest = values
-            if self.diffusion.ufl_shape:
-                skew = np.abs(values - values.swapaxes(2, 3)).max(axis=(2, 3))
-                if np.any(bad := skew > 1e-10 * np.abs(values).max(axis=(2, 3))):
-                    raise ValueError(
-                        f"diffusion must be symmetric, but is {values[bad][0].tolist()}."
-                    )
-                smallest = np.linalg.eigvalsh(values)[..., 0]
-            if np.any(bad := smallest <= 0):
-                raise ValueError(
-                    f"diffusion must be positive definite, but is {values[bad][0].tolist()}."
-                )
+@dataclass(frozen=True, eq=False)
+class Norms:
+    """The norms of an elliptic problem.
+
+    Attributes:
+        energy: For H¹ test functions, which vanish on the Dirichlet boundary.
+        potential: For u, which does not.
+        flux: For H(div), as the dual of `potential`.
+        layer: The energy per area of the boundary layer that a unit mismatch in u causes, with
+            advection or reaction. A mesh that does not resolve the layer cannot see that.
+    """
+
+    energy: H1Norm
+    potential: H1Norm
+    flux: HdivNorm
+    layer: Expr | None
+
+
+def elliptic_norms(eq: Equation, length: float) -> Norms:
+    """The norms for an equation and a length scale."""
+    domain, A = eq.domain, eq.A
+    a = weights.cell_means(domain, A)
+    c = np.abs(weights.cell_means(domain, 0 if eq.c is None else eq.c))
+    robin = eq.robin.map(lambda pair: abs(pair[0]))
+
+    anchor = weights.cellwise(domain, c + eq.floating * weights.smallest(domain, a) / length**2)
+    is_anchored = eq.c is not None or eq.floating is not False
+    energy = H1Norm(A, anchor if is_anchored else None, boundary=robin)
+
+    # `compliance` is how much u a unit source raises, and so what a divergence residual weighs.
+    slack = _SLACK * (domain.length_scale / length) ** 2
+    nominal = 1 / (a / length**2 + c)
+    compliance = weights.torsion(domain, energy, eq.dirichlet, slack * nominal) / slack
+    layers = []
+    if eq.b is not None:
+        layers.append(abs(ufl.dot(eq.b, ufl.FacetNormal(domain.mesh))))
+    if eq.c is not None:
+        layers.append(weights.cellwise(domain, np.sqrt(a * c)))
+    layer = sum(layers) if layers else None
+    boundary = robin if layer is None else robin | eq.dirichlet.map(lambda _: layer)
+    inverse = ufl.inv(A) if A.ufl_shape else 1 / A
+    return Norms(
+        energy,
+        H1Norm(A, weights.cellwise(domain, 1 / compliance), boundary=boundary),
+        HdivNorm(inverse, weights.cellwise(domain, compliance), length),
+        layer,
+    )
+
+
+def add_dirichlet(ls: LeastSquares, mismatch: BoundaryField, q: int, norms: Norms) -> None:
+    """Add u - h on the Dirichlet boundary, tested against the paper's RT_{q+1} (§4.3)."""
+    ls.trace_residual("dirichlet", mismatch, q + 2, norms.flux)
+    if norms.layer is not None:
+        ls.l2_residual(mismatch, norms.layer)

@@ -1,31 +1,24 @@
 """The modified mild-weak formulation (paper, §4.1 (ii)' and §4.5)."""
 
-from typing import TYPE_CHECKING
+from functools import partial
 
-from ufl import Form, dot, dx, grad
-from ufl.core.expr import Expr
-
-from qols_fenicsx.formulations.weights import Norms, add_dirichlet
+from qols_fenicsx.formulations.elliptic import Equation, Norms, add_dirichlet
 from qols_fenicsx.least_squares.functional import LeastSquares
-from qols_fenicsx.solvers.norms import L2Norm
-
-if TYPE_CHECKING:
-    from qols_fenicsx.formulations.elliptic import EllipticProblem
+from qols_fenicsx.spaces.norms import L2Norm
 
 
-def mild_weak(problem: "EllipticProblem", degree: int, norms: Norms) -> LeastSquares:
+def mild_weak(eq: Equation, degree: int, norms: Norms) -> LeastSquares:
     """Find (p, u) in L2 × H¹, with the balance law in the dual of H¹."""
-    d, q = problem.domain.mesh.topology.dim, degree - 1
+    d, q = eq.domain.mesh.topology.dim, degree - 1
 
-    ls = LeastSquares(problem.domain)
+    ls = LeastSquares(eq.domain)
     p = ls.unknown("flux", ("DG", q, (d,)), L2Norm(norms.flux.value))
-    u = ls.unknown("u", ("P", q + 1), norms.potential, mean_zero=norms.floating)
+    u = ls.unknown("u", ("P", q + 1), norms.potential, mean_zero=eq.floating)
 
-    def balance(v: Expr) -> Form:
-        inflow = problem._inflow(u).map(lambda h: h * v).integral()
-        return (dot(p, grad(v)) + problem._sink(u) * v) * dx - inflow
-
-    ls.l2_residual(p - problem._flux(u), norms.flux.value)
-    ls.dual_residual("balance", balance, q + d + 1, norms.energy, vanishes_on=problem.dirichlet)
-    add_dirichlet(ls, problem.dirichlet.map(lambda h: u - h), q, norms)
+    ls.l2_residual(p - eq.flux(u), norms.flux.value)
+    balance = partial(eq.balance, p, eq.sink(u), u)
+    ls.dual_residual(
+        "balance", balance, q + d + 1, norms.energy, vanishes_on=eq.dirichlet, core=q + 1
+    )
+    add_dirichlet(ls, eq.dirichlet.map(lambda h: u - h), q, norms)
     return ls

@@ -12,10 +12,10 @@ from ufl.algorithms.analysis import extract_constants
 from ufl.core.expr import Expr
 
 from qols_fenicsx.forms.compiling import Form, compile_form
-from qols_fenicsx.least_squares.functional import LeastSquares
+from qols_fenicsx.least_squares.terms import Terms
 from qols_fenicsx.parallel import anywhere
-from qols_fenicsx.solvers.blocks import Block
-from qols_fenicsx.solvers.petsc import Workspace
+from qols_fenicsx.petsc import Workspace
+from qols_fenicsx.spaces.blocks import Block
 
 
 class Assembler:
@@ -27,12 +27,12 @@ class Assembler:
         degree: The highest degree of an unknown.
     """
 
-    def __init__(self, workspace: Workspace, functional: LeastSquares):
-        self.workspace, self.labelled = workspace, functional.domain._labelled
-        self.unknowns = {name: unknown.function for name, unknown in functional._unknowns.items()}
+    def __init__(self, workspace: Workspace, terms: Terms):
+        self.workspace, self.labelled = workspace, terms.hierarchy.labelled
+        self.unknowns = {name: unknown.function for name, unknown in terms.unknowns.items()}
         self.trials = {
             name: Block(workspace, self.labelled, unknown.function.function_space, unknown.norm)
-            for name, unknown in functional._unknowns.items()
+            for name, unknown in terms.unknowns.items()
         }
         self.degree = max(block.degree for block in self.trials.values())
         self._snapshots: dict[object, tuple[np.ndarray, np.ndarray]] = {}

@@ -10,14 +10,15 @@ from dolfinx import fem
 from qols_fenicsx.forms.compiling import compile_form
 from qols_fenicsx.least_squares.assembly import Assembler
 from qols_fenicsx.least_squares.dual_norms import TraceTest, VolumeTest
-from qols_fenicsx.least_squares.functional import LeastSquares, TraceResidual
+from qols_fenicsx.least_squares.functional import LeastSquares, terms_of
 from qols_fenicsx.least_squares.means import MeanRemover
+from qols_fenicsx.least_squares.terms import TraceResidual
 from qols_fenicsx.mesh.coarsening import coarsened
 from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.parallel import total
-from qols_fenicsx.solvers.blocks import Block
-from qols_fenicsx.solvers.petsc import Workspace
+from qols_fenicsx.petsc import Workspace
 from qols_fenicsx.solvers.saddle_point import SaddlePoint
+from qols_fenicsx.spaces.blocks import Block
 
 
 class Discretisation:
@@ -44,9 +45,10 @@ class Discretisation:
         reduce: bool,
         earlier: Mapping[str, LabelledMesh],
     ):
-        domain, unknowns = functional.domain, functional._unknowns
-        self._labelled = trial = domain._labelled
-        self.assembler = assembler = Assembler(workspace, functional)
+        terms = terms_of(functional)
+        domain, unknowns = terms.hierarchy, terms.unknowns
+        self._labelled = trial = domain.labelled
+        self.assembler = assembler = Assembler(workspace, terms)
         self._functions = assembler.unknowns
         trials = dict(sorted(assembler.trials.items(), key=lambda item: item[0] != "u"))
         self._means = {
@@ -60,11 +62,11 @@ class Discretisation:
         self.test_meshes: dict[str, LabelledMesh] = {}
         tests: dict[str, Block] = {}
         entries = {}
-        for name, residual in functional._duals.items():
+        for name, residual in terms.duals.items():
             test: VolumeTest | TraceTest
             if isinstance(residual, TraceResidual):
-                start = earlier.get(name, domain._initial) if coarsen else trial
-                mesh = coarsened(trial, residual.field.facets, start)
+                start = earlier.get(name, domain.initial) if coarsen else trial
+                mesh = coarsened(trial, residual.field.sides, start)
                 test = TraceTest(assembler, residual, mesh, reduce)
             else:
                 test = VolumeTest(assembler, residual)
@@ -79,8 +81,8 @@ class Discretisation:
         # The L2 part is a quadratic functional: -C is its Hessian, once halved and negated.
         quadrature = 2 * assembler.degree + 4
         cell = ufl.TestFunction(trial.space(("DG", 0)))
-        self._squares = assembler.compile(functional._l2_part(cell), quadrature)
-        energy = functional._l2_part(-0.5)
+        self._squares = assembler.compile(terms.l2_part(cell), quadrature)
+        energy = terms.l2_part(-0.5)
         gradients = {
             name: ufl.derivative(energy, u, ufl.TestFunction(u.function_space))
             if u in energy.coefficients()

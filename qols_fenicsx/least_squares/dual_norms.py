@@ -11,25 +11,25 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from qols_fenicsx.forms.boundary import BoundaryField
+from qols_fenicsx.forms.boundary import BoundaryField, Part
 from qols_fenicsx.forms.carrying import linked
 from qols_fenicsx.forms.compiling import Constant
 from qols_fenicsx.forms.sampling import (
     SIMPLICES,
     cell_means,
-    facet_means,
-    on_facets,
+    on_sides,
     quadrature,
+    side_means,
 )
 from qols_fenicsx.least_squares.assembly import Assembler
-from qols_fenicsx.least_squares.functional import DualResidual, TraceResidual
+from qols_fenicsx.least_squares.terms import DualResidual, TraceResidual
 from qols_fenicsx.mesh import rule
-from qols_fenicsx.mesh.coarsening import matching_facets
+from qols_fenicsx.mesh.coarsening import matching_sides
 from qols_fenicsx.mesh.labelled import LabelledMesh, measures
 from qols_fenicsx.parallel import Lookup, anywhere
-from qols_fenicsx.solvers.blocks import Block
-from qols_fenicsx.solvers.hierarchical import HierarchicalBlock, raviart_thomas
-from qols_fenicsx.solvers.norms import H1Norm, HdivNorm
+from qols_fenicsx.spaces.blocks import Block
+from qols_fenicsx.spaces.hierarchical import HierarchicalBlock, raviart_thomas
+from qols_fenicsx.spaces.norms import H1Norm, HdivNorm, tempered
 
 
 class VolumeTest:
@@ -82,7 +82,7 @@ class TraceTest:
     ):
         self._assembler, self._field, trial = assembler, residual.field, assembler.labelled
         self._components = residual.shape[0] if residual.shape else 1
-        own, facets = residual.field.facets, matching_facets(test, trial, residual.field.facets)
+        own, facets = residual.field.sides, matching_sides(test, trial, residual.field.sides)
         rest = np.setdiff1d(test.boundary, facets)
         clamped = rest if anywhere(test.comm, len(rest) > 0) else None
         norm, workspace = _norm_on(test, trial, residual.norm), assembler.workspace
@@ -98,29 +98,29 @@ class TraceTest:
 
         # The data get the spare degrees, which cost little on the boundary.
         self._quadrature = max(degree, assembler.degree) + degree + (12 if trial.dim == 2 else 5)
-        traces = _expansion(test, facets, degree, 2 * degree) @ on_facets(
+        traces = _expansion(test, facets, degree, 2 * degree) @ on_sides(
             test, trace, facets, 2 * degree
         )
-        self._test_cells, local = test.sides(facets).T
+        self._test_cells, local = test.pairs(facets).T
         closure = np.array(space.element.basix_element.entity_closure_dofs[test.dim - 1])[local]
         traces = np.take_along_axis(traces, closure[:, None], axis=2)
         rows = self.block.numbers(self._test_cells)
 
         self._to_trial = _facet_lookup(test, facets, trial, own)
         self._rows = self._to_trial(np.take_along_axis(rows, closure, axis=1))
-        self._trial_cells = trial.sides(own)[:, 0]
+        self._trial_cells = trial.pairs(own)[:, 0]
         # Row i of a facet's matrix takes values at its points to ∮ value tr(vᵢ).
         self._tested = self._to_trial(traces).swapaxes(1, 2) @ _expansion(
             trial, own, degree, self._quadrature
         )
-        self._tested *= measures(trial.facet_points(own))[:, None, None]
+        self._tested *= measures(trial.side_points(own))[:, None, None]
         self._load = assembler.workspace.vector(np.zeros(self.block.size))
 
     def coupling(self, name: str) -> list[PETSc.Mat | None]:
         """For each component, the block of B for the unknown of this name."""
         unknown, trial = self._assembler.unknowns[name], self._assembler.trials[name]
         linear = self._field.map(lambda value: self._assembler.linear_part(value, unknown))
-        if all(isinstance(value, ufl.classes.Zero) for _, value in linear.parts):
+        if all(isinstance(value, ufl.classes.Zero) for _, value, _ in linear.parts):
             return [None] * self._components
         values = self._values(linear, trial.space.element.space_dimension)
         return [self._matrix(component, trial) for component in values]
@@ -151,8 +151,8 @@ class TraceTest:
         values = [
             np.zeros((len(facets), *shape))
             if isinstance(value, ufl.classes.Zero)
-            else on_facets(self._assembler.labelled, value, facets, self._quadrature)
-            for facets, value in field.parts
+            else on_sides(self._assembler.labelled, value, facets, self._quadrature)
+            for facets, value, _ in field.parts
         ]
         return np.concatenate([v.reshape(len(v), *shape) for v in values]).transpose(2, 0, 1, 3)
 
@@ -173,9 +173,9 @@ def _expansion(labelled: LabelledMesh, facets: np.ndarray, degree: int, order: i
     """
     dim = labelled.dim - 1
     _, weights = quadrature(dim, order)
-    hats = on_facets(labelled, ufl.TestFunction(labelled.space(("P", 1))), facets, order)
-    corners = rule.facets(labelled.dim)[labelled.sides(facets)[:, 1]]
-    corners = np.take_along_axis(corners, np.argsort(labelled.facet_vertices(facets)), axis=1)
+    hats = on_sides(labelled, ufl.TestFunction(labelled.space(("P", 1))), facets, order)
+    corners = rule.facets(labelled.dim)[labelled.pairs(facets)[:, 1]]
+    corners = np.take_along_axis(corners, np.argsort(labelled.side_vertices(facets)), axis=1)
     points = np.take_along_axis(hats, corners[:, None, 1:], axis=2).reshape(-1, dim)
     legendre = basix.tabulate_polynomials(
         basix.PolynomialType.legendre, SIMPLICES[dim], degree, np.ascontiguousarray(points)
@@ -187,8 +187,8 @@ def _expansion(labelled: LabelledMesh, facets: np.ndarray, degree: int, order: i
 def _facet_lookup(
     source: LabelledMesh, offered: np.ndarray, target: LabelledMesh, wanted: np.ndarray
 ) -> Lookup:
-    names = rule.name_of(source.facet_vertices(offered))
-    return Lookup(source.comm, names, rule.name_of(target.facet_vertices(wanted)))
+    names = rule.name_of(source.side_vertices(offered))
+    return Lookup(source.comm, names, rule.name_of(target.side_vertices(wanted)))
 
 
 def _norm_on(test: LabelledMesh, trial: LabelledMesh, norm: H1Norm | HdivNorm) -> H1Norm | HdivNorm:
@@ -201,17 +201,15 @@ def _norm_on(test: LabelledMesh, trial: LabelledMesh, norm: H1Norm | HdivNorm) -
         elif isinstance(weight, Expr):
             moved[name] = test.cellwise(inside(cell_means(trial, weight)))
         elif isinstance(weight, BoundaryField):
-            parts = [_part_on(test, trial, *part) for part in weight.parts]
+            parts = [_part_on(test, trial, part.sides, part.value) for part in weight.parts]
             moved[name] = BoundaryField(test.mesh, tuple(parts))
     norm = dataclasses.replace(norm, **moved)
-    return norm._tempered(test) if isinstance(norm, HdivNorm) else norm
+    return tempered(test, norm) if isinstance(norm, HdivNorm) else norm
 
 
-def _part_on(
-    test: LabelledMesh, trial: LabelledMesh, facets: np.ndarray, weight: Expr
-) -> tuple[np.ndarray, Expr]:
-    matching = matching_facets(test, trial, facets)
+def _part_on(test: LabelledMesh, trial: LabelledMesh, facets: np.ndarray, weight: Expr) -> Part:
+    matching = matching_sides(test, trial, facets)
     values = np.zeros(len(test.names))
-    means = facet_means(trial, weight, facets)
-    values[test.sides(matching)[:, 0]] = _facet_lookup(trial, facets, test, matching)(means)
-    return matching, test.cellwise(values)
+    means = side_means(trial, weight, facets)
+    values[test.pairs(matching)[:, 0]] = _facet_lookup(trial, facets, test, matching)(means)
+    return Part(matching, test.cellwise(values))

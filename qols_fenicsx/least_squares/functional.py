@@ -1,51 +1,18 @@
 """The description of a least-squares functional: its unknowns and its residuals."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import reduce
-from operator import or_
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
+from qols_fenicsx.domains.domain import Domain, hierarchy_of
 from qols_fenicsx.forms.boundary import BoundaryField
-from qols_fenicsx.least_squares.data import check_mesh_of
-from qols_fenicsx.mesh.domain import Domain
+from qols_fenicsx.forms.compiling import check_mesh_of
+from qols_fenicsx.least_squares.terms import DualResidual, Terms, TraceResidual, Unknown
 from qols_fenicsx.mesh.labelled import Element
-from qols_fenicsx.solvers.norms import H1Norm, HdivNorm, Norm, Weight, weighted
-
-
-@dataclass(frozen=True, eq=False)
-class Unknown:
-    """A trial function, its norm, and the owned cells on whose pieces its mean is zero."""
-
-    function: fem.Function
-    norm: Norm
-    mean_zero: np.ndarray | None
-    from_residuals: bool
-
-
-@dataclass(frozen=True, eq=False)
-class DualResidual:
-    """A functional on a test space of the trial mesh."""
-
-    form: Callable[[Expr], ufl.Form]
-    shape: tuple[int, ...]
-    degree: int
-    norm: H1Norm | HdivNorm
-    clamped: np.ndarray | None
-
-
-@dataclass(frozen=True, eq=False)
-class TraceResidual:
-    """A field on part of the boundary, tested against the traces of a test space."""
-
-    field: BoundaryField
-    shape: tuple[int, ...]
-    degree: int
-    norm: H1Norm | HdivNorm
+from qols_fenicsx.spaces.norms import H1Norm, HdivNorm, Norm, Weight, tempered, weighted
 
 
 class LeastSquares:
@@ -57,10 +24,7 @@ class LeastSquares:
 
     def __init__(self, domain: Domain):
         self.domain = domain
-        self._unknowns: dict[str, Unknown] = {}
-        self._squares: list[Expr] = []
-        self._boundary_squares: list[BoundaryField] = []
-        self._duals: dict[str, DualResidual | TraceResidual] = {}
+        self._terms = Terms(hierarchy_of(domain))
 
     def unknown(
         self,
@@ -83,12 +47,12 @@ class LeastSquares:
                 matrix then serves for both. If they do not, theirs stands for the norm.
         """
         self._check_name(name)
-        labelled = self.domain._labelled
+        labelled = self._terms.hierarchy.labelled
         function = fem.Function(labelled.space(element), name=name)
         if isinstance(norm, HdivNorm):
-            norm = norm._tempered(labelled)
+            norm = tempered(labelled, norm)
         cells = None if mean_zero is False else np.broadcast_to(mean_zero, len(labelled.names))
-        self._unknowns[name] = Unknown(function, norm, cells, from_residuals)
+        self._terms.unknowns[name] = Unknown(function, norm, cells, from_residuals)
         return function
 
     def l2_residual(self, residual: Expr | BoundaryField, weight: Weight = 1.0) -> None:
@@ -103,19 +67,20 @@ class LeastSquares:
             return product
 
         if isinstance(residual, BoundaryField):
-            self._boundary_squares.append(residual.map(square))
+            self._terms.boundary_squares.append(residual.map(square))
         else:
-            self._squares.append(square(residual))
+            self._terms.squares.append(square(residual))
 
     def dual_residual(
         self,
         name: str,
         residual: Callable[[Expr], ufl.Form],
         degree: int,
-        norm: H1Norm,
+        norm: H1Norm | HdivNorm,
         *,
         shape: tuple[int, ...] = (),
         vanishes_on: BoundaryField | None = None,
+        core: int | None = None,
     ) -> None:
         """Add the square of sup residual(v) / ‖v‖, over a test space on the trial mesh.
 
@@ -125,11 +90,14 @@ class LeastSquares:
             degree: The degree of the test space.
             norm: Its norm.
             shape: The shape of the test function: () or (components,).
-            vanishes_on: A field on the part of the boundary where test functions are zero.
+            vanishes_on: A field on the part of the boundary where test functions are zero, or for
+                an `HdivNorm` their normal components.
+            core: Lets `test_spaces` reduce a Lagrange test space to the one of this degree, plus
+                bubbles for the moments of lower degree on each facet and cell.
         """
         self._check_name(name)
-        clamped = vanishes_on.facets if vanishes_on else None
-        self._duals[name] = DualResidual(residual, shape, degree, norm, clamped)
+        clamped = vanishes_on.sides if vanishes_on else None
+        self._terms.duals[name] = DualResidual(residual, shape, degree, norm, clamped, core)
 
     def trace_residual(
         self, name: str, residual: BoundaryField, degree: int, norm: H1Norm | HdivNorm
@@ -141,19 +109,17 @@ class LeastSquares:
         the boundary. A residual with no parts adds nothing.
         """
         self._check_name(name)
-        for _, value in residual.parts:
-            check_mesh_of(f"The residual {name!r}", value, self.domain.mesh)
+        for part in residual.parts:
+            check_mesh_of(f"The residual {name!r}", part.value, self.domain.mesh)
         if residual:
-            shape = residual.parts[0][1].ufl_shape
-            self._duals[name] = TraceResidual(residual, shape, degree, norm)
-
-    def _l2_part(self, factor: Weight) -> ufl.Form:
-        """The sum of the L2 residuals' squares, with the integrands multiplied by `factor`."""
-        mesh = self.domain.mesh
-        volume = factor * sum(self._squares, ufl.zero()) * ufl.dx(domain=mesh)
-        boundary = reduce(or_, self._boundary_squares, BoundaryField(mesh))
-        return volume + boundary.map(lambda square: factor * square).integral()
+            shape = residual.parts[0].value.ufl_shape
+            self._terms.duals[name] = TraceResidual(residual, shape, degree, norm)
 
     def _check_name(self, name: str) -> None:
-        if not name.isidentifier() or name in self._unknowns or name in self._duals:
+        if not name.isidentifier() or name in self._terms.unknowns or name in self._terms.duals:
             raise ValueError(f"Unknowns and residuals need distinct one-word names, not {name!r}.")
+
+
+def terms_of(functional: LeastSquares) -> Terms:
+    """The inside of a functional."""
+    return functional._terms  # noqa: SLF001

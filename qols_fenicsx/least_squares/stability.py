@@ -1,6 +1,5 @@
 """A numerical check of the inf-sup condition on a test space (paper, §2.2)."""
 
-import copy
 import dataclasses
 
 from petsc4py import PETSc
@@ -11,8 +10,9 @@ import scipy.sparse
 from scipy.sparse.linalg import splu
 
 from qols_fenicsx.least_squares.discretisation import Discretisation
-from qols_fenicsx.least_squares.functional import LeastSquares
-from qols_fenicsx.solvers.petsc import Workspace
+from qols_fenicsx.least_squares.functional import LeastSquares, terms_of
+from qols_fenicsx.parallel import gathered
+from qols_fenicsx.petsc import Workspace
 
 _MOST_UNKNOWNS = 4000
 
@@ -32,10 +32,11 @@ def inf_sup(
         reduce: Whether those in H(div) are of lowest order away from the boundary.
         extra_degree: By how much the richer space's degree is higher.
     """
-    rich = copy.copy(functional)
-    rich._duals = {
+    rich = LeastSquares(functional.domain)
+    vars(terms_of(rich)).update(vars(terms_of(functional)))
+    terms_of(rich).duals = {
         name: dataclasses.replace(residual, degree=residual.degree + extra_degree)
-        for name, residual in functional._duals.items()
+        for name, residual in terms_of(functional).duals.items()
     }
     seen, whole = _dual_grams(functional, coarsen, reduce), _dual_grams(rich, False, False)
     constants = {}
@@ -59,11 +60,11 @@ def _dual_grams(functional: LeastSquares, coarsen: bool, reduce: bool) -> dict[s
             raise ValueError(f"inf_sup takes up to {_MOST_UNKNOWNS} unknowns, not {size}.")
         grams = {name: np.zeros((size, size)) for name in discrete.rows}
         for name, rows in discrete.rows.items():
-            factor = splu(_gathered(system.tests[rows[0]].matrix))
+            factor = splu(_whole(system.tests[rows[0]].matrix))
             for row in rows:
                 columns = [
-                    _gathered(system.entries[row, column]).toarray()
-                    / np.sqrt(_gathered(block.matrix).diagonal())
+                    _whole(system.entries[row, column]).toarray()
+                    / np.sqrt(_whole(block.matrix).diagonal())
                     if (row, column) in system.entries
                     else np.zeros((factor.shape[0], block.global_size))
                     for column, block in system.trials.items()
@@ -77,8 +78,8 @@ def _dual_grams(functional: LeastSquares, coarsen: bool, reduce: bool) -> dict[s
         workspace.close()
 
 
-def _gathered(matrix: PETSc.Mat) -> scipy.sparse.csc_array:
+def _whole(matrix: PETSc.Mat) -> scipy.sparse.csc_array:
     starts, columns, values = matrix.getValuesCSR()
     shape = (len(starts) - 1, matrix.getSize()[1])
     mine = scipy.sparse.csr_array((values, columns, starts), shape=shape)
-    return scipy.sparse.vstack(matrix.comm.tompi4py().allgather(mine), format="csc")
+    return scipy.sparse.vstack(gathered(matrix.comm.tompi4py(), mine), format="csc")

@@ -1,1 +1,1 @@
-"""Domains, mesh files, bisection and boundary-coarsened meshes."""
+"""Labelled meshes, their bisection and their coarsening."""

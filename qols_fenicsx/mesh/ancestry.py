@@ -6,7 +6,7 @@ import numpy as np
 
 from qols_fenicsx.mesh import rule
 from qols_fenicsx.mesh.labelled import LabelledMesh
-from qols_fenicsx.parallel import Directory, Gather, Lookup, offset
+from qols_fenicsx.parallel import Directory, Gather, Lookup, offset, total_count
 
 # A level that keeps more than this share of the vertices is not worth its work.
 _MOST_KEPT = 0.75
@@ -30,7 +30,7 @@ def coarsenings(
         whose mean it takes, where -1 stands for zero; and the number of coarse ones on this rank.
     """
     comm = labelled.comm
-    size = comm.allreduce(len(free))
+    size = total_count(comm, len(free))
     if size <= enough:
         return
     ends = _ends(labelled)
@@ -42,7 +42,7 @@ def coarsenings(
         links = _Links(labelled, ends)
         kept = is_first.copy()
         kept[links.gather.rows] = True
-        if (left := comm.allreduce(np.count_nonzero(kept))) > _MOST_KEPT * size or left == 0:
+        if (left := total_count(comm, int(kept.sum()))) > _MOST_KEPT * size or left == 0:
             return
         numbers, ends = links.renumbered(kept)
         yield np.where(kept[:, None], numbers[:, None], ends), int(kept.sum())
@@ -73,7 +73,7 @@ def _ends(labelled: LabelledMesh) -> np.ndarray:
     names[dofmap.list[: len(labelled.names)]] = labelled.names
     names = names[: index_map.size_local]
     ends = np.full((len(names), 2), -1)
-    if comm.allreduce(len(labelled.cuts)):
+    if total_count(comm, len(labelled.cuts)):
         midpoints = Directory(comm, rule.name_of(labelled.cuts))
         numbers = midpoints.find(names)
         pairs = Gather(comm, midpoints.size, numbers[numbers >= 0])(midpoints.store(labelled.cuts))

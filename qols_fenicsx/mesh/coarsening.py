@@ -5,18 +5,18 @@ import numpy as np
 from qols_fenicsx.mesh import rule
 from qols_fenicsx.mesh.bisection import Bisection
 from qols_fenicsx.mesh.labelled import LabelledMesh
-from qols_fenicsx.parallel import Directory, anywhere
+from qols_fenicsx.parallel import Directory, anywhere, total_count
 
 
-def coarsened(fine: LabelledMesh, facets: np.ndarray, start: LabelledMesh) -> LabelledMesh:
-    """The coarsest refinement of `start` that has these boundary facets of `fine`.
+def coarsened(fine: LabelledMesh, sides: np.ndarray, start: LabelledMesh) -> LabelledMesh:
+    """The coarsest refinement of `start` that has the facets of these sides of `fine`.
 
     `fine` must itself be a refinement of `start`. A cell has to be cut exactly when the midpoint
     of one of its edges is a vertex of those facets.
     """
     if start.num_cells == fine.num_cells:
         return fine
-    vertices = Directory(fine.comm, np.unique(fine.facet_vertices(facets)))
+    vertices = Directory(fine.comm, np.unique(fine.side_vertices(sides)))
     bisection = Bisection(start)
     asked = np.empty(0, dtype=np.uint64)
     while True:
@@ -31,13 +31,13 @@ def coarsened(fine: LabelledMesh, facets: np.ndarray, start: LabelledMesh) -> La
         if not anywhere(fine.comm, due):
             break
         bisection.bisect(due[:, None])
-    size = fine.comm.allreduce(bisection.size)
+    size = total_count(fine.comm, bisection.size)
     if size in (start.num_cells, fine.num_cells):
         return start if size == start.num_cells else fine
     return bisection.finish()[0]
 
 
-def matching_facets(coarse: LabelledMesh, fine: LabelledMesh, facets: np.ndarray) -> np.ndarray:
-    """This rank's boundary facets of `coarse` that are among these of `fine`, on any rank."""
-    wanted = Directory(fine.comm, rule.name_of(fine.facet_vertices(facets)))
-    return coarse.boundary[wanted.find(rule.name_of(coarse.facet_vertices(coarse.boundary))) >= 0]
+def matching_sides(coarse: LabelledMesh, fine: LabelledMesh, sides: np.ndarray) -> np.ndarray:
+    """This rank's boundary sides of `coarse` that are among these of `fine`, on any rank."""
+    wanted = Directory(fine.comm, rule.name_of(fine.side_vertices(sides)))
+    return coarse.boundary[wanted.find(rule.name_of(coarse.side_vertices(coarse.boundary))) >= 0]

@@ -9,11 +9,12 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import cpp, fem
+from dolfinx import cpp, fem, la
 from dolfinx import mesh as dmesh
 
 from qols_fenicsx.mesh import rule
-from qols_fenicsx.parallel import Directory, Gather, anywhere
+from qols_fenicsx.native import native
+from qols_fenicsx.parallel import Directory, Gather, anywhere, counts
 
 # A UFL element, or (family, degree) with an optional shape, as `fem.functionspace` takes them.
 type Element = tuple | ufl.AbstractFiniteElement
@@ -27,6 +28,9 @@ _FEWEST_CELLS_PER_RANK = 16
 @dataclass(frozen=True, eq=False)
 class LabelledMesh:
     """A mesh, with one row of labels for each cell that this rank owns.
+
+    A *side* is a facet as one owned cell sees it, numbered `cell * (dim + 1) + local facet`. A
+    boundary facet has one side, and an interior facet has two, possibly on different ranks.
 
     Attributes:
         mesh: The DOLFINx mesh.
@@ -69,6 +73,11 @@ class LabelledMesh:
         """The number of cells on all ranks."""
         return self.mesh.topology.index_map(self.dim).size_global
 
+    @property
+    def is_curved(self) -> bool:
+        """Whether the cells are images of polynomial maps of a degree above one."""
+        return self.mesh.geometry.cmaps[0].degree > 1
+
     @cached_property
     def cell_facets(self) -> np.ndarray:
         """The facets of each owned cell, by opposite vertex."""
@@ -78,13 +87,13 @@ class LabelledMesh:
 
     @cached_property
     def boundary(self) -> np.ndarray:
-        """This rank's boundary facets, sorted."""
+        """This rank's sides on the boundary, sorted."""
         self.mesh.topology.create_connectivity(self.dim - 1, self.dim)
-        return dmesh.exterior_facet_indices(self.mesh.topology)
+        return self.sides_of(dmesh.exterior_facet_indices(self.mesh.topology))
 
     @cached_property
     def jacobians(self) -> np.ndarray:
-        """The derivative of each owned cell's map, as (coordinate, reference coordinate, cell)."""
+        """The straightened cells' Jacobians, as (coordinate, reference coordinate, owned cell)."""
         x = np.ascontiguousarray(self.mesh.geometry.x.T[: self.dim])
         points = x.take(cell_nodes(self.mesh).T, axis=1)
         return points[:, 1:] - points[:, :1]
@@ -105,22 +114,39 @@ class LabelledMesh:
         function.x.scatter_forward()
         return function
 
-    def sides(self, facets: np.ndarray) -> np.ndarray:
-        """The pair (cell, local facet) of each boundary facet."""
-        cell_facets = self.cell_facets
-        links = self.mesh.topology.connectivity(self.dim - 1, self.dim)
-        cells = links.array[links.offsets[facets]]
-        local = np.argmax(cell_facets[cells] == facets[:, None], axis=1)
-        return np.column_stack([cells, local]).astype(np.int32)
+    def cell_values(self, tags: dmesh.MeshTags) -> tuple[np.ndarray, np.ndarray]:
+        """Whether each owned cell is tagged, and with what."""
+        size = len(self.names)
+        tagged, values = np.zeros(size, dtype=bool), np.zeros(size, dtype=tags.values.dtype)
+        owned = tags.indices < size
+        tagged[tags.indices[owned]], values[tags.indices[owned]] = True, tags.values[owned]
+        return tagged, values
 
-    def facet_vertices(self, facets: np.ndarray) -> np.ndarray:
-        """The vertex names of each boundary facet, in the order of its cell."""
-        cells, local = self.sides(facets).T
+    def sides_of(self, facets: np.ndarray) -> np.ndarray:
+        """This rank's sides, sorted, of the facets that any rank lists."""
+        cell_facets = self.cell_facets
+        marks = la.vector(self.mesh.topology.index_map(self.dim - 1))
+        marks.array[facets] = 1
+        marks.scatter_reverse(la.InsertMode.add)
+        marks.scatter_forward()
+        return np.flatnonzero(marks.array[cell_facets])
+
+    def cells_of(self, sides: np.ndarray) -> np.ndarray:
+        """The cell of each side."""
+        return sides // (self.dim + 1)
+
+    def pairs(self, sides: np.ndarray) -> np.ndarray:
+        """The pair (cell, local facet) of each side, as DOLFINx takes them."""
+        return np.column_stack(np.divmod(sides, self.dim + 1)).astype(np.int32)
+
+    def side_vertices(self, sides: np.ndarray) -> np.ndarray:
+        """The vertex names of each side, in the order of its cell."""
+        cells, local = self.pairs(sides).T
         return self.names[cells[:, None], rule.facets(self.dim)[local]]
 
-    def facet_points(self, facets: np.ndarray) -> np.ndarray:
+    def side_points(self, sides: np.ndarray) -> np.ndarray:
         """The coordinates of those vertices, always with three components."""
-        cells, local = self.sides(facets).T
+        cells, local = self.pairs(sides).T
         nodes = self.mesh.geometry.dofmaps[0][cells[:, None], rule.facets(self.dim)[local]]
         return self.mesh.geometry.x[nodes]
 
@@ -178,8 +204,8 @@ def build_mesh(comm: MPI.Comm, names: np.ndarray, points: np.ndarray) -> tuple[d
     directory = Directory(comm, local_names)
     cells = directory.numbers()[slots].reshape(names.shape).astype(np.int64)
 
-    counts = np.array(comm.allgather(len(names)))
-    rebalance = counts.max() > _IMBALANCE * counts.mean() >= _FEWEST_CELLS_PER_RANK
+    sizes = counts(comm, len(names))
+    rebalance = sizes.max() > _IMBALANCE * sizes.mean() >= _FEWEST_CELLS_PER_RANK
     partitioner = dmesh.create_cell_partitioner(dmesh.GhostMode.none, 2) if rebalance else None
     cell = basix.CellType.triangle if dim == 2 else basix.CellType.tetrahedron
     element = _element(cell, ("P", 1, (dim,)))
@@ -187,7 +213,7 @@ def build_mesh(comm: MPI.Comm, names: np.ndarray, points: np.ndarray) -> tuple[d
     built = cpp.mesh.create_mesh(
         comm,
         cells,
-        fem.coordinate_element(element.basix_element)._cpp_object,
+        native(fem.coordinate_element(element.basix_element)),
         directory.store(local_points),
         partitioner,
         2,

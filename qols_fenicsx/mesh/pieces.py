@@ -6,7 +6,7 @@ from scipy.sparse.csgraph import connected_components
 
 from qols_fenicsx.mesh import rule
 from qols_fenicsx.mesh.labelled import LabelledMesh
-from qols_fenicsx.parallel import Lookup, offset
+from qols_fenicsx.parallel import Lookup, gathered, offset
 
 
 def find_pieces(labelled: LabelledMesh) -> np.ndarray:
@@ -22,7 +22,7 @@ def find_pieces(labelled: LabelledMesh) -> np.ndarray:
     cell, side = np.nonzero(np.bincount(facets.ravel())[facets] == 1)
     names = rule.name_of(labelled.names[cell[:, None], rule.facets(labelled.dim)[side]])
     joined = np.column_stack([local[cell], Lookup(comm, names, names)(local[cell])])
-    return _components(np.concatenate(comm.allgather(np.unique(joined, axis=0))))[local]
+    return _components(np.concatenate(gathered(comm, np.unique(joined, axis=0))))[local]
 
 
 def _components(links: np.ndarray) -> np.ndarray:

@@ -31,20 +31,29 @@ class Refinement:
         """Given a row for each owned coarse cell, return one for each owned fine cell."""
         return self._from_parents(values)
 
-    def facet_values(self, facets: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The fine facets that lie in these coarse facets, sorted, and their values."""
-        slots = np.full(self.coarse.cell_facets.max(initial=0) + 1, -1)
-        seen = facets < len(slots)
-        slots[facets[seen]] = np.flatnonzero(seen)
-        slots = slots[self.coarse.cell_facets]
-        padded = np.append(values, values.dtype.type(0))
-        present, inherited = self._from_parents(slots >= 0), self._from_parents(padded[slots])
-        cells, outer = np.nonzero(present)
+    def side_values(self, sides: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The fine sides that lie in these coarse sides, sorted, and their values."""
+        width = self.fine.dim + 1
+        present = np.zeros((len(self.coarse.names), width), dtype=bool)
+        table = np.zeros(present.shape, dtype=values.dtype)
+        present.ravel()[sides], table.ravel()[sides] = True, values
+        cells, outer = np.nonzero(self._from_parents(present))
         # A fine facet lies in coarse facet j if the j-th coordinate is zero at all its vertices.
         flat = self._barycentric[cells, :, outer] == 0
         match, local = np.nonzero(flat[:, rule.facets(self.fine.dim)].all(axis=2))
-        fine, first = np.unique(self.fine.cell_facets[cells[match], local], return_index=True)
-        return fine.astype(np.int32), inherited[cells[match], outer[match]][first]
+        fine = width * cells[match] + local
+        order = np.argsort(fine)
+        return fine[order], self._from_parents(table)[cells[match], outer[match]][order]
+
+    def facet_values(self, facets: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The fine facets that lie in these coarse facets, sorted, and their values."""
+        cell_facets = self.coarse.cell_facets.ravel()
+        slots = np.full(max(cell_facets.max(initial=0), facets.max(initial=0)) + 1, -1)
+        slots[facets] = np.arange(len(facets))
+        sides = np.flatnonzero(slots[cell_facets] >= 0)
+        sides, values = self.side_values(sides, values[slots[cell_facets[sides]]])
+        fine, first = np.unique(self.fine.cell_facets.ravel()[sides], return_index=True)
+        return fine.astype(np.int32), values[first]
 
     def function(self, coarse: fem.Function) -> fem.Function:
         """The same function on the fine mesh."""

@@ -15,6 +15,7 @@ from qols_fenicsx.mesh.labelled import (
     vertex_names,
 )
 from qols_fenicsx.mesh.refinement import Refinement
+from qols_fenicsx.native import native
 from qols_fenicsx.parallel import collectively
 
 
@@ -56,7 +57,7 @@ def check_tags(keyword: str, tags: dmesh.MeshTags | None, mesh: dmesh.Mesh, dim:
         raise TypeError(f"{keyword} must be DOLFINx MeshTags, not {type(tags).__name__}.")
     if tags.dim != dim:
         raise ValueError(f"{keyword} must tag entities of dimension {dim}, not {tags.dim}.")
-    if tags.topology is not mesh.topology._cpp_object:
+    if tags.topology is not native(mesh.topology):
         raise ValueError(f"{keyword} belongs to another mesh.")
 
 

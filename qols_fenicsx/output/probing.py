@@ -10,7 +10,7 @@ from dolfinx import fem, geometry
 from dolfinx import mesh as dmesh
 
 from qols_fenicsx.output.sampling import cell_corners, values_at
-from qols_fenicsx.parallel import collectively, largest
+from qols_fenicsx.parallel import collectively, gathered, largest
 
 # How far outside the mesh, relative to its size, a point still counts as on the boundary.
 _SLACK = 1e-10
@@ -36,7 +36,7 @@ def evaluate(function: fem.Function, points: npt.ArrayLike) -> np.ndarray:
     corners = cell_corners(mesh)
     with collectively(comm):
         x = _padded(points, dim)
-    if len(set(comm.allgather((len(x), zlib.crc32(x.tobytes()))))) > 1:
+    if len(set(gathered(comm, (len(x), zlib.crc32(x.tobytes()))))) > 1:
         raise ValueError("evaluate needs the same points on every rank.")
 
     # DOLFINx's cell search has an absolute tolerance, which cannot tell small cells apart. The

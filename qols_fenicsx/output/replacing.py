@@ -9,7 +9,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from qols_fenicsx.parallel import collectively
+from qols_fenicsx.parallel import collectively, from_first
 
 
 def check_writable(folder: str | os.PathLike[str], comm: MPI.Comm) -> None:
@@ -31,7 +31,7 @@ def replacing(path: Path, comm: MPI.Comm) -> Iterator[Path]:
     The block must raise on all ranks or on none, and end only when all have closed the file.
     """
     check_writable(path.parent, comm)
-    draft = path.with_name(f".{path.name}.{comm.bcast(os.getpid())}.tmp")
+    draft = path.with_name(f".{path.name}.{from_first(comm, os.getpid())}.tmp")
     try:
         with collectively(comm):
             if comm.rank == 0:

@@ -8,7 +8,7 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 
 from qols_fenicsx.output.sampling import cell_corners, degree_of, lattice_points, values_at
-from qols_fenicsx.parallel import largest
+from qols_fenicsx.parallel import gathered, largest, total_count
 
 # Cells are cut finer than their degree needs until a picture has about this many triangles.
 _TRIANGLES = 200_000
@@ -68,14 +68,14 @@ def _outer_facets(
 def _gathered(
     mesh: dmesh.Mesh, function: fem.Function | None, corners: np.ndarray, cells: np.ndarray
 ) -> Surface | None:
-    count = mesh.comm.allreduce(len(cells))
+    count = total_count(mesh.comm, len(cells))
     degree = 0 if function is None else degree_of(function)
     parts = int(np.clip(np.sqrt(_TRIANGLES / max(count, 1)), degree, 16 * degree)) or 1
     reference, pattern = _subdivision(parts)
     points = lattice_points(corners, reference)
     values = None if function is None else values_at(function, points, cells)
-    pieces = mesh.comm.gather((points.reshape(-1, 3), values))
-    if pieces is None:
+    pieces = gathered(mesh.comm, (points.reshape(-1, 3), values), root=0)
+    if not pieces:
         return None
     return Surface(
         np.concatenate([piece[0] for piece in pieces]),

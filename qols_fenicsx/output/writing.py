@@ -28,7 +28,7 @@ from qols_fenicsx.output.sampling import (
     named_functions,
     values_at,
 )
-from qols_fenicsx.parallel import collectively
+from qols_fenicsx.parallel import collectively, from_first, gathered, total_count
 
 __all__ = ["check_writable", "write"]
 
@@ -62,7 +62,7 @@ def write(
     functions = named_functions(fields, indicators)
     mesh = indicators.function_space.mesh
     comm = mesh.comm
-    stem = comm.bcast(os.fspath(path)).removesuffix(".vtu")
+    stem = from_first(comm, os.fspath(path)).removesuffix(".vtu")
     if os.path.basename(stem) in ("", ".", ".."):
         raise ValueError(f"'{path}' is a folder. Add a name for the files, such as 'solution'.")
     grid, table = Path(f"{stem}.vtu"), Path(f"{stem}.csv")
@@ -122,12 +122,12 @@ def _components(values: np.ndarray) -> np.ndarray:
 
 def _write_grid(path: Path, arrays: Arrays, comm: MPI.Comm) -> None:
     flat = [array for named in arrays.values() for array in named.values()]
-    sizes = np.array(comm.allgather([array.nbytes for array in flat]))
+    sizes = np.array(gathered(comm, [array.nbytes for array in flat]))
     totals = sizes.sum(axis=0)
     # In the appended data, each array follows a 64-bit count of its bytes.
     starts = np.cumsum([0, *(8 + totals)])
-    points = comm.allreduce(len(arrays["Points"]["Points"]))
-    cells = comm.allreduce(len(arrays["Cells"]["types"]))
+    points = total_count(comm, len(arrays["Points"]["Points"]))
+    cells = total_count(comm, len(arrays["Cells"]["types"]))
     header = _header(arrays, starts, points, cells)
 
     with collectively(comm), path.open("r+b") as file:

@@ -2,9 +2,10 @@
 
 from petsc4py import PETSc
 
-from qols_fenicsx.solvers.blocks import Block
-from qols_fenicsx.solvers.petsc import Workspace
+from qols_fenicsx.parallel import total_count
+from qols_fenicsx.petsc import Workspace
 from qols_fenicsx.solvers.saddle_point import ConvergenceError
+from qols_fenicsx.spaces.blocks import Block
 
 # Up to these sizes, by dimension, a factorisation costs less than multigrid.
 UP_TO = {2: 10_000, 3: 3_000}
@@ -30,7 +31,7 @@ def is_small(block: Block) -> bool:
 def suits_test(block: Block) -> bool:
     """Whether a test block is worth its factorisation."""
     labelled = block.labelled
-    facets = labelled.comm.allreduce(len(labelled.boundary))
+    facets = total_count(labelled.comm, len(labelled.boundary))
     thin = labelled.dim == 2 or labelled.num_cells <= _THIN_CELLS_PER_BOUNDARY_FACET * facets
     return is_small(block) or (
         _HAS_MUMPS and thin and block.global_size <= TESTS_UP_TO[labelled.dim]

@@ -7,8 +7,8 @@ from petsc4py import PETSc
 import numpy as np
 
 from qols_fenicsx.parallel import anywhere, total
+from qols_fenicsx.petsc import Workspace
 from qols_fenicsx.solvers import composition
-from qols_fenicsx.solvers.petsc import Workspace
 from qols_fenicsx.solvers.saddle_point import ConvergenceError, SaddlePoint
 from qols_fenicsx.solvers.splits import Part, schur_complement
 from qols_fenicsx.solvers.tolerance import Tolerance

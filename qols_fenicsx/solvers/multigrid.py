@@ -6,10 +6,11 @@ import numpy as np
 from scipy import sparse
 
 from qols_fenicsx.mesh.ancestry import coarsenings
+from qols_fenicsx.parallel import total_count
+from qols_fenicsx.petsc import Workspace
 from qols_fenicsx.solvers import cholesky
-from qols_fenicsx.solvers.blocks import Block
-from qols_fenicsx.solvers.petsc import Workspace
 from qols_fenicsx.solvers.splits import Part
+from qols_fenicsx.spaces.blocks import Block
 
 _COARSEST = 1000
 
@@ -64,7 +65,7 @@ def _prolongations(block: Block) -> list[PETSc.Mat]:
     enough = min(_COARSEST, cholesky.UP_TO[block.labelled.dim])
     for ends, width in coarsenings(block.labelled, block.free, enough):
         rows = np.broadcast_to(np.arange(len(ends))[:, None], ends.shape)[ends >= 0]
-        shape = (len(ends), block.workspace.comm.allreduce(width))
+        shape = (len(ends), total_count(block.workspace.comm, width))
         matrix = sparse.csr_array((np.full(len(rows), 0.5), (rows, ends[ends >= 0])), shape=shape)
         matrices.append(block.workspace.from_rows(matrix, width))
     return matrices

@@ -9,11 +9,12 @@ import numpy as np
 import ufl
 
 from qols_fenicsx.mesh.labelled import diameters
-from qols_fenicsx.solvers import cholesky, maps, multigrid
-from qols_fenicsx.solvers.blocks import Block
-from qols_fenicsx.solvers.hierarchical import HierarchicalBlock
-from qols_fenicsx.solvers.norms import CurlSeminorm, H1Norm, HdivNorm, L2Norm, scalar_weights
+from qols_fenicsx.solvers import cholesky, multigrid
 from qols_fenicsx.solvers.splits import Part, side_by_side
+from qols_fenicsx.spaces import maps
+from qols_fenicsx.spaces.blocks import Block
+from qols_fenicsx.spaces.hierarchical import HierarchicalBlock
+from qols_fenicsx.spaces.norms import CurlSeminorm, H1Norm, HdivNorm, L2Norm, scalar_weights
 
 # By name: an auxiliary space, and the matrix that takes it into the block's space.
 type Corrections = dict[str, tuple[Block, PETSc.Mat]]

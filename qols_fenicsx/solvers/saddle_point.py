@@ -8,8 +8,8 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from qols_fenicsx.solvers.blocks import Block
-from qols_fenicsx.solvers.petsc import Workspace
+from qols_fenicsx.petsc import Workspace
+from qols_fenicsx.spaces.blocks import Block
 
 
 class ConvergenceError(RuntimeError):

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from petsc4py import PETSc
 
-from qols_fenicsx.solvers.petsc import Workspace
+from qols_fenicsx.petsc import Workspace
 
 
 @dataclass(frozen=True, eq=False)

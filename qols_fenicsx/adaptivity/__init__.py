@@ -1,0 +1,1 @@
+"""The adaptive loop, and its rules for marking, stopping and reporting."""

@@ -1,0 +1,1 @@
+"""The `Domain` that users hold, and what their keys select on it."""

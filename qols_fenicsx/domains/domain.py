@@ -1,0 +1,123 @@
+"""A mesh with its tags, group names and bisection history."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx import mesh as dmesh
+
+from qols_fenicsx.mesh.hierarchy import Hierarchy
+from qols_fenicsx.mesh.labelled import LabelledMesh
+from qols_fenicsx.mesh.refinement import Refinement
+from qols_fenicsx.mesh.validation import check_mesh, check_tags, straightened
+
+# By name or number: a tag, several tags, or one of DOLFINx's physical groups.
+type Groups = Mapping[Any, Any]
+
+
+class Domain:
+    """A triangle or tetrahedron mesh that can be refined by newest-vertex bisection.
+
+    Args:
+        mesh: A conforming DOLFINx mesh, partitioned in any way.
+        facet_tags: Tags by which boundary conditions may be keyed.
+        cell_tags: Tags by which coefficients may be keyed.
+        facet_groups: The tag, or tags, that a name or group number stands for. The
+            `physical_groups` of `dolfinx.io.gmsh` will do.
+        cell_groups: The same for cells.
+    """
+
+    def __init__(
+        self,
+        mesh: dmesh.Mesh,
+        facet_tags: dmesh.MeshTags | None = None,
+        cell_tags: dmesh.MeshTags | None = None,
+        *,
+        facet_groups: Groups | None = None,
+        cell_groups: Groups | None = None,
+    ):
+        check_mesh(mesh)
+        dim = mesh.topology.dim
+        check_tags("facet_tags", facet_tags, mesh, dim - 1)
+        check_tags("cell_tags", cell_tags, mesh, dim)
+        self.facet_tags, self.cell_tags = facet_tags, cell_tags
+        self.facet_groups, self.cell_groups = _of(dim - 1, facet_groups), _of(dim, cell_groups)
+        labelled = LabelledMesh.initial(mesh)
+        if labelled.is_curved:
+            refinement = straightened(labelled)
+            _carry_tags(self, refinement)
+            labelled = refinement.fine
+        self._hierarchy = Hierarchy.starting_at(labelled)
+
+    @property
+    def mesh(self) -> dmesh.Mesh:
+        """The DOLFINx mesh."""
+        return self._hierarchy.labelled.mesh
+
+    @property
+    def length_scale(self) -> float:
+        """Half the longest side of the bounding box: the default length in the norms."""
+        return self._hierarchy.length_scale
+
+    def refined(self, times: int = 1, cells: npt.ArrayLike | None = None) -> "Domain":
+        """A new domain in which every cell is bisected, in `times` rounds.
+
+        Args:
+            times: The number of rounds. In `d` dimensions, `d` rounds halve the mesh size.
+            cells: Bisect only these cells, given by local index, and their descendants.
+                Others are bisected as far as conformity requires.
+        """
+        return carried(self, follow_mesh(self).bisected(times, cells))
+
+
+def hierarchy_of(domain: Domain) -> Hierarchy:
+    """The inside of a domain."""
+    return domain._hierarchy  # noqa: SLF001
+
+
+def labelled_of(domain: Domain) -> LabelledMesh:
+    """A domain's mesh with its labels."""
+    return hierarchy_of(domain).labelled
+
+
+def follow_mesh(domain: Domain) -> Hierarchy:
+    """The inside of a domain, made anew if its mesh was moved. That then is a first mesh."""
+    if hierarchy_of(domain).has_moved():
+        check_mesh(domain.mesh)
+        _place(domain, Hierarchy.starting_at(LabelledMesh.initial(domain.mesh)))
+    return hierarchy_of(domain)
+
+
+def carried(domain: Domain, refinement: Refinement) -> Domain:
+    """The same domain on a finer mesh."""
+    fine = copy.copy(domain)
+    _carry_tags(fine, refinement)
+    _place(fine, hierarchy_of(domain).refined(refinement))
+    return fine
+
+
+def _place(domain: Domain, hierarchy: Hierarchy) -> None:
+    domain._hierarchy = hierarchy  # noqa: SLF001
+
+
+def _carry_tags(domain: Domain, refinement: Refinement) -> None:
+    mesh, dim = refinement.fine.mesh, refinement.fine.dim
+    if (tags := domain.facet_tags) is not None:
+        facets, values = refinement.facet_values(tags.indices, tags.values)
+        domain.facet_tags = dmesh.meshtags(mesh, dim - 1, facets, values)
+        domain.facet_tags.name = tags.name
+    if (tags := domain.cell_tags) is not None:
+        tagged, values = map(refinement.cell_values, refinement.coarse.cell_values(tags))
+        domain.cell_tags = dmesh.meshtags(mesh, dim, np.flatnonzero(tagged), values[tagged])
+        domain.cell_tags.name = tags.name
+
+
+def _of(dim: int, groups: Groups | None) -> dict:
+    """The groups as tags. A physical group is a pair (dim, tag), and may be of other entities."""
+    return {
+        key: getattr(group, "tag", group)
+        for key, group in (groups or {}).items()
+        if getattr(group, "dim", dim) == dim
+    }

@@ -1,0 +1,266 @@
+"""A parser of Gmsh's MSH 2.2 and 4.1 formats, text and binary.
+
+Gmsh's own module needs graphics libraries and runs any file that is not a mesh as a script. meshio
+keeps only the first number of an entity that is in several groups, and allocates whatever a count
+asks for.
+"""
+
+import codecs
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from qols_fenicsx.formats.records import (
+    NO_GROUP,
+    Elements,
+    MeshFile,
+    leading_rows,
+    not_simplices,
+    parse_numbers,
+    whole,
+)
+
+# Gmsh's element type: its dimension and its number of nodes, of which the corners come first.
+_SIMPLICES = {
+    **{15: (0, 1)},
+    **{1: (1, 2), 8: (1, 3), 26: (1, 4), 27: (1, 5), 28: (1, 6)},
+    **{2: (2, 3), 9: (2, 6), 20: (2, 9), 21: (2, 10), 22: (2, 12), 23: (2, 15), 25: (2, 21)},
+    **{4: (3, 4), 11: (3, 10), 29: (3, 20), 30: (3, 35), 31: (3, 56)},
+}
+_OTHER_CELLS = {
+    **dict.fromkeys((3, 10, 16, 36, 37), "quadrilaterals"),
+    **dict.fromkeys((5, 12, 17, 92, 93), "hexahedra"),
+    **dict.fromkeys((6, 13, 18), "prisms"),
+    **dict.fromkeys((7, 14, 19), "pyramids"),
+}
+_INT, _SIZE, _REAL = np.dtype("<i4"), np.dtype("<i8"), np.dtype("<f8")
+_SECTION_START = re.compile(rb"\$(\w+)[ \t\r]*\n")
+_NAME = re.compile(r'\s*([0-3])\s+(\d+)\s+"(.*)"\s*')
+
+Nodes = tuple[np.ndarray, np.ndarray]
+EntityGroups = dict[tuple[int, int], list[int]]
+
+
+def read_msh(path: Path) -> MeshFile:
+    """Parse a Gmsh file, or raise a ValueError that says what is wrong with it."""
+    data = path.read_bytes()
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        data = data.decode("utf-16").encode()
+    if b"\n" not in data:
+        data = data.replace(b"\r", b"\n")
+    if b"$MeshFormat" not in data:
+        raise ValueError("it has no $MeshFormat section, so it is not a Gmsh MSH 2.2 or 4.1 file")
+
+    version, binary = 0, False
+    nodes: list[Nodes] = []
+    elements: list[Elements] = []
+    names: dict[tuple[int, int], str] = {}
+    entities: EntityGroups | None = None
+    for name, body in _sections(data):
+        if name == "MeshFormat":
+            version, binary = _format(body)
+        elif name == "PhysicalNames":
+            names |= _names(body)
+        elif name == "PartitionedEntities":
+            raise ValueError("it is partitioned. Save it whole: it is distributed on reading")
+        elif name in ("Entities", "Nodes", "Elements"):
+            if not version:
+                raise ValueError(f"${name} comes before $MeshFormat")
+            section = _Section(name, body, binary)
+            if name == "Entities":
+                entities = _entities(section)
+            elif name == "Nodes":
+                nodes += _nodes_2(section) if version == 2 else _nodes_4(section)
+            else:
+                elements += _elements_2(section) if version == 2 else _elements_4(section, entities)
+            section.finish()
+    if not nodes or not elements:
+        raise ValueError("it has no nodes or no elements: it is cut off, or was saved unmeshed")
+    return MeshFile(_renumber(nodes, elements), elements, names)
+
+
+class _Section:
+    """The numbers of one section, read in order, and never more than it holds."""
+
+    def __init__(self, name: str, body: bytes, binary: bool):
+        self.name, self.binary = f"${name}", binary
+        self._rest = np.frombuffer(body, np.uint8) if binary else parse_numbers(body, self.name)
+
+    def take(self, count: int, dtype: np.dtype) -> np.ndarray:
+        """The next numbers, which a binary file stores as `dtype`."""
+        size = count * dtype.itemsize if self.binary else count
+        if not 0 <= size <= len(self._rest):
+            raise self.miscounted()
+        values, self._rest = self._rest[:size], self._rest[size:]
+        if self.binary:
+            values = values.view(dtype)
+        return whole(values, self.name) if dtype.kind == "i" else values
+
+    def one(self, dtype: np.dtype) -> int:
+        return int(self.take(1, dtype)[0])
+
+    def count_line(self) -> int:
+        """The count that opens a section of MSH 2, which is text in binary files too."""
+        if not self.binary:
+            return self.one(_INT)
+        line = re.match(rb"\s*(\d+)\s*?\n", self._rest[:64].tobytes())
+        if not line:
+            raise self.miscounted()
+        self._rest = self._rest[line.end() :]
+        return int(line[1])
+
+    def remaining_integers(self) -> np.ndarray:
+        return self.take(len(self._rest) // (_INT.itemsize if self.binary else 1), _INT)
+
+    def finish(self) -> None:
+        if self._rest.tobytes().strip() if self.binary else len(self._rest):
+            raise self.miscounted()
+
+    def miscounted(self) -> ValueError:
+        return ValueError(f"the counts in {self.name} do not match its size")
+
+
+def _sections(data: bytes) -> Iterator[tuple[str, bytes]]:
+    position = 0
+    while start := _SECTION_START.search(data, position):
+        name, closing = start[1].decode(), b"$End" + start[1]
+        end = data.find(closing, start.end())
+        if end < 0:
+            raise ValueError(f"it is cut off: ${name} has no $End{name}")
+        yield name, data[start.end() : end]
+        position = end + len(closing)
+
+
+def _format(body: bytes) -> tuple[int, bool]:
+    """The major version, and whether the file is binary."""
+    line = re.match(rb"\s*([\d.]+)\s+([01])\s+(\d+)\s*?\n", body)
+    if not line:
+        raise ValueError("its $MeshFormat section is damaged")
+    version, binary = line[1].decode(), line[2] == b"1"
+    if version not in ("2", "2.0", "2.1", "2.2", "4.1"):
+        raise ValueError(f"it is in MSH format {version}. Save it as version 4.1 or 2.2")
+    if binary and (line[3] != b"8" or not body.startswith(b"\1\0\0\0", line.end())):
+        raise ValueError("its binary data are not 64-bit little-endian. Save it as text")
+    return int(version[0]), binary
+
+
+def _names(body: bytes) -> dict[tuple[int, int], str]:
+    try:
+        text = body.decode()
+    except UnicodeDecodeError:
+        text = body.decode("cp1252", errors="replace")
+    names = {}
+    for line in text.strip().split("\n")[1:]:
+        if match := _NAME.fullmatch(line):
+            names[int(match[1]), int(match[2])] = match[3]
+        elif line.strip():
+            raise ValueError(f"$PhysicalNames has the malformed line {line.strip()[:80]!r}")
+    return names
+
+
+def _simplex(kind: int) -> tuple[int, int]:
+    if kind not in _SIMPLICES:
+        raise not_simplices(_OTHER_CELLS.get(kind, f"elements of Gmsh's type {kind}"))
+    return _SIMPLICES[kind]
+
+
+def _corners(nodes: np.ndarray, dim: int, groups: np.ndarray) -> Elements:
+    return Elements(nodes[:, : dim + 1], groups, curved=nodes.shape[1] > dim + 1)
+
+
+def _nodes_2(section: _Section) -> Iterator[Nodes]:
+    count = section.count_line()
+    if section.binary:
+        records = section.take(count, np.dtype([("tag", _INT), ("x", _REAL, 3)]))
+        yield records["tag"], records["x"]
+    else:
+        records = section.take(4 * count, _REAL).reshape(count, 4)
+        yield whole(records[:, 0], section.name), records[:, 1:]
+
+
+def _elements_2(section: _Section) -> Iterator[Elements]:
+    missing = section.count_line()
+    values = section.remaining_integers()
+    while len(values) >= 3:
+        # Text has "number type tag-count" before each element's tags. Binary has "type count
+        # tag-count" before a block, and the number before each element's tags.
+        first, second, tags = values[:3].tolist()
+        kind, count = (first, second) if section.binary else (second, 1)
+        dim, nodes = _simplex(kind)
+        width = tags + nodes
+        if count < 1 or not 0 <= tags < len(values):
+            raise section.miscounted()
+        if not section.binary:
+            rows = leading_rows(values, 3 + width, slice(1, 3))
+        elif count == 1:
+            rows = leading_rows(values, 4 + width, slice(0, 3))
+        elif 3 + count * (1 + width) <= len(values):
+            values = values[3:]
+            rows = values[: count * (1 + width)].reshape(count, 1 + width)
+        else:
+            raise section.miscounted()
+        if not len(rows):
+            raise section.miscounted()
+        values, missing = values[rows.size :], missing - len(rows)
+        groups = np.abs(rows[:, -width]) if tags else np.zeros(len(rows), dtype=np.int64)
+        yield _corners(rows[:, -nodes:], dim, np.where(groups == 0, NO_GROUP, groups))
+    if missing or len(values):
+        raise section.miscounted()
+
+
+def _entities(section: _Section) -> EntityGroups:
+    groups = {}
+    for dim, count in enumerate(section.take(4, _SIZE)):
+        for _ in range(count):
+            tag = section.one(_INT)
+            section.take(6 if dim else 3, _REAL)
+            # A sign on a group number only gives the entity's orientation within the group.
+            groups[dim, tag] = np.abs(section.take(section.one(_SIZE), _INT)).tolist()
+            if dim:
+                section.take(section.one(_SIZE), _INT)
+    return groups
+
+
+def _blocks_4(section: _Section) -> Iterator[tuple[int, int, int, int]]:
+    """The header of each block: the entity's dimension and tag, a type, and a count."""
+    blocks, missing, _, _ = section.take(4, _SIZE).tolist()
+    for _ in range(blocks):
+        dim, entity, kind = section.take(3, _INT).tolist()
+        count = section.one(_SIZE)
+        missing -= count
+        yield dim, entity, kind, count
+    if missing:
+        raise section.miscounted()
+
+
+def _nodes_4(section: _Section) -> Iterator[Nodes]:
+    for dim, _, parametric, count in _blocks_4(section):
+        tags = section.take(count, _SIZE)
+        width = 3 + max(dim, 0) * bool(parametric)
+        yield tags, section.take(count * width, _REAL).reshape(count, width)[:, :3]
+
+
+def _elements_4(section: _Section, entities: EntityGroups | None) -> Iterator[Elements]:
+    for _, entity, kind, count in _blocks_4(section):
+        dim, nodes = _simplex(kind)
+        rows = section.take(count * (1 + nodes), _SIZE).reshape(count, 1 + nodes)
+        for group in (entities or {}).get((dim, entity)) or [NO_GROUP]:
+            yield _corners(rows[:, 1:], dim, np.full(count, group or NO_GROUP))
+
+
+def _renumber(nodes: list[Nodes], elements: list[Elements]) -> np.ndarray:
+    """The points in the order of their tags. The elements are made to refer to these rows."""
+    tags, points = (np.concatenate(arrays) for arrays in zip(*nodes, strict=True))
+    tags, order, repeats = np.unique(tags, return_index=True, return_counts=True)
+    if (repeats > 1).any():
+        raise ValueError(f"it defines node {tags[repeats > 1][0]} twice")
+    for block in elements:
+        rows = np.searchsorted(tags, block.vertices)
+        known = rows < len(tags)
+        known[known] = tags[rows[known]] == block.vertices[known]
+        if not known.all():
+            raise ValueError(f"an element has the undefined node {block.vertices[~known][0]}")
+        block.vertices = rows
+    return points[order]

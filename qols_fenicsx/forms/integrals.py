@@ -1,0 +1,102 @@
+"""Integrals over each cell, each facet and each connected piece of a mesh, straight or curved."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import ufl
+from ufl.core.expr import Expr
+
+from qols_fenicsx.forms.boundary import BoundaryField
+from qols_fenicsx.forms.sampling import cell_means, on_cells, on_sides, quadrature
+from qols_fenicsx.mesh.hierarchy import Hierarchy
+from qols_fenicsx.mesh.labelled import LabelledMesh, cell_points, measures
+
+type Term = Expr | BoundaryField
+
+
+def cell_weights(labelled: LabelledMesh, degree: int) -> np.ndarray:
+    """The weights, as (owned cells, points), that integrate over each cell at this degree."""
+    weights = quadrature(labelled.dim, degree)[1]
+    if not labelled.is_curved:
+        return measures(cell_points(labelled.mesh))[:, None] * weights
+    scale = abs(ufl.JacobianDeterminant(labelled.mesh)) / (2 if labelled.dim == 2 else 6)
+    return on_cells(labelled, scale, degree) * weights
+
+
+def side_weights(labelled: LabelledMesh, sides: np.ndarray, degree: int) -> np.ndarray:
+    """The same for sides."""
+    weights = quadrature(labelled.dim - 1, degree)[1]
+    if not labelled.is_curved:
+        return measures(labelled.side_points(sides))[:, None] * weights
+    scale = abs(ufl.geometry.FacetJacobianDeterminant(labelled.mesh)) / (labelled.dim - 1)
+    return on_sides(labelled, scale, sides, degree) * weights
+
+
+def cell_integrals(labelled: LabelledMesh, expression: Expr, degree: int) -> np.ndarray:
+    """The integral over each owned cell."""
+    if labelled.is_curved:
+        values = on_cells(labelled, expression, degree)
+        return np.einsum("np...,np->n...", values, cell_weights(labelled, degree))
+    means = cell_means(labelled, expression, degree)
+    return np.einsum("n...,n->n...", means, measures(cell_points(labelled.mesh)))
+
+
+def side_integrals(
+    labelled: LabelledMesh, expression: Expr, sides: np.ndarray, degree: int
+) -> np.ndarray:
+    """The integral over each of these sides."""
+    values = on_sides(labelled, expression, sides, degree)
+    return np.einsum("np...,np->n...", values, side_weights(labelled, sides, degree))
+
+
+def piece_integrals(hierarchy: Hierarchy, term: Term, degree: int) -> np.ndarray:
+    """The integral over each piece, or over its part of a boundary field."""
+    labelled = hierarchy.labelled
+    if not isinstance(term, BoundaryField):
+        return hierarchy.piece_sums(cell_integrals(labelled, term, degree))
+    sums = [
+        part.share
+        * hierarchy.piece_sums(
+            side_integrals(labelled, part.value, part.sides, degree), labelled.cells_of(part.sides)
+        )
+        for part in term.parts
+    ]
+    return np.sum(sums or [hierarchy.piece_sums(np.zeros(len(labelled.names)))], axis=0)
+
+
+def is_nonzero(hierarchy: Hierarchy, term: Term | None) -> np.ndarray:
+    """For each piece, whether a coefficient or a boundary field is nonzero somewhere on it."""
+    term = ufl.zero() if term is None else term
+    if isinstance(term, BoundaryField):
+        return piece_integrals(hierarchy, term.map(lambda value: ufl.inner(value, value)), 2) > 0
+    values = on_cells(hierarchy.labelled, term)
+    return hierarchy.piece_sums(values.any(axis=tuple(range(1, values.ndim)))) > 0
+
+
+def touches(hierarchy: Hierarchy, field: BoundaryField) -> np.ndarray:
+    """For each piece, whether the field has facets on it."""
+    cells = hierarchy.labelled.cells_of(field.sides)
+    return hierarchy.piece_sums(np.ones(len(cells)), cells) > 0
+
+
+def imbalance(hierarchy: Hierarchy, terms: Sequence[Term], pieces: np.ndarray) -> float:
+    """The worst total of the terms' integrals over one of the chosen pieces; 0 if all balance.
+
+    A total counts once it exceeds what quadrature can explain, judged by how rules differ.
+    """
+
+    def with_size(value: Expr) -> Expr:
+        return ufl.as_vector([value, abs(value)])
+
+    both = [
+        term.map(with_size) if isinstance(term, BoundaryField) else with_size(term)
+        for term in terms
+        if not isinstance(term, BoundaryField) or term
+    ]
+    if not both:
+        return 0.0
+    rules = [np.sum([piece_integrals(hierarchy, t, n) for t in both], axis=0) for n in (6, 9, 12)]
+    totals, sizes = np.array(rules).transpose(2, 0, 1)
+    allowed = 1e-6 * sizes[-1] + 10 * np.ptp(totals, axis=0)
+    excess = np.where(pieces & (np.abs(totals[-1]) > allowed), totals[-1], 0)
+    return float(excess[np.argmax(np.abs(excess))])

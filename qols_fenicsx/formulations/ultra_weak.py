@@ -1,0 +1,33 @@
+"""The ultra-weak formulation (paper, footnote in §3.2), in which both conditions are natural."""
+
+from functools import partial
+
+from ufl import FacetNormal, Form, div, dot, dx
+from ufl.core.expr import Expr
+
+from qols_fenicsx.formulations.elliptic import Equation, Norms
+from qols_fenicsx.least_squares.functional import LeastSquares
+from qols_fenicsx.spaces.norms import L2Norm
+
+
+def ultra_weak(eq: Equation, degree: int, norms: Norms) -> LeastSquares:
+    """Find (p, u) in L2 × L2, with every derivative on the test functions in H(div) × H¹."""
+    mesh, k = eq.domain.mesh, degree
+    d, n = mesh.topology.dim, FacetNormal(mesh)
+
+    ls = LeastSquares(eq.domain)
+    p = ls.unknown("flux", ("DG", k, (d,)), L2Norm(norms.flux.value))
+    u = ls.unknown("u", ("DG", k), L2Norm(norms.potential.value), mean_zero=eq.floating)
+    gradient = norms.flux.value * (p if eq.g2 is None else p - eq.g2)  # A⁻¹(p - g₂) = ∇u
+
+    def constitutive(tau: Expr) -> Form:
+        values = eq.dirichlet.map(lambda h: h * dot(tau, n)).integral()
+        return (dot(gradient, tau) + u * div(tau)) * dx - values
+
+    # The test spaces hold bubbles for the moments of degree k on each cell and facet.
+    ls.dual_residual("constitutive", constitutive, k + 2, norms.flux, vanishes_on=eq.inflow(u))
+    balance = partial(eq.balance, p, eq.sink(u, gradient), u)
+    ls.dual_residual(
+        "balance", balance, k + d + 1, norms.energy, vanishes_on=eq.dirichlet, core=k + 1
+    )
+    return ls

@@ -1,0 +1,1 @@
+"""The data of each PDE, checked and carried through refinement."""

@@ -1,0 +1,157 @@
+"""The second-order elliptic problem (paper, §3.1)."""
+
+import warnings
+
+import numpy as np
+
+from qols_fenicsx.domains.domain import Domain, hierarchy_of, labelled_of
+from qols_fenicsx.forms.integrals import imbalance, is_nonzero, touches
+from qols_fenicsx.forms.sampling import on_cells
+from qols_fenicsx.formulations.elliptic import Equation, elliptic_norms
+from qols_fenicsx.formulations.mild import mild
+from qols_fenicsx.formulations.mild_weak import mild_weak
+from qols_fenicsx.formulations.second_order import second_order
+from qols_fenicsx.formulations.ultra_weak import ultra_weak
+from qols_fenicsx.least_squares.functional import LeastSquares
+from qols_fenicsx.parallel import collectively
+from qols_fenicsx.problems.data import Datum
+from qols_fenicsx.problems.problem import Problem
+
+FORMULATIONS = {
+    "mild": mild,
+    "mixed": mild,
+    "mild-weak": mild_weak,
+    "mixed-weak": mild_weak,
+    "second-order": second_order,
+    "ultra-weak": ultra_weak,
+}
+
+
+class EllipticProblem(Problem):
+    """The problem -div(A∇u) + b·∇u + c u = g + div g₂, with the flux p = A∇u + g₂.
+
+    A datum is a number, a tuple or array, a UFL expression on `domain.mesh`, or a callable from
+    the UFL coordinate to one of those. A coefficient may be a dict of data by cell tag or group
+    name. A boundary condition is a dict of data by facet tag, group name or coordinate
+    predicate, or a bare datum for all the boundary that the others leave. Boundary without a
+    condition is insulated. Where nothing fixes the level of u, its mean is zero.
+
+    A tag may hold interior facets. There, n·p is the sum over both sides.
+
+    Args:
+        domain: The domain.
+        diffusion: A, a positive scalar or a symmetric positive definite matrix.
+        advection: The vector b.
+        reaction: The scalar c.
+        source: The scalar g.
+        source_flux: The vector g₂.
+        dirichlet: The value of u.
+        neumann: The value of n·p.
+        robin: A pair (α, h), meaning n·p + α u = h.
+    """
+
+    formulations = tuple(FORMULATIONS)
+    interior_conditions = ("dirichlet", "neumann", "robin")
+
+    def __init__(
+        self,
+        domain: Domain,
+        *,
+        diffusion: Datum = 1.0,
+        advection: Datum = None,
+        reaction: Datum = None,
+        source: Datum = None,
+        source_flux: Datum = None,
+        dirichlet: Datum = None,
+        neumann: Datum = None,
+        robin: Datum = None,
+    ):
+        super().__init__(domain)
+        d = domain.mesh.topology.dim
+        diffusion = 1.0 if diffusion is None else diffusion
+        self.diffusion = self.coefficient("diffusion", diffusion, [(), (d, d)])
+        self.advection = self.coefficient("advection", advection, [(d,)])
+        self.reaction = self.coefficient("reaction", reaction)
+        self.source = self.coefficient("source", source)
+        self.source_flux = self.coefficient("source_flux", source_flux, [(d,)])
+        self.dirichlet, neumann, self.robin, insulated = self.conditions(
+            dirichlet=(dirichlet, ()), neumann=(neumann, ()), robin=(robin, (2,))
+        )
+        self.neumann = neumann | insulated
+        self.check()
+
+    def least_squares(
+        self, degree: int, length_scale: float, formulation: str | None = None
+    ) -> LeastSquares:
+        """The functional of one of the paper's formulations.
+
+        The default is "mild", or "mild-weak" if a condition lies on interior facets.
+        """
+        if formulation is not None and formulation not in FORMULATIONS:
+            raise ValueError(
+                f"formulation must be one of {list(FORMULATIONS)}, not {formulation!r}."
+            )
+        self._check_diffusion()
+        chosen = FORMULATIONS[formulation or "mild"]
+        is_cut = (self.dirichlet | self.neumann | self.robin).has_interior
+        if is_cut and chosen in (mild, ultra_weak):
+            chosen = mild_weak
+            if formulation is not None:
+                warnings.warn(
+                    f'"mild-weak" is used in place of "{formulation}", which needs H(div): the '
+                    "flux jumps across a condition on interior facets.",
+                    stacklevel=2,
+                )
+        equation = equation_of(self)
+        return chosen(equation, degree, elliptic_norms(equation, length_scale))
+
+    def check(self) -> None:
+        """Raise unless the data are finite, A is positive definite, and sources balance."""
+        super().check()
+        self._check_diffusion()
+        hierarchy, floating = hierarchy_of(self.domain), floating_pieces(self)
+        # With advection, the balance involves the adjoint's kernel, which is not known.
+        if floating.any() and not is_nonzero(hierarchy, self.advection).any():
+            sources = [] if self.source is None else [self.source]
+            inflow = self.neumann | self.robin.map(lambda pair: pair[1])
+            if mismatch := imbalance(hierarchy, [*sources, inflow], floating):
+                raise ValueError(
+                    "The neumann data contradict the source: with no dirichlet, robin or reaction "
+                    f"term, ∫ source + ∮ neumann must be zero, but it is {mismatch:.6g}."
+                )
+
+    def _check_diffusion(self) -> None:
+        values = on_cells(labelled_of(self.domain), self.diffusion)
+        with collectively(self.domain.mesh.comm):
+            if not np.isfinite(values).all():
+                raise ValueError("diffusion is not finite.")
+            smallest = values
+            if self.diffusion.ufl_shape:
+                skew = np.abs(values - values.swapaxes(2, 3)).max(axis=(2, 3))
+                if np.any(bad := skew > 1e-10 * np.abs(values).max(axis=(2, 3))):
+                    raise ValueError(
+                        f"diffusion must be symmetric, but is {values[bad][0].tolist()}."
+                    )
+                smallest = np.linalg.eigvalsh(values)[..., 0]
+            if np.any(bad := smallest <= 0):
+                raise ValueError(
+                    f"diffusion must be positive definite, but is {values[bad][0].tolist()}."
+                )
+
+
+def floating_pieces(problem: EllipticProblem) -> np.ndarray:
+    """For each piece of the mesh, whether a constant can be added to u there."""
+    hierarchy = hierarchy_of(problem.domain)
+    fixed = touches(hierarchy, problem.dirichlet)
+    if not fixed.all():
+        fixed |= is_nonzero(hierarchy, problem.robin.map(lambda pair: pair[0]))
+        fixed |= is_nonzero(hierarchy, problem.reaction)
+    return ~fixed
+
+
+def equation_of(problem: EllipticProblem) -> Equation:
+    """A problem's data as the formulations take them."""
+    p, floating = problem, floating_pieces(problem)
+    cells = floating[hierarchy_of(p.domain).pieces] if floating.any() else False
+    coefficients = p.diffusion, p.advection, p.reaction, p.source, p.source_flux
+    return Equation(p.domain, *coefficients, p.dirichlet, p.neumann, p.robin, cells)

@@ -1,0 +1,117 @@
+"""The base class of problems: data that follow the mesh, and a least-squares functional."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import numpy.typing as npt
+import ufl
+from ufl.core.expr import Expr
+
+from qols_fenicsx.domains.domain import Domain, carried, follow_mesh, labelled_of
+from qols_fenicsx.forms.boundary import BoundaryField, Part
+from qols_fenicsx.forms.carrying import Carrier
+from qols_fenicsx.least_squares.functional import LeastSquares
+from qols_fenicsx.mesh.refinement import Refinement
+from qols_fenicsx.parallel import anywhere
+from qols_fenicsx.problems import data
+from qols_fenicsx.problems.data import Datum, Shape
+
+
+class Problem(ABC):
+    """A boundary value problem. A subclass stores its data and writes `least_squares`.
+
+    Attributes that are UFL expressions or boundary fields follow the mesh through refinement.
+
+    Attributes:
+        formulations: The names that `least_squares` takes as a third argument, if it has one.
+        interior_conditions: The keywords of `conditions` that may lie on interior facets.
+    """
+
+    formulations: ClassVar[tuple[str, ...]] = ()
+    interior_conditions: ClassVar[tuple[str, ...]] = ()
+
+    def __init__(self, domain: Domain):
+        if not isinstance(domain, Domain):
+            raise TypeError(
+                f"A problem needs a Domain, not {type(domain).__name__}. "
+                "Use Domain(mesh) or read_mesh(path)."
+            )
+        follow_mesh(domain)
+        self.domain = domain
+
+    @abstractmethod
+    def least_squares(self, degree: int, length_scale: float) -> LeastSquares:
+        """The functional on `self.domain`, for these keywords of `solve`."""
+
+    def check(self) -> None:
+        """Raise if the data, as they stand, admit no solution. `solve` calls this first."""
+        for name, value in _data_of(self).items():
+            data.check_finite(self.domain, name, value)
+
+    def coefficient(self, keyword: str, datum: Datum, shapes: Sequence[Shape] = ((),)) -> Any:
+        """A datum or a dict of data by material as a UFL expression; None stays None.
+
+        Args:
+            keyword: What error messages call it.
+            datum: The user's value.
+            shapes: The shapes that it may have.
+        """
+        return None if datum is None else data.coefficient(self.domain, keyword, datum, shapes)
+
+    def conditions(self, **conditions: tuple[Datum, Shape]) -> list[BoundaryField]:
+        """Boundary conditions, given as `keyword=(the user's value, its shape)`, as fields.
+
+        Returns:
+            A field for each keyword, and lastly one that is zero on the boundary they leave.
+        """
+        labelled, interior = labelled_of(self.domain), self.interior_conditions
+        fields = list(data.boundary_conditions(self.domain, conditions, interior).values())
+        rest = np.setdiff1d(labelled.boundary, np.concatenate([field.sides for field in fields]))
+        parts = (Part(rest, ufl.zero()),) if anywhere(labelled.comm, len(rest) > 0) else ()
+        return [*fields, BoundaryField(self.domain.mesh, parts)]
+
+    def refined(self, times: int = 1, cells: npt.ArrayLike | None = None) -> Self:
+        """The same problem on `domain.refined(times, cells)`.
+
+        Constants stay linked to the originals. Functions are copied with their present values.
+        """
+        return carried_problem(self, follow_mesh(self.domain).bisected(times, cells))
+
+
+def check_problem(problem: object) -> None:
+    """Raise unless this is a problem."""
+    if not isinstance(problem, Problem):
+        raise TypeError(f"A problem is needed, not {type(problem).__name__}.")
+
+
+def refresh(problem: Problem, is_repeated: bool = False) -> None:
+    """Bring a problem up to date with its mesh and its callables, and check it, before a solve."""
+    check_problem(problem)
+    follow_mesh(problem.domain)
+    problem.check()
+
+
+def functional_of(
+    problem: Problem, degree: int, length_scale: float | None, formulation: str | None
+) -> LeastSquares:
+    """The functional for these keywords of `solve`."""
+    length = float(length_scale or problem.domain.length_scale)
+    named = [formulation] if formulation is not None and problem.formulations else []
+    return problem.least_squares(int(degree), length, *named)
+
+
+def carried_problem[P: Problem](problem: P, refinement: Refinement) -> P:
+    """The same problem on a finer mesh."""
+    fine, carrier = copy.copy(problem), Carrier(refinement, _data_of(problem).values())
+    fine.domain = carried(problem.domain, refinement)
+    for name, value in _data_of(problem).items():
+        move = carrier.boundary_field if isinstance(value, BoundaryField) else carrier.expression
+        setattr(fine, name, move(value))
+    return fine
+
+
+def _data_of(problem: Problem) -> dict[str, Any]:
+    return {k: v for k, v in vars(problem).items() if isinstance(v, (Expr, BoundaryField))}

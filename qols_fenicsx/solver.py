@@ -1,0 +1,105 @@
+"""Solving a problem on one mesh."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+from qols_fenicsx.problems.problem import Problem, check_problem, refresh
+from qols_fenicsx.solution import Solution
+from qols_fenicsx.solving.operators import Operators
+from qols_fenicsx.solving.settings import Settings
+
+
+class Solver:
+    """The operators of a problem, kept for solves with new sources and boundary values.
+
+    Change the Constants or Functions in the data, and call `solve` again. If one of them is part
+    of the operator, as diffusion is, the operators are built anew. The arguments are those of
+    the function `solve`. Use it in a `with` block, or call `close` on all ranks.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        degree: int = 2,
+        formulation: str | None = None,
+        test_meshes: str = "coarsened",
+        test_spaces: str = "auto",
+        solver: str = "minres",
+        rtol: float | None = None,
+        length_scale: float | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+    ):
+        self._operators: Operators | None = None
+        check_problem(problem)
+        self.problem = problem
+        self._settings = Settings(
+            degree, formulation, test_meshes, test_spaces, solver, rtol, length_scale, petsc_options
+        )
+
+    def solve(self) -> Solution:
+        """Solve with the present values of the data."""
+        refresh(self.problem, is_repeated=self._operators is not None)
+        self._operators = self._operators or Operators(self.problem, self._settings)
+        result = self._operators.solve()
+        return Solution(self.problem, *result[:3], [result.level], self._settings)
+
+    def close(self) -> None:
+        """Free the operators."""
+        if self._operators is not None:
+            self._operators.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __del__(self) -> None:
+        if vars(self):
+            self.close()
+
+
+def solve(
+    problem: Problem,
+    *,
+    degree: int = 2,
+    formulation: str | None = None,
+    test_meshes: str = "coarsened",
+    test_spaces: str = "auto",
+    solver: str = "minres",
+    rtol: float | None = None,
+    length_scale: float | None = None,
+    petsc_options: Mapping[str, Any] | None = None,
+) -> Solution:
+    """Solve a problem on its mesh.
+
+    Args:
+        problem: The problem.
+        degree: The polynomial degree of u.
+        formulation: For elliptic problems: "mild" (or "mixed"), "mild-weak" (or "mixed-weak"),
+            or "second-order".
+        test_meshes: Where the test spaces of boundary residuals live: on the "coarsened" mesh
+            with the same boundary facets, or on the "trial" mesh.
+        test_spaces: Whether the H(div) test space is the "paper"'s, or "reduced" to lowest order
+            away from the boundary. "auto" reduces it on coarsened meshes in 3D, and in 2D if
+            the first mesh has over 4,000 cells.
+        solver: "minres", "cg" or "direct".
+        rtol: By how much the iterative solvers reduce the preconditioned residual.
+        length_scale: The length that weights the norms. By default, half the longest side of the
+            bounding box.
+        petsc_options: Options for the linear solver and its blocks, without a prefix.
+
+    Raises:
+        ConvergenceError: If the linear solver fails.
+    """
+    settings = Settings(
+        degree, formulation, test_meshes, test_spaces, solver, rtol, length_scale, petsc_options
+    )
+    refresh(problem)
+    operators = Operators(problem, settings)
+    try:
+        result = operators.solve()
+    finally:
+        operators.release()
+    return Solution(problem, *result[:3], [result.level], settings)

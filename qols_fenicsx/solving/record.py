@@ -1,0 +1,41 @@
+"""The figures and fields that one solve leaves behind."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from dolfinx import fem
+from dolfinx import mesh as dmesh
+
+
+@dataclass(frozen=True)
+class Level:
+    """The figures of one solve.
+
+    Attributes:
+        level: Its number in the adaptive run, from zero.
+        cells: The number of cells.
+        dofs: The number of trial unknowns.
+        test_dofs: The number of test unknowns.
+        estimator: The error estimator.
+        iterations: The Krylov iterations, those before a switch to the direct solver included.
+        seconds: The wall time, with the refinement that led to this level.
+        solver: The solver that gave the result: "minres", "cg" or "direct".
+    """
+
+    level: int
+    cells: int
+    dofs: int
+    test_dofs: int
+    estimator: float
+    iterations: int
+    seconds: float
+    solver: str = "minres"
+
+
+class Result(NamedTuple):
+    """What a `Solution` is made of."""
+
+    fields: dict[str, fem.Function]
+    indicators: fem.Function
+    test_meshes: dict[str, dmesh.Mesh]
+    level: Level

@@ -1,0 +1,1 @@
+"""Finite element spaces with their norms: Gram matrices, and maps between spaces."""

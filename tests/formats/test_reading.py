@@ -1,0 +1,333 @@
+"""Mesh files as users bring them: what is read is checked by its geometry."""
+
+import codecs
+import random
+import re
+
+from mpi4py import MPI
+
+import h5py
+import meshio
+import numpy as np
+import pytest
+from dolfinx import io
+from dolfinx import mesh as dmesh
+
+from qols_fenicsx.formats.cleaning import clean
+from qols_fenicsx.formats.msh import read_msh
+from qols_fenicsx.formats.reading import read_mesh
+from qols_fenicsx.parallel import collectively
+
+comm = MPI.COMM_WORLD
+FORMATS = [(2.2, False), (2.2, True), (4.1, False), (4.1, True)]
+
+# Node 50 is unused, the numbers have gaps, and the triangles turn opposite ways.
+SQUARE = """$MeshFormat
+2.2 0 8
+$EndMeshFormat
+$PhysicalNames
+2
+1 1 "côté chaud"
+2 1 "plate"
+$EndPhysicalNames
+$Nodes
+5
+9000000000 0 1 0
+10 0 0 0
+20 2 0 0
+50 7 7 7
+30 2 1 0
+$EndNodes
+$Elements
+3
+1 1 2 1 1 10 20
+2 2 2 1 1 10 20 30
+3 2 2 1 1 10 9000000000 30
+$EndElements
+"""
+
+
+def on_first_rank(action, *arguments):
+    with collectively(comm):
+        if comm.rank == 0:
+            action(*arguments)
+
+
+def measure(domain, dim, key=None):
+    """The length, area or volume of a group, or of all cells."""
+    mesh = domain.mesh
+    entities = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
+    if key is not None:
+        cells = dim == mesh.topology.dim
+        tags = domain.cell_tags if cells else domain.facet_tags
+        values = (domain.cell_groups if cells else domain.facet_groups).get(key, key)
+        entities = np.intersect1d(entities, tags.indices[np.isin(tags.values, values)])
+    x = mesh.geometry.x[dmesh.entities_to_geometry(mesh, dim, entities)]
+    edges = x[:, 1:] - x[:, :1]
+    return comm.allreduce(np.sqrt(np.linalg.det(edges @ edges.mT)).sum() / (1, 2, 6)[dim - 1])
+
+
+@pytest.fixture
+def from_gmsh(shared_tmp_path):
+    """A function that meshes two unit blocks side by side, and returns the file."""
+    try:
+        import gmsh
+    except OSError as error:
+        pytest.skip(f"Gmsh lacks a system library: {error}")
+
+    def build(path, dim, version, binary, groups, options):
+        gmsh.initialize(readConfigFiles=False, interruptible=False)
+        gmsh.option.setNumber("General.Terminal", 0)
+        occ = gmsh.model.occ
+        blocks = [
+            (dim, occ.addRectangle(x, 0, 0, 1, 1) if dim == 2 else occ.addBox(x, 0, 0, 1, 1, 1))
+            for x in (0, 1)
+        ]
+        occ.fragment(blocks[:1], blocks[1:])
+        occ.synchronize()
+
+        def group(d, number, name, *ranges):
+            boxes = [(low - 0.1, -1, -1, high + 0.1, 2, 2) for low, high in ranges]
+            found = [e for box in boxes for _, e in gmsh.model.getEntitiesInBoundingBox(*box, d)]
+            gmsh.model.addPhysicalGroup(d, found, number, name)
+
+        if groups:
+            group(0, 1, "corners", (0, 0))
+            group(dim - 1, 1, "côté chaud", (0, 0))
+            group(dim - 1, 2, "ends", (0, 0), (2, 2))
+            group(dim - 1, 3, "", (1, 1))
+            group(dim, 1, "steel", (0, 1))
+        if groups == "all":
+            group(dim, 7, "", (0, 2))
+        settings = {"MeshSizeMin": 0.6, "MshFileVersion": version, "Binary": binary} | options
+        for name, value in settings.items():
+            gmsh.option.setNumber(f"Mesh.{name}", value)
+        gmsh.model.mesh.generate(dim)
+        gmsh.write(str(path))
+        gmsh.finalize()
+
+    def write(dim=2, version=4.1, binary=False, groups="all", **options):
+        path = shared_tmp_path / "two blocks.msh"
+        on_first_rank(build, path, dim, version, binary, groups, options)
+        return path
+
+    return write
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize(
+    ("version", "binary"), [*FORMATS[:3], pytest.param(*FORMATS[3], marks=pytest.mark.parallel)]
+)
+def test_groups_may_overlap_be_unnamed_or_lie_inside(from_gmsh, dim, version, binary):
+    domain = read_mesh(from_gmsh(dim, version, binary))
+    assert domain.mesh.geometry.dim == dim
+    assert [measure(domain, dim, key) for key in (None, "steel", 1, 7)] == pytest.approx(
+        [2, 1, 1, 2]
+    )
+    facets = [measure(domain, dim - 1, key) for key in ("côté chaud", 1, "ends", 2, 3)]
+    assert facets == pytest.approx([1, 1, 2, 2, 1])
+    assert "corners" not in domain.facet_groups
+
+
+@pytest.mark.parametrize(("version", "binary"), FORMATS)
+def test_no_groups(from_gmsh, version, binary):
+    domain = read_mesh(from_gmsh(2, version, binary, groups=None))
+    assert domain.facet_tags is None and domain.cell_tags is None
+    assert measure(domain, 2) == pytest.approx(2)
+
+
+def test_cells_outside_every_group_and_parametric_nodes(from_gmsh):
+    domain = read_mesh(from_gmsh(groups="some", SaveAll=1, SaveParametric=1))
+    assert (measure(domain, 2), measure(domain, 2, "steel")) == pytest.approx((2, 1))
+
+
+def test_groups_that_gmsh_emptied_are_reported(from_gmsh):
+    with pytest.warns(UserWarning, match="no elements.*SaveAll"):
+        assert read_mesh(from_gmsh(version=2.2, SaveAll=1)).facet_tags is None
+
+
+@pytest.mark.parametrize(("dim", "order"), [(2, 2), (3, 2), (2, 5), (3, 3)])
+def test_curved_cells_are_straightened(from_gmsh, dim, order):
+    with pytest.warns(UserWarning, match="straightened"):
+        domain = read_mesh(from_gmsh(dim, ElementOrder=order))
+    assert domain.mesh.geometry.cmaps[0].degree == 1
+    assert (measure(domain, dim), measure(domain, dim - 1, "ends")) == pytest.approx((2, 2))
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [({"RecombineAll": 1}, "quadrilaterals, but triangles or tetrahedra"), ({"version": 4}, "4.1")],
+)
+def test_unsuitable_gmsh_output(from_gmsh, options, cause):
+    with pytest.raises(ValueError, match=cause):
+        read_mesh(from_gmsh(**options))
+
+
+@pytest.mark.parametrize(("version", "binary"), FORMATS)
+def test_damage_never_gets_past_as_another_error(from_gmsh, tmp_path, version, binary):
+    data, path = from_gmsh(2, version, binary).read_bytes(), tmp_path / f"{comm.rank}.msh"
+    generator, refused = random.Random(1), 0
+    for _ in range(150):
+        at = generator.randrange(len(data) - 2)
+        path.write_bytes(data[:at])
+        with pytest.raises(ValueError):
+            clean(read_msh(path))
+        path.write_bytes(data[:at] + generator.choice([b"99999999999", b"\x7f"]) + data[at + 1 :])
+        try:
+            clean(read_msh(path))
+        except ValueError:
+            refused += 1
+    assert refused > 50
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        pytest.param(SQUARE.encode(), marks=pytest.mark.parallel),
+        codecs.BOM_UTF8 + SQUARE.replace("\n", "\r\n").encode(),
+        SQUARE.replace("\n", "\r").encode(),
+        SQUARE.encode("utf-16"),
+        SQUARE.encode("cp1252"),
+        re.sub(r"(?m)^(\d+ \d \d) 0$", r"\1 5", SQUARE).encode(),
+    ],
+    ids=["plain", "windows", "old mac", "utf-16", "code page", "raised plane"],
+)
+def test_two_cells_however_they_are_saved(shared_tmp_path, data):
+    path = shared_tmp_path / "My Plate.v2.MSH"
+    on_first_rank(path.write_bytes, data)
+    domain = read_mesh(str(path))
+    assert measure(domain, 2, "plate") == pytest.approx(2)
+    assert measure(domain.refined(3), 1, "côté chaud") == pytest.approx(2)
+    geometry = domain.mesh.geometry
+    in_file_order = np.array([[0, 0, 0], [2, 0, 0], [2, 1, 0], [0, 1, 0]])
+    assert np.array_equal(geometry.x, in_file_order[geometry.input_global_indices])
+
+
+@pytest.mark.parallel
+def test_a_slit_stays_open(shared_tmp_path):
+    points = [(0, 0, 0), (1, 0, 0), (0, 1, 0), (-1, 0, 0), (0, -1, 0), (1, 0, 0)]
+    cells = [("triangle", [(0, k, k + 1) for k in range(1, 5)])]
+    path = shared_tmp_path / "slit.msh"
+    on_first_rank(meshio.write, path, meshio.Mesh(np.array(points, float), cells), "gmsh22")
+    topology = read_mesh(path).mesh.topology
+    topology.create_connectivity(1, 2)
+    assert comm.allreduce(len(dmesh.exterior_facet_indices(topology))) == 6
+
+
+def test_a_tagged_line_off_the_mesh_is_reported(shared_tmp_path):
+    path = shared_tmp_path / "stray.msh"
+    on_first_rank(path.write_bytes, SQUARE.replace("1 1 10 20\n", "1 1 10 50\n").encode())
+    with pytest.warns(UserWarning, match="côté chaud"):
+        assert read_mesh(path).facet_tags is None
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        (SQUARE, "", "empty"),
+        (SQUARE, "Point(1) = {0, 0, 0};", "not a Gmsh"),
+        ("$EndElements", "", "cut off"),
+        ("$Nodes\n5", "$Nodes\n500000000000", "counts"),
+        ("$Elements\n3", "$Elements\n4", "counts"),
+        ("20 2 0 0", "20 2,5 0 0", "not a number"),
+        ("20 2 0 0", "20 nan 0 0", "not finite"),
+        ("20 2 0 0", "20 2 0 1", "surface in 3D"),
+        ("20 2 0 0", "20 1 0.5 0", "degenerate"),
+        ("10 20 30", "10 20 20", "degenerate"),
+        ("10 20 30", "10 20 31", "undefined node 31"),
+        ("50 7 7 7", "30 7 7 7", "node 30 twice"),
+        ("1 1 2 1 1 10 20", "1 3 2 1 1 10 20 30 50", "triangles or tetrahedra are needed"),
+        ("2 2 2 1 1 10 20 30\n3 2 2 1 1 10", "2 1 2 1 1 20 30\n3 1 2 1 1", "Physical Surface"),
+    ],
+    ids=lambda text: text[:20],
+)
+@pytest.mark.parallel
+def test_bad_files_are_refused_by_name(shared_tmp_path, old, new, cause):
+    path = shared_tmp_path / "bad.msh"
+    on_first_rank(path.write_bytes, SQUARE.replace(old, new).encode())
+    with pytest.raises(ValueError, match=rf"bad\.msh: .*{cause}"):
+        read_mesh(path)
+
+
+@pytest.mark.parallel
+def test_a_missing_file(shared_tmp_path):
+    with pytest.raises(FileNotFoundError, match="absent"):
+        read_mesh(shared_tmp_path / "absent.msh")
+
+
+def write_with_dolfinx(path, mesh, encoding="HDF5", facet_names=("walls",)):
+    """Tag the side x = 0 with 4, and the half x < 1/2 with 0."""
+    dim = mesh.topology.dim
+    mesh.topology.create_connectivity(dim - 1, dim)
+    side = dmesh.locate_entities(mesh, dim - 1, lambda x: x[0] < 1e-9)
+    half = dmesh.locate_entities(mesh, dim, lambda x: x[0] < 0.51)
+    tags = {name: dmesh.meshtags(mesh, dim - 1, side, 4) for name in facet_names}
+    tags["parts"] = dmesh.meshtags(mesh, dim, half, 0)
+    with io.XDMFFile(mesh.comm, path, "w", getattr(io.XDMFFile.Encoding, encoding)) as file:
+        file.write_mesh(mesh)
+        for name, tag in tags.items():
+            tag.name = name
+            file.write_meshtags(tag, mesh.geometry)
+    mesh.comm.barrier()
+
+
+@pytest.mark.parametrize("encoding", ["HDF5", "ASCII"])
+@pytest.mark.parametrize("dim", [2, 3])
+def test_xdmf_from_dolfinx(shared_tmp_path, dim, encoding):
+    create = dmesh.create_unit_square if dim == 2 else dmesh.create_unit_cube
+    path = shared_tmp_path / "with tags.XDMF"
+    on_first_rank(write_with_dolfinx, path, create(MPI.COMM_SELF, *[2] * dim), encoding)
+    domain = read_mesh(path)
+    found = measure(domain, dim), measure(domain, dim, 0), measure(domain, dim - 1, 4)
+    assert found == pytest.approx((1, 0.5, 1))
+
+
+@pytest.mark.parallel
+def test_xdmf_with_two_sets_of_facet_tags_needs_a_choice(shared_tmp_path):
+    path = shared_tmp_path / "two.xdmf"
+    write_with_dolfinx(path, dmesh.create_unit_square(comm, 2, 2), facet_names=("a", "b"))
+    with pytest.raises(ValueError, match=r"\['a', 'b'\].*attributes="):
+        read_mesh(path)
+    with pytest.raises(ValueError, match="no cell attribute 'c'"):
+        read_mesh(path, attributes=["c"])
+    domain = read_mesh(path, attributes=["b"])
+    assert domain.cell_tags is None and measure(domain, 1, 4) == pytest.approx(1)
+
+
+@pytest.mark.parallel
+def test_xdmf_from_meshio(from_gmsh):
+    source = from_gmsh(version=2.2)
+    path = source.with_suffix(".xdmf")
+    on_first_rank(lambda: meshio.write(path, meshio.read(source, "gmsh")))
+    domain = read_mesh(path)
+    found = measure(domain, 2), measure(domain, 2, 1), measure(domain, 1, 2)
+    assert found == pytest.approx((2, 1, 2))
+
+
+def inflate(path):
+    with h5py.File(path.with_suffix(".h5"), "a") as file:
+        del file["Mesh/mesh/geometry"]
+        file.create_dataset("Mesh/mesh/geometry", (10**12, 2), float, chunks=(8, 2))
+
+
+def replacing(old, new):
+    return lambda path: path.write_text(path.read_text().replace(old, new))
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        (replacing("</Xdmf>", ""), "cut off"),
+        (replacing('"9 2"', '"9000000000000 2"'), "Dimensions"),
+        (replacing('"Triangle"', '"Hexahedron"'), "triangles or tetrahedra are needed"),
+        (lambda path: path.with_suffix(".h5").unlink(), r"bad\.h5 is missing"),
+        (lambda path: path.with_suffix(".h5").write_text("\x89HDF"), r"bad\.h5 is cut off"),
+        (inflate, "counts"),
+    ],
+)
+def test_bad_xdmf(shared_tmp_path, damage, cause):
+    path = shared_tmp_path / "bad.xdmf"
+    write_with_dolfinx(path, dmesh.create_unit_square(comm, 2, 2))
+    on_first_rank(damage, path)
+    with pytest.raises(ValueError, match=rf"bad\.xdmf: .*{cause}"):
+        read_mesh(path)
