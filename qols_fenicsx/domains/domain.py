@@ -11,7 +11,7 @@ from dolfinx import mesh as dmesh
 from qols_fenicsx.mesh.hierarchy import Hierarchy
 from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.mesh.refinement import Refinement
-from qols_fenicsx.mesh.validation import check_mesh, check_tags, straightened
+from qols_fenicsx.mesh.validation import check_curved_cells, check_mesh, check_tags, straightened
 
 # By name or number: a tag, several tags, or one of DOLFINx's physical groups.
 type Groups = Mapping[Any, Any]
@@ -21,12 +21,14 @@ class Domain:
     """A triangle or tetrahedron mesh that can be refined by newest-vertex bisection.
 
     Args:
-        mesh: A conforming DOLFINx mesh, partitioned in any way.
+        mesh: A conforming DOLFINx mesh, partitioned in any way. Curved cells keep their shape
+            through every refinement.
         facet_tags: Tags by which boundary conditions may be keyed.
         cell_tags: Tags by which coefficients may be keyed.
         facet_groups: The tag, or tags, that a name or group number stands for. The
             `physical_groups` of `dolfinx.io.gmsh` will do.
         cell_groups: The same for cells.
+        curved: If false, curved cells are straightened. `domain.mesh` is then a new mesh.
     """
 
     def __init__(
@@ -37,6 +39,7 @@ class Domain:
         *,
         facet_groups: Groups | None = None,
         cell_groups: Groups | None = None,
+        curved: bool = True,
     ):
         check_mesh(mesh)
         dim = mesh.topology.dim
@@ -45,7 +48,9 @@ class Domain:
         self.facet_tags, self.cell_tags = facet_tags, cell_tags
         self.facet_groups, self.cell_groups = _of(dim - 1, facet_groups), _of(dim, cell_groups)
         labelled = LabelledMesh.initial(mesh)
-        if labelled.is_curved:
+        if curved:
+            check_curved_cells(mesh)
+        elif labelled.is_curved:
             refinement = straightened(labelled)
             _carry_tags(self, refinement)
             labelled = refinement.fine
@@ -86,6 +91,7 @@ def follow_mesh(domain: Domain) -> Hierarchy:
     """The inside of a domain, made anew if its mesh was moved. That then is a first mesh."""
     if hierarchy_of(domain).has_moved():
         check_mesh(domain.mesh)
+        check_curved_cells(domain.mesh)
         _place(domain, Hierarchy.starting_at(LabelledMesh.initial(domain.mesh)))
     return hierarchy_of(domain)
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from qols_fenicsx.mesh import rule
+from qols_fenicsx.mesh.curved import bent, map_element, map_nodes, restricted
 from qols_fenicsx.mesh.labelled import LabelledMesh, build_mesh, cell_points
 from qols_fenicsx.mesh.refinement import Refinement
 from qols_fenicsx.parallel import Route, anywhere
@@ -10,6 +11,8 @@ from qols_fenicsx.parallel import Route, anywhere
 
 class Bisection:
     """Cells on their way from one mesh to a finer one. They stay on their rank until `finish`.
+
+    Curved cells are cut in their reference coordinates, and each child keeps its parent's map.
 
     Attributes:
         size: The number of cells on this rank.
@@ -70,6 +73,10 @@ class Bisection:
         """The new mesh, rebalanced, and the means to carry data over to it."""
         cells = {key: rows[: self.size] for key, rows in self._cells.items()}
         mesh, moved = build_mesh(self._coarse.comm, cells["names"], cells["points"])
+        if self._coarse.is_curved:
+            old = self._coarse.mesh
+            nodes = map_nodes(old)[cells["parent"]]
+            mesh = bent(mesh, old, moved(restricted(map_element(old), nodes, cells["barycentric"])))
         names = moved(cells["names"])
         order = np.broadcast_to(np.arange(self._dim + 1, dtype=np.int8), names.shape)
         kind, lineage = moved(cells["kind"]), moved(cells["lineage"])

@@ -14,7 +14,7 @@ from dolfinx import mesh as dmesh
 
 from qols_fenicsx.mesh import rule
 from qols_fenicsx.native import native
-from qols_fenicsx.parallel import Directory, Gather, anywhere, counts
+from qols_fenicsx.parallel import Directory, Gather, anywhere, counts, largest
 
 # A UFL element, or (family, degree) with an optional shape, as `fem.functionspace` takes them.
 type Element = tuple | ufl.AbstractFiniteElement
@@ -77,6 +77,14 @@ class LabelledMesh:
     def is_curved(self) -> bool:
         """Whether the cells are images of polynomial maps of a degree above one."""
         return self.mesh.geometry.cmaps[0].degree > 1
+
+    @property
+    def resolution(self) -> float:
+        """The least diameter of a cell, over its coordinates, that floating point resolves.
+
+        The rounding of a curved cell's many nodes adds up in its Jacobian.
+        """
+        return 1e-13 * self.mesh.geometry.cmaps[0].degree ** 3
 
     @cached_property
     def cell_facets(self) -> np.ndarray:
@@ -176,7 +184,7 @@ def vertex_names(mesh: dmesh.Mesh) -> np.ndarray:
 
 
 def diameters(mesh: dmesh.Mesh) -> np.ndarray:
-    """The longest edge of each owned cell."""
+    """The largest distance between two geometry nodes of each owned cell."""
     return mesh.h(mesh.topology.dim, np.arange(len(cell_nodes(mesh)), dtype=np.int32))
 
 
@@ -220,6 +228,8 @@ def build_mesh(comm: MPI.Comm, names: np.ndarray, points: np.ndarray) -> tuple[d
     )
     mesh = dmesh.Mesh(built, ufl.Mesh(element))
     gather = Gather(comm, len(names), mesh.topology.original_cell_index)
-    if anywhere(comm, gather(points) != cell_points(mesh)):
+    # Ranks may disagree on a shared vertex in its last bits.
+    slack = 1e-13 * largest(comm, np.abs(local_points))
+    if anywhere(comm, np.abs(gather(points) - cell_points(mesh)) > slack):
         raise RuntimeError("Two vertices got the same 64-bit name. Renumber the initial mesh.")
     return mesh, gather

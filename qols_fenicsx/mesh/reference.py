@@ -6,6 +6,25 @@ import basix
 import numpy as np
 from dolfinx import fem
 
+from qols_fenicsx.mesh import rule
+
+
+def barycentric(points: np.ndarray) -> np.ndarray:
+    """The barycentric coordinates of an element's points, with exact zeros on the facets."""
+    coordinates = np.column_stack([1 - points.sum(axis=1), points])
+    return np.where(np.abs(coordinates) < 1e-12, 0.0, coordinates)
+
+
+def placements(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Group cells by the barycentric coordinates of their vertices in their parents.
+
+    Returns:
+        One cell of each group, and the group of each cell. There are few groups.
+    """
+    flat = corners.reshape(len(corners), corners.shape[1] ** 2).view(np.uint64)
+    keys = rule.name_of(rule.mix(rule.mix(flat) + np.arange(flat.shape[1], dtype=np.uint64)))
+    return np.unique(keys, return_index=True, return_inverse=True)[1:]
+
 
 def interpolated(element: basix.finite_element.FiniteElement, values: np.ndarray) -> np.ndarray:
     """The element's degrees of freedom of several fields, as (dofs, fields).

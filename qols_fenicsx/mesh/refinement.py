@@ -6,7 +6,7 @@ from dolfinx import fem
 
 from qols_fenicsx.mesh import rule
 from qols_fenicsx.mesh.labelled import LabelledMesh
-from qols_fenicsx.mesh.reference import interpolated, orientations, transformed
+from qols_fenicsx.mesh.reference import interpolated, orientations, placements, transformed
 from qols_fenicsx.parallel import Gather
 
 
@@ -80,10 +80,7 @@ class Refinement:
         values = transformed(source.element.Tt_apply, values, orientations(source, old))
         values = self._from_parents(values)
 
-        # Cells sit in their parents in few distinct ways, and each way has one matrix.
-        flat = self._barycentric.reshape(len(new), (self.fine.dim + 1) ** 2).view(np.uint64)
-        ways = rule.name_of(rule.mix(rule.mix(flat) + np.arange(flat.shape[1], dtype=np.uint64)))
-        _, first, way = np.unique(ways, return_index=True, return_inverse=True)
+        first, way = placements(self._barycentric)
         if len(first):
             matrices = _restrictions(element, self._barycentric[first])
             for chunk in np.array_split(new, len(new) * element.dim**2 // 2**22 + 1):

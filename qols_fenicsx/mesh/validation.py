@@ -1,11 +1,11 @@
 """Which meshes and tags the method accepts."""
 
-import warnings
-
 import numpy as np
 from dolfinx import mesh as dmesh
 
 from qols_fenicsx.mesh import rule
+from qols_fenicsx.mesh.curved import map_element, map_nodes
+from qols_fenicsx.mesh.folding import find_fold
 from qols_fenicsx.mesh.labelled import (
     LabelledMesh,
     build_mesh,
@@ -49,6 +49,22 @@ def check_mesh(mesh: dmesh.Mesh) -> None:
             )
 
 
+def check_curved_cells(mesh: dmesh.Mesh) -> None:
+    """Raise, on every rank, if a cell of a mesh that passed `check_mesh` folds over."""
+    if mesh.geometry.cmaps[0].degree == 1:
+        return
+    nodes = map_nodes(mesh)
+    with collectively(mesh.comm):
+        if not np.isfinite(nodes).all():
+            raise ValueError("The mesh has coordinates that are not finite.")
+        if (place := find_fold(map_element(mesh), nodes)) is not None:
+            raise ValueError(
+                f"A curved cell folds over at ({', '.join(f'{x:.6g}' for x in place)}): its "
+                "Jacobian vanishes or changes sign. Mesh more finely there, let Gmsh repair it "
+                "(Mesh.HighOrderOptimize = 2), or straighten the cells with curved=False."
+            )
+
+
 def check_tags(keyword: str, tags: dmesh.MeshTags | None, mesh: dmesh.Mesh, dim: int) -> None:
     """Raise unless these are tags on the mesh's entities of this dimension."""
     if tags is None:
@@ -63,9 +79,6 @@ def check_tags(keyword: str, tags: dmesh.MeshTags | None, mesh: dmesh.Mesh, dim:
 
 def straightened(curved: LabelledMesh) -> Refinement:
     """The passage from a mesh of higher order to the one with straight sides."""
-    warnings.warn(
-        "The mesh's curved cells were straightened. Write data on `domain.mesh`.", stacklevel=3
-    )
     mesh, moved = build_mesh(curved.comm, vertex_names(curved.mesh), cell_points(curved.mesh))
     names = moved(curved.names)
     straight = LabelledMesh(

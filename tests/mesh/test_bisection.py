@@ -155,7 +155,7 @@ def test_curved_cells_are_straightened_with_their_tags():
     element = ufl.Mesh(basix.ufl.element("P", "triangle", 2, shape=(2,)))
     mesh = dmesh.create_mesh(WORLD, np.arange(6)[None][mine], element, points[mine])
     tags = dmesh.meshtags(mesh, 1, dmesh.locate_entities_boundary(mesh, 1, side(1, 0)), 4)
-    with pytest.warns(UserWarning, match="straightened"):
-        domain = qols.Domain(mesh, tags).refined(2)
+    domain = qols.Domain(mesh, tags, curved=False).refined(2)
+    assert not labelled_of(domain).is_curved
     assert total(WORLD, measures(cell_points(domain.mesh))) == pytest.approx(0.5)
     assert boundary_area(labelled_of(domain), select_sides(domain, "", 4)) == pytest.approx(1)
