@@ -14,7 +14,7 @@ def find_pieces(labelled: LabelledMesh) -> np.ndarray:
     comm, facets = labelled.comm, labelled.cell_facets
     cells = np.repeat(np.arange(len(facets)), facets.shape[1])
     links = np.column_stack([cells, len(facets) + facets.ravel()])
-    local = np.unique(_components(links)[: len(facets)], return_inverse=True)[1]
+    local = np.unique(components(links)[: len(facets)], return_inverse=True)[1]
     count = int(local.max(initial=-1)) + 1
     local += offset(comm, count)
 
@@ -22,10 +22,11 @@ def find_pieces(labelled: LabelledMesh) -> np.ndarray:
     cell, side = np.nonzero(np.bincount(facets.ravel())[facets] == 1)
     names = rule.name_of(labelled.names[cell[:, None], rule.facets(labelled.dim)[side]])
     joined = np.column_stack([local[cell], Lookup(comm, names, names)(local[cell])])
-    return _components(np.concatenate(gathered(comm, np.unique(joined, axis=0))))[local]
+    return components(np.concatenate(gathered(comm, np.unique(joined, axis=0))))[local]
 
 
-def _components(links: np.ndarray) -> np.ndarray:
-    size = int(links.max(initial=0)) + 1
+def components(links: np.ndarray, size: int | None = None) -> np.ndarray:
+    """The number of each node's component in a graph with these pairs as its edges."""
+    size = size or int(links.max(initial=0)) + 1
     graph = coo_array((np.ones(len(links), dtype=bool), tuple(links.T)), shape=(size, size))
     return connected_components(graph, directed=False)[1]

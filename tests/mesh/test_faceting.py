@@ -1,0 +1,117 @@
+"""Faceted curves are told from real corners, and their error is estimated."""
+
+import numpy as np
+import pytest
+from helpers import WORLD, box
+from mesh.parts import part, shell
+
+import qols_fenicsx as qols
+from qols_fenicsx.domains.domain import labelled_of
+from qols_fenicsx.mesh.faceting import faceting_error
+from qols_fenicsx.mesh.labelled import cell_points, measures
+from qols_fenicsx.parallel import total
+
+pytestmark = pytest.mark.parallel
+
+
+def estimate(domain):
+    return faceting_error(labelled_of(domain), domain.cell_tags)
+
+
+def volume(domain, tag=None):
+    sizes = measures(cell_points(domain.mesh))
+    return total(WORLD, sizes if tag is None else sizes[domain.cell_tags.find(tag)])
+
+
+def polygon(corners, height=None):
+    def build(occ):
+        points = [occ.addPoint(x, y, 0) for x, y in corners]
+        lines = [occ.addLine(points[i - 1], point) for i, point in enumerate(points)]
+        face = occ.addPlaneSurface([occ.addCurveLoop(lines)])
+        if height:
+            occ.extrude([(2, face)], 0, 0, height)
+
+    return build
+
+
+def regular(n):
+    return [(np.cos(2 * np.pi * k / n), np.sin(2 * np.pi * k / n)) for k in range(n)]
+
+
+def chamfered_box(occ):
+    solid = occ.addBox(0, 0, 0, 1, 1, 1)
+    occ.synchronize()
+    edges = [tag for _, tag in occ.getEntities(1)]
+    loops = {face: occ.getCurveLoops(face)[1][0] for _, face in occ.getEntities(2)}
+    faces = [next(face for face, loop in loops.items() if edge in loop) for edge in edges]
+    occ.chamfer([solid], edges, faces, [0.15])
+
+
+def chamfered_square(c):
+    return [(c, 0), (1 - c, 0), (1, c), (1, 1 - c), (1 - c, 1), (c, 1), (0, 1 - c), (0, c)]
+
+
+REAL = {
+    "L": [(0, 0), (1, 0), (1, 1), (-1, 1), (-1, -1), (0, -1)],
+    "hexagon": regular(6),
+    "small chamfers": chamfered_square(0.05),
+    "large chamfers": chamfered_square(0.25),
+    "ramp": [(0, 0), (0.4, 0), (0.8, 0.2), (1.2, 0.2), (1.6, 0), (2, 0), (2, 1), (0, 1)],
+    "zigzag": [*((k / 6, 0.04 * (k % 2)) for k in range(13)), (2, 1), (0, 1)],
+}
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("name", REAL)
+def test_real_corners_cost_nothing(name, dim):
+    assert estimate(part(polygon(REAL[name], 0.5 * (dim - 2)), dim, 0.4)) == 0
+
+
+def test_boxes_and_curved_cells_cost_nothing():
+    assert estimate(qols.Domain(box(2, 1))) == estimate(qols.Domain(box(3, 2)).refined(2)) == 0
+    assert estimate(part(chamfered_box, 3, 0.4)) == 0
+    assert estimate(shell(2, 0.6, order=2)) == 0
+
+
+@pytest.mark.parametrize(
+    ("build", "dim", "size", "exact"),
+    [
+        (lambda occ: occ.addDisk(0, 0, 0, 1, 1), 2, 1.0, np.pi),
+        (lambda occ: occ.addDisk(0, 0, 0, 1, 1), 2, 0.1, np.pi),
+        (lambda occ: occ.addDisk(0, 0, 0, 2, 1), 2, 0.3, 2 * np.pi),
+        (lambda occ: occ.addSphere(0, 0, 0, 1), 3, 0.4, 4 * np.pi / 3),
+        (lambda occ: occ.addCylinder(0, 0, 0, 0, 0, 2, 1), 3, 0.4, 2 * np.pi),
+        (lambda occ: occ.addTorus(0, 0, 0, 1, 0.5), 3, 0.25, np.pi**2 / 2),
+        (polygon(regular(16), 1.0), 3, 0.5, np.pi),
+    ],
+)
+def test_the_estimate_is_near_the_missing_volume(build, dim, size, exact):
+    domain = part(build, dim, size)
+    assert 0.6 < estimate(domain) / (exact / volume(domain) - 1) < 2
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_refinement_and_units_change_nothing(dim):
+    domain = shell(dim, 0.7)
+    fine = domain.refined(2, np.arange(0, len(cell_points(domain.mesh)), 3))
+    fine.mesh.geometry.x[:] = 1e-6 * fine.mesh.geometry.x + 1e-3
+    assert estimate(fine) == pytest.approx(estimate(domain), rel=1e-6)
+    assert estimate(domain) > 0.01
+
+
+def test_an_inclusion_counts_where_it_is_tagged():
+    def build(occ):
+        occ.fragment(
+            [(2, occ.addDisk(0, 0, 0, 0.8, 0.8))], [(2, occ.addRectangle(-1, -1, 0, 2, 2))]
+        )
+
+    domain = part(build, 2, 0.3)
+    assert faceting_error(labelled_of(domain)) == 0
+    assert estimate(domain) == pytest.approx((0.64 * np.pi - volume(domain, 1)) / 4, rel=0.05)
+
+
+def test_a_small_hole_counts_by_its_perimeter():
+    def build(occ):
+        occ.cut([(2, occ.addRectangle(-1, -1, 0, 2, 2))], [(2, occ.addDisk(0, 0, 0, 0.01, 0.01))])
+
+    assert estimate(part(build, 2, 0.5)) == pytest.approx(1 - np.sinc(1 / 7), rel=0.05)
