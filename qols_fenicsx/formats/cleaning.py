@@ -1,11 +1,13 @@
 """From the records of a mesh file to the arrays of a mesh that DOLFINx can be given."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import combinations
 
 import numpy as np
 
-from qols_fenicsx.formats.records import NO_GROUP, MeshFile
+from qols_fenicsx.formats.contacts import check_contacts, neighbours, sides_of
+from qols_fenicsx.formats.curving import cell_maps, numbered_nodes
+from qols_fenicsx.formats.records import NO_GROUP, Elements, MeshFile, number_sets
 
 
 @dataclass
@@ -19,97 +21,113 @@ class Tags:
 
 @dataclass
 class CleanMesh:
-    """Each cell once, on the points that cells use, both in the order of the file."""
+    """Each cell once, on the vertices that cells use, both in the order of the file.
+
+    The other nodes of curved cells come after the vertices.
+    """
 
     points: np.ndarray
     cells: np.ndarray
+    order: int
     facet_tags: Tags | None
     cell_tags: Tags | None
     warnings: list[str]
 
 
-def clean(file: MeshFile) -> CleanMesh:
+def clean(file: MeshFile, curved: bool = True) -> CleanMesh:
     """Keep the cells and facets of a file, or raise a ValueError if they form no mesh."""
-    corners = max((e.vertices.shape[1] for e in file.elements if len(e.vertices)), default=0)
-    if corners < 3:
-        raise ValueError(
-            "it holds no triangles or tetrahedra. If a model has physical groups, Gmsh saves "
-            "only those: add a Physical Surface or Physical Volume"
-        )
-    listed, cell_groups = _elements(file, corners)
-    cells = listed[np.sort(_number(listed)[1])]
-    used = np.unique(cells)
-    points = _coordinates(file.points[used], corners - 1)
-    if (np.diff(np.sort(cells), axis=1) == 0).any():
+    _check_nodes(file)
+    listed, cell_groups = _elements(file, file.dim)
+    chosen = np.sort(number_sets(listed)[1])
+    if (np.diff(np.sort(listed), axis=1) == 0).any():
         raise ValueError("it has a degenerate cell, with the same node at two corners")
-
-    warnings = []
-    if any(block.curved for block in file.elements):
-        warnings.append("its cells of second or higher order were straightened")
-    facets, facet_groups = _elements(file, corners - 1)
-    attached = _are_facets(facets, cells)
-    stray = np.unique(facet_groups[~attached & (facet_groups != NO_GROUP)]).tolist()
-    if stray:
-        labels = [file.names.get((corners - 2, group), group) for group in stray]
-        warnings.append(f"elements of the groups {labels} are no facets of cells, and were dropped")
-    for dim, groups in ((corners - 2, facet_groups), (corners - 1, cell_groups)):
-        filled = set(np.unique(groups).tolist())
-        if empty := [name for (d, n), name in file.names.items() if d == dim and n not in filled]:
-            warnings.append(f"the groups {empty} have no elements (Mesh.SaveAll empties MSH 2.2's)")
-
     # Nodes are told apart by number and never by position, so a slit stays open.
+    used = np.unique(listed)
+    points, cells = file.points[used, : file.dim], np.searchsorted(used, listed[chosen])
+
+    sides, others = sides_of(listed[chosen]), neighbours(cells)
+    for name, nodes in file.node_sets.items():
+        if not any(name in names for names in file.names.values()):
+            is_held = (others < 0) & np.isin(sides, nodes).all(axis=1)
+            file.add_group(name, [Elements.of(file.dim - 1, sides[is_held])])
+    facets, facet_groups = _elements(file, file.dim - 1)
+    numbers = number_sets(np.concatenate([sides, facets]))[0]
+    attached = np.isin(numbers[len(sides) :], numbers[: len(sides)])
+
+    is_raised = any(block.order > 1 for block in file.elements if block.dim == file.dim)
+    warnings = [
+        *file.warnings,
+        *check_contacts(points, cells, others, is_raised),
+        *_losses(file, facet_groups[~attached]),
+    ]
+    maps, order = cell_maps(file, chosen) if curved and is_raised else (points, 1)
+    if order > 1:
+        points, cells = numbered_nodes(points, cells, maps, order)
     return CleanMesh(
         points,
-        np.searchsorted(used, cells),
+        cells,
+        order,
         _tags(np.searchsorted(used, facets[attached]), facet_groups[attached], file),
         _tags(np.searchsorted(used, listed), cell_groups, file),
         warnings,
     )
 
 
-def _elements(file: MeshFile, corners: int) -> tuple[np.ndarray, np.ndarray]:
-    blocks = [block for block in file.elements if block.vertices.shape[1] == corners]
+def _elements(file: MeshFile, dim: int) -> tuple[np.ndarray, np.ndarray]:
+    blocks = [block for block in file.elements if block.dim == dim]
     return (
-        np.concatenate([np.empty((0, corners), np.int64), *(b.vertices for b in blocks)]),
+        np.concatenate([np.empty((0, dim + 1), np.int64), *(b.vertices for b in blocks)]),
         np.concatenate([np.empty(0, np.int64), *(b.groups for b in blocks)]),
     )
 
 
-def _number(sets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Number the rows so that those with equal entries agree. Also give each number's first row."""
-    rows = np.sort(sets, axis=1)
-    order = np.lexsort(rows.T)
-    new = np.ones(len(rows), dtype=bool)
-    new[1:] = (rows[order[1:]] != rows[order[:-1]]).any(axis=1)
-    numbers = np.empty(len(rows), dtype=np.int64)
-    numbers[order] = np.cumsum(new) - 1
-    return numbers, order[new]
-
-
-def _coordinates(points: np.ndarray, dim: int) -> np.ndarray:
-    if not np.isfinite(points).all():
-        raise ValueError("it has coordinates that are not finite")
-    if points.shape[1] < dim:
-        raise ValueError("it has tetrahedra, but only two coordinates")
-    if points.shape[1] > dim:
+def _check_nodes(file: MeshFile) -> None:
+    """Raise unless the file has cells, whose nodes exist and have the cells' dimension."""
+    if file.dim < 2:
+        raise ValueError(
+            "it holds no triangles or tetrahedra. If a model has physical groups, Gmsh saves "
+            "only those: add a Physical Surface or Physical Volume"
+        )
+    is_used = np.zeros(len(file.points), dtype=bool)
+    for block in file.elements:
+        if block.nodes.size and not 0 <= block.nodes.min() <= block.nodes.max() < len(is_used):
+            raise ValueError(f"an element has a node outside the {len(is_used)} that it defines")
+        is_used[block.nodes] |= block.dim == file.dim
+    points = file.points[is_used]
+    if not (np.abs(points) < 1e50).all():
+        raise ValueError("it has coordinates that are not finite, or absurdly large")
+    if points.shape[1] < file.dim:
+        raise ValueError(f"it has cells of dimension {file.dim}, but {points.shape[1]} coordinates")
+    if points.shape[1] > file.dim:
         extent = np.ptp(points, axis=0)
-        if extent[2] > 1e-9 * extent.max() + 8 * np.spacing(np.abs(points[:, 2]).max()):
+        slack = 1e-9 * extent.max() + 8 * np.spacing(np.abs(points).max(axis=0))
+        if extent[2] <= slack[2]:
+            return
+        normal = np.linalg.svd(points - points[0], full_matrices=False)[2][-1]
+        if np.ptp(points @ normal) <= slack.max():
+            plane = {0: "the yz plane", 1: "the xz plane"}.get(int(extent.argmin()))
             raise ValueError(
-                "its triangles form a surface in 3D, but they must lie in a plane of constant z. "
-                "For a solid, mesh the volume and put it in a Physical Volume"
+                f"its triangles lie parallel to {plane}: rotate them into the xy plane"
+                if plane and extent.min() <= slack.max()
+                else "its triangles lie in a tilted plane: rotate them into the xy plane"
             )
-    return points[:, :dim]
+        raise ValueError(
+            "its triangles form a surface in 3D, but they must lie in a plane of constant z. "
+            "For a solid, mesh the volume and put it in a Physical Volume"
+        )
 
 
-def _are_facets(facets: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """Which of the facets belong to a cell."""
-    corners = cells.shape[1]
-    sides = cells[:, list(combinations(range(corners), corners - 1))].reshape(-1, corners - 1)
-    numbers, first = _number(np.concatenate([sides, facets]))
-    neighbours = np.bincount(numbers[: len(sides)], minlength=len(first))
-    if neighbours.max() > 2:
-        raise ValueError("its cells overlap: more than two of them share a facet")
-    return neighbours[numbers[len(sides) :]] > 0
+def _losses(file: MeshFile, stray_groups: np.ndarray) -> Iterator[str]:
+    """Warnings about the groups that do not reach the mesh whole."""
+    if stray := np.unique(stray_groups[stray_groups != NO_GROUP]).tolist():
+        labels = [file.names.get((file.dim - 1, group), [group])[0] for group in stray]
+        yield f"elements of the groups {labels} are no facets of cells, and were dropped"
+    for dim in (file.dim - 1, file.dim):
+        filled = set(np.unique(_elements(file, dim)[1]).tolist())
+        if empty := [
+            name[0] for (d, n), name in file.names.items() if d == dim and n not in filled
+        ]:
+            yield f"the groups {empty} have no elements (Mesh.SaveAll empties MSH 2.2's)"
 
 
 def _tags(vertices: np.ndarray, groups: np.ndarray, file: MeshFile) -> Tags | None:
@@ -119,14 +137,14 @@ def _tags(vertices: np.ndarray, groups: np.ndarray, file: MeshFile) -> Tags | No
         return None
     if np.abs(groups).max() > np.iinfo(np.int32).max:
         raise ValueError("it has a group number that does not fit in 32 bits")
-    entities, first = _number(vertices)
+    entities, first = number_sets(vertices)
     numbers, index = np.unique(groups, return_inverse=True)
     entities, index = np.divmod(np.unique(entities * len(numbers) + index), len(numbers))
     column = np.arange(len(entities)) - np.searchsorted(entities, entities)
     table = np.full((len(first), column.max() + 1), NO_GROUP)
     table[entities, column] = numbers[index]
 
-    combination, example = _number(table)
+    combination, example = number_sets(table)
     sets = [row[row != NO_GROUP].tolist() for row in table[example]]
     values = _tag_values(sets)
     members: dict[int, set[int]] = {}
@@ -138,7 +156,7 @@ def _tags(vertices: np.ndarray, groups: np.ndarray, file: MeshFile) -> Tags | No
     for number, tags in sorted(members.items()):
         if tags != {number}:
             mapping[number] = sorted(tags)
-        if name := file.names.get((vertices.shape[1] - 1, number)):
+        for name in file.names.get((vertices.shape[1] - 1, number), ()):
             mapping[name] = sorted(tags.union(mapping.get(name, ())))
     return Tags(vertices[first], np.array(values, dtype=np.int32)[combination], mapping)
 

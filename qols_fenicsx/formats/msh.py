@@ -8,32 +8,48 @@ asks for.
 import codecs
 import re
 from collections.abc import Iterator
+from math import comb
 from pathlib import Path
 
 import numpy as np
 
+from qols_fenicsx.formats.layouts import edge_layout, layout
 from qols_fenicsx.formats.records import (
     NO_GROUP,
+    PERIODIC,
     Elements,
     MeshFile,
+    decoded,
     leading_rows,
-    not_simplices,
     parse_numbers,
+    require_simplices,
+    rows_of,
     whole,
 )
 
-# Gmsh's element type: its dimension and its number of nodes, of which the corners come first.
-_SIMPLICES = {
-    **{15: (0, 1)},
-    **{1: (1, 2), 8: (1, 3), 26: (1, 4), 27: (1, 5), 28: (1, 6)},
-    **{2: (2, 3), 9: (2, 6), 20: (2, 9), 21: (2, 10), 22: (2, 12), 23: (2, 15), 25: (2, 21)},
-    **{4: (3, 4), 11: (3, 10), 29: (3, 20), 30: (3, 35), 31: (3, 56)},
+# Gmsh's element types, by dimension and then by order: from 1, and from 3 for incomplete cells.
+_COMPLETE = {
+    0: (15,),
+    1: (1, 8, 26, 27, 28, 62, 63, 64, 65, 66),
+    2: (2, 9, 21, 23, 25, 42, 43, 44, 45, 46),
+    3: (4, 11, 29, 30, 31, 71, 72, 73, 74, 75),
 }
-_OTHER_CELLS = {
-    **dict.fromkeys((3, 10, 16, 36, 37), "quadrilaterals"),
-    **dict.fromkeys((5, 12, 17, 92, 93), "hexahedra"),
-    **dict.fromkeys((6, 13, 18), "prisms"),
-    **dict.fromkeys((7, 14, 19), "pyramids"),
+_INCOMPLETE = {2: (20, 22, 24), 3: (137, 32, 33)}
+_SIMPLICES = {
+    kind: layout(dim, comb(order + dim, dim), "gmsh")
+    for dim, kinds in _COMPLETE.items()
+    for order, kind in enumerate(kinds, 1)
+} | {
+    kind: edge_layout(dim, order)
+    for dim, kinds in _INCOMPLETE.items()
+    for order, kind in enumerate(kinds, 3)
+}
+# Quadrilaterals are read past, by their numbers of nodes, since they may be the faces of solids.
+_QUADRILATERALS = {3: 4, 10: 9, 16: 8, 36: 16, 37: 25, 38: 36, 39: 12, 40: 16, 41: 20}
+_SOLIDS = {
+    **dict.fromkeys((5, 12, 17, 92, 93, 94, 99, 100, 101), "hexahedra"),
+    **dict.fromkeys((6, 13, 18, 90, 91, 106, 111, 112, 113), "prisms"),
+    **dict.fromkeys((7, 14, 19, 118, 119, 120, 125, 126, 127), "pyramids"),
 }
 _INT, _SIZE, _REAL = np.dtype("<i4"), np.dtype("<i8"), np.dtype("<f8")
 _SECTION_START = re.compile(rb"\$(\w+)[ \t\r]*\n")
@@ -41,6 +57,8 @@ _NAME = re.compile(r'\s*([0-3])\s+(\d+)\s+"(.*)"\s*')
 
 Nodes = tuple[np.ndarray, np.ndarray]
 EntityGroups = dict[tuple[int, int], list[int]]
+# Gmsh's element type, the elements' nodes, and their groups.
+Block = tuple[int, np.ndarray, np.ndarray]
 
 
 def read_msh(path: Path) -> MeshFile:
@@ -51,13 +69,14 @@ def read_msh(path: Path) -> MeshFile:
     if b"\n" not in data:
         data = data.replace(b"\r", b"\n")
     if b"$MeshFormat" not in data:
-        raise ValueError("it has no $MeshFormat section, so it is not a Gmsh MSH 2.2 or 4.1 file")
+        raise ValueError(_other_format(data))
 
     version, binary = 0, False
     nodes: list[Nodes] = []
-    elements: list[Elements] = []
-    names: dict[tuple[int, int], str] = {}
-    entities: EntityGroups | None = None
+    blocks: list[Block] = []
+    names: dict[tuple[int, int], list[str]] = {}
+    entities: EntityGroups = {}
+    warnings = []
     for name, body in _sections(data):
         if name == "MeshFormat":
             version, binary = _format(body)
@@ -65,7 +84,9 @@ def read_msh(path: Path) -> MeshFile:
             names |= _names(body)
         elif name == "PartitionedEntities":
             raise ValueError("it is partitioned. Save it whole: it is distributed on reading")
-        elif name in ("Entities", "Nodes", "Elements"):
+        elif name == "Periodic" and body.strip(b"0\0 \t\r\n"):
+            warnings.append(PERIODIC)
+        elif name in ("Entities", "Nodes", "ParametricNodes", "Elements"):
             if not version:
                 raise ValueError(f"${name} comes before $MeshFormat")
             section = _Section(name, body, binary)
@@ -73,12 +94,33 @@ def read_msh(path: Path) -> MeshFile:
                 entities = _entities(section)
             elif name == "Nodes":
                 nodes += _nodes_2(section) if version == 2 else _nodes_4(section)
+            elif name == "ParametricNodes":
+                nodes += _parametric_nodes_2(section)
             else:
-                elements += _elements_2(section) if version == 2 else _elements_4(section, entities)
+                blocks += _elements_2(section) if version == 2 else _elements_4(section, entities)
             section.finish()
-    if not nodes or not elements:
+    if not nodes or not blocks:
         raise ValueError("it has no nodes or no elements: it is cut off, or was saved unmeshed")
-    return MeshFile(_renumber(nodes, elements), elements, names)
+    require_simplices("quadrilaterals" for kind, _, _ in blocks if kind in _QUADRILATERALS)
+    file = MeshFile(*_renumbered(nodes, blocks), names, warnings)
+    if file.dim == 2 and any(dim == 3 for dim, _ in entities):
+        warnings.append(
+            "its model has a volume, but only a surface was saved, which is read as a 2D mesh. "
+            "For the solid, mesh it in 3D and put it in a Physical Volume"
+        )
+    return file
+
+
+def _other_format(data: bytes) -> str:
+    """What a file without a $MeshFormat section is instead."""
+    if re.match(rb"\s*\(\d+\s", data):
+        return (
+            "it is an ANSYS Fluent mesh, which is what meshio writes to .msh by default. "
+            'Write it with file_format="gmsh22"'
+        )
+    if re.match(rb"\s*\$NOD\s", data):
+        return "it is in MSH format 1. Save it as version 4.1 or 2.2"
+    return "it has no $MeshFormat section, so it is not a Gmsh MSH 2.2 or 4.1 file"
 
 
 class _Section:
@@ -135,39 +177,32 @@ def _sections(data: bytes) -> Iterator[tuple[str, bytes]]:
 
 def _format(body: bytes) -> tuple[int, bool]:
     """The major version, and whether the file is binary."""
-    line = re.match(rb"\s*([\d.]+)\s+([01])\s+(\d+)\s*?\n", body)
+    line = re.match(rb"\s*(\d+\.?\d*)\s+([01])\s+(\d+)\s*?\n", body)
     if not line:
         raise ValueError("its $MeshFormat section is damaged")
-    version, binary = line[1].decode(), line[2] == b"1"
-    if version not in ("2", "2.0", "2.1", "2.2", "4.1"):
-        raise ValueError(f"it is in MSH format {version}. Save it as version 4.1 or 2.2")
+    version, binary = float(line[1]), line[2] == b"1"
+    if version not in (2.0, 2.1, 2.2, 4.1):
+        raise ValueError(f"it is in MSH format {version:g}. Save it as version 4.1 or 2.2")
     if binary and (line[3] != b"8" or not body.startswith(b"\1\0\0\0", line.end())):
         raise ValueError("its binary data are not 64-bit little-endian. Save it as text")
-    return int(version[0]), binary
+    return int(version), binary
 
 
-def _names(body: bytes) -> dict[tuple[int, int], str]:
-    try:
-        text = body.decode()
-    except UnicodeDecodeError:
-        text = body.decode("cp1252", errors="replace")
+def _names(body: bytes) -> dict[tuple[int, int], list[str]]:
     names = {}
-    for line in text.strip().split("\n")[1:]:
+    for line in decoded(body).strip().split("\n")[1:]:
         if match := _NAME.fullmatch(line):
-            names[int(match[1]), int(match[2])] = match[3]
+            if match[3]:
+                names[int(match[1]), int(match[2])] = [match[3]]
         elif line.strip():
             raise ValueError(f"$PhysicalNames has the malformed line {line.strip()[:80]!r}")
     return names
 
 
-def _simplex(kind: int) -> tuple[int, int]:
-    if kind not in _SIMPLICES:
-        raise not_simplices(_OTHER_CELLS.get(kind, f"elements of Gmsh's type {kind}"))
-    return _SIMPLICES[kind]
-
-
-def _corners(nodes: np.ndarray, dim: int, groups: np.ndarray) -> Elements:
-    return Elements(nodes[:, : dim + 1], groups, curved=nodes.shape[1] > dim + 1)
+def _node_count(kind: int) -> int:
+    if kind not in _SIMPLICES and kind not in _QUADRILATERALS:
+        require_simplices([_SOLIDS.get(kind, f"elements of Gmsh's type {kind}")])
+    return _QUADRILATERALS.get(kind) or len(_SIMPLICES[kind])
 
 
 def _nodes_2(section: _Section) -> Iterator[Nodes]:
@@ -180,7 +215,14 @@ def _nodes_2(section: _Section) -> Iterator[Nodes]:
         yield whole(records[:, 0], section.name), records[:, 1:]
 
 
-def _elements_2(section: _Section) -> Iterator[Elements]:
+def _parametric_nodes_2(section: _Section) -> Iterator[Nodes]:
+    for _ in range(section.count_line()):
+        yield section.take(1, _INT), section.take(3, _REAL)[None]
+        dim, _ = section.take(2, _INT).tolist()
+        section.take(dim if dim in (1, 2) else 0, _REAL)
+
+
+def _elements_2(section: _Section) -> Iterator[Block]:
     missing = section.count_line()
     values = section.remaining_integers()
     while len(values) >= 3:
@@ -188,7 +230,7 @@ def _elements_2(section: _Section) -> Iterator[Elements]:
         # tag-count" before a block, and the number before each element's tags.
         first, second, tags = values[:3].tolist()
         kind, count = (first, second) if section.binary else (second, 1)
-        dim, nodes = _simplex(kind)
+        nodes = _node_count(kind)
         width = tags + nodes
         if count < 1 or not 0 <= tags < len(values):
             raise section.miscounted()
@@ -205,7 +247,7 @@ def _elements_2(section: _Section) -> Iterator[Elements]:
             raise section.miscounted()
         values, missing = values[rows.size :], missing - len(rows)
         groups = np.abs(rows[:, -width]) if tags else np.zeros(len(rows), dtype=np.int64)
-        yield _corners(rows[:, -nodes:], dim, np.where(groups == 0, NO_GROUP, groups))
+        yield kind, rows[:, -nodes:], np.where(groups == 0, NO_GROUP, groups)
     if missing or len(values):
         raise section.miscounted()
 
@@ -242,25 +284,22 @@ def _nodes_4(section: _Section) -> Iterator[Nodes]:
         yield tags, section.take(count * width, _REAL).reshape(count, width)[:, :3]
 
 
-def _elements_4(section: _Section, entities: EntityGroups | None) -> Iterator[Elements]:
-    for _, entity, kind, count in _blocks_4(section):
-        dim, nodes = _simplex(kind)
+def _elements_4(section: _Section, entities: EntityGroups) -> Iterator[Block]:
+    for dim, entity, kind, count in _blocks_4(section):
+        nodes = _node_count(kind)
         rows = section.take(count * (1 + nodes), _SIZE).reshape(count, 1 + nodes)
-        for group in (entities or {}).get((dim, entity)) or [NO_GROUP]:
-            yield _corners(rows[:, 1:], dim, np.full(count, group or NO_GROUP))
+        for group in entities.get((dim, entity)) or [NO_GROUP]:
+            yield kind, rows[:, 1:], np.full(count, group or NO_GROUP)
 
 
-def _renumber(nodes: list[Nodes], elements: list[Elements]) -> np.ndarray:
-    """The points in the order of their tags. The elements are made to refer to these rows."""
+def _renumbered(nodes: list[Nodes], blocks: list[Block]) -> tuple[np.ndarray, list[Elements]]:
+    """The points in the order of their tags, and a block of each type that refers to these rows."""
     tags, points = (np.concatenate(arrays) for arrays in zip(*nodes, strict=True))
-    tags, order, repeats = np.unique(tags, return_index=True, return_counts=True)
-    if (repeats > 1).any():
-        raise ValueError(f"it defines node {tags[repeats > 1][0]} twice")
-    for block in elements:
-        rows = np.searchsorted(tags, block.vertices)
-        known = rows < len(tags)
-        known[known] = tags[rows[known]] == block.vertices[known]
-        if not known.all():
-            raise ValueError(f"an element has the undefined node {block.vertices[~known][0]}")
-        block.vertices = rows
-    return points[order]
+    order = np.argsort(tags)
+    elements = []
+    for kind in dict.fromkeys(block[0] for block in blocks):
+        listed, groups = map(
+            np.concatenate, zip(*(b[1:] for b in blocks if b[0] == kind), strict=True)
+        )
+        elements.append(Elements(rows_of(tags[order], listed, "node"), _SIMPLICES[kind], groups))
+    return points[order], elements

@@ -1,10 +1,14 @@
 """Mesh files to a distributed `Domain`."""
 
+import math
 import os
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
+from numbers import Integral, Real
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -14,43 +18,67 @@ from dolfinx import graph, io
 from dolfinx import mesh as dmesh
 
 from qols_fenicsx.domains.domain import Domain
+from qols_fenicsx.formats.cad import read_cad
 from qols_fenicsx.formats.cleaning import CleanMesh, Tags, clean
+from qols_fenicsx.formats.curving import HIGHEST_ORDER
 from qols_fenicsx.formats.msh import read_msh
+from qols_fenicsx.formats.records import MeshFile
 from qols_fenicsx.formats.xdmf import read_xdmf
 from qols_fenicsx.parallel import collectively, from_first
 
+type PathLike = str | os.PathLike[str]
+
+# For each format: how its files' names end, and the keywords that its parser takes.
+_FORMATS: dict[Callable[..., MeshFile], tuple[tuple[str, ...], tuple[str, ...]]] = {
+    read_msh: ((".msh", ".msh2", ".msh4"), ()),
+    read_xdmf: ((".xdmf", ".xmf"), ("attributes", "tags")),
+    read_cad: ((".step", ".stp", ".brep", ".geo"), ("size", "order")),
+}
+
 
 def read_mesh(
-    path: str | os.PathLike[str],
+    path: PathLike,
     comm: MPI.Comm = MPI.COMM_WORLD,
     *,
     attributes: Sequence[str] | None = None,
+    tags: PathLike | Sequence[PathLike] | None = None,
+    curved: bool = True,
+    size: float | None = None,
+    order: int | None = None,
 ) -> Domain:
-    """Read a Gmsh (.msh) or XDMF (.xdmf) mesh of triangles or tetrahedra, with its groups.
+    """Read a mesh of triangles or tetrahedra with its groups, or mesh a CAD file.
 
-    The first rank reads the file and distributes it. Curved cells are straightened, with a warning.
+    The first rank reads the file and distributes it. A .geo file is a program, and is run.
 
     Args:
-        path: The file.
+        path: The file. Its extension gives the format.
         comm: The ranks that share the mesh. All of them must call this function.
-        attributes: For an XDMF file with several sets of tags, the names of those to use.
+        attributes: For an XDMF or VTK file with several sets of tags, the names of those to use.
+        tags: For an XDMF or DOLFIN mesh, a second file that holds its tags, or a list of such.
+        curved: If false, curved cells are straightened.
+        size: For a CAD file, the largest size of a cell. By default the mesh is coarse.
+        order: For a CAD file, the order of the cells, from 1 to 5: 4 in 2D and 3 in 3D by default.
 
     Raises:
         OSError: If the file cannot be opened.
         ValueError: If it is damaged, or holds no mesh that `Domain` accepts.
+        ImportError: If its format needs the `cad` extra.
     """
-    path = Path(path)
+    path = Path(path).expanduser()
     part = None
     with collectively(comm), _naming(path):
+        keywords = _checked(attributes, tags, curved, size, order)
         if comm.rank == 0:
-            part = _read(path, attributes)
+            part = _read(path, curved, keywords)
     outline = from_first(comm, part and _without_arrays(part))
     part = part or outline
     for warning in part.warnings:
         warnings.warn(f"{path}: {warning}.", stacklevel=2)
 
     dim = part.points.shape[1]
-    element = basix.ufl.element("Lagrange", ("triangle", "tetrahedron")[dim - 2], 1, shape=(dim,))
+    cell, variant = ("triangle", "tetrahedron")[dim - 2], basix.LagrangeVariant.equispaced
+    variants = {"lagrange_variant": variant} if part.order > 2 else {}
+    element = basix.ufl.element("Lagrange", cell, part.order, shape=(dim,), **variants)
     mesh = dmesh.create_mesh(comm, part.cells, element, part.points)
     facet_tags = _distribute("facet_tags", part.facet_tags, mesh, dim - 1)
     cell_tags = _distribute("cell_tags", part.cell_tags, mesh, dim)
@@ -72,17 +100,42 @@ def _naming(path: Path) -> Iterator[None]:
         raise ValueError(f"Cannot read {path}: {str(error).rstrip('.')}.") from None
 
 
-def _read(path: Path, attributes: Sequence[str] | None) -> CleanMesh:
-    size, suffix = path.stat().st_size, path.suffix.lower()
-    if suffix not in (".msh", ".msh2", ".msh4", ".xdmf", ".xmf"):
-        raise ValueError("its name must end in .msh (Gmsh) or .xdmf")
-    if size == 0:
+def _checked(attributes: Any, tags: Any, curved: Any, size: Any, order: Any) -> dict[str, Any]:
+    """The keywords as the parsers take them."""
+    if not isinstance(curved, bool | np.bool_):
+        raise ValueError(f"curved must be True or False, not {curved!r}")
+    if size is not None and not (isinstance(size, Real) and 0 < float(size) < math.inf):
+        raise ValueError(f"size must be a positive number, not {size!r}")
+    if order is not None:
+        if not isinstance(order, Integral) or not 1 <= int(order) <= HIGHEST_ORDER:
+            raise ValueError(f"order must be from 1 to {HIGHEST_ORDER}, not {order!r}")
+        if order != 1 and not curved:
+            raise ValueError(f"order={order} asks for curved cells, but curved is False")
+    files = [tags] if isinstance(tags, str | os.PathLike) else tags or ()
+    return {
+        "attributes": [attributes] if isinstance(attributes, str) else attributes,
+        "tags": [Path(file).expanduser() for file in files] or None,
+        "size": size and float(size),
+        "order": order and int(order),
+    }
+
+
+def _read(path: Path, curved: bool, keywords: dict[str, Any]) -> CleanMesh:
+    is_empty, name = path.stat().st_size == 0, path.name.lower()
+    parser = next((parser for parser, (ends, _) in _FORMATS.items() if name.endswith(ends)), None)
+    if parser is None:
+        known = ", ".join(end for ends, _ in _FORMATS.values() for end in ends)
+        raise ValueError(f"its name must end in one of {known}")
+    if is_empty:
         raise ValueError("it is empty")
-    if not suffix.startswith(".msh"):
-        return clean(read_xdmf(path, [attributes] if isinstance(attributes, str) else attributes))
-    if attributes is not None:
-        raise ValueError("attributes applies to XDMF files only")
-    return clean(read_msh(path))
+    taken = _FORMATS[parser][1]
+    for keyword, value in keywords.items():
+        if value is not None and keyword not in taken:
+            others = [end for ends, known in _FORMATS.values() if keyword in known for end in ends]
+            raise ValueError(f"{keyword} applies only to {', '.join(others)} files")
+    if not curved:
+        keywords = keywords | {"order": 1}
+    return clean(parser(path, **{keyword: keywords[keyword] for keyword in taken}), curved)
 
 
 def _without_arrays(mesh: CleanMesh) -> CleanMesh:
@@ -91,7 +144,8 @@ def _without_arrays(mesh: CleanMesh) -> CleanMesh:
         tags and Tags(tags.vertices[:0], tags.values[:0], tags.groups)
         for tags in (mesh.facet_tags, mesh.cell_tags)
     )
-    return CleanMesh(mesh.points[:0], mesh.cells[:0], facet_tags, cell_tags, mesh.warnings)
+    points, cells = mesh.points[:0], mesh.cells[:0]
+    return replace(mesh, points=points, cells=cells, facet_tags=facet_tags, cell_tags=cell_tags)
 
 
 def _distribute(name: str, tags: Tags | None, mesh: dmesh.Mesh, dim: int) -> dmesh.MeshTags | None:

@@ -1,48 +1,157 @@
 """The records of a mesh file, whatever its format, and checked access to its numbers."""
 
+import codecs
+import gzip
+import xml.etree.ElementTree as ET
+import zlib
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 
+from qols_fenicsx.formats.layouts import layout
+
 NO_GROUP = np.iinfo(np.int64).min
+PERIODIC = "its periodicity is ignored: the paired sides are ordinary boundaries"
 
 
 @dataclass
 class Elements:
-    """Simplices of one dimension. One that is in several groups is listed once for each.
+    """Simplices of one kind. One that is in several groups is listed once for each.
 
     Attributes:
-        vertices: The rows of `MeshFile.points` at the corners, shape `(n, dimension + 1)`.
+        nodes: The rows of `MeshFile.points` of each element, corners first.
+        layout: Where those nodes lie in the element.
         groups: The group number of each element, or `NO_GROUP`.
-        curved: Whether the file gave more nodes than the corners.
     """
 
-    vertices: np.ndarray
+    nodes: np.ndarray
+    layout: np.ndarray
     groups: np.ndarray
-    curved: bool
+
+    @classmethod
+    def of(cls, dim: int, nodes: np.ndarray, groups: np.ndarray | int = NO_GROUP) -> "Elements":
+        """Elements whose nodes are in VTK's order, which most formats share."""
+        nodes = np.asarray(nodes, dtype=np.int64)
+        return cls(nodes, layout(dim, nodes.shape[1]), np.full(len(nodes), groups, dtype=np.int64))
+
+    @property
+    def dim(self) -> int:
+        """The dimension."""
+        return self.layout.shape[1] - 1
+
+    @property
+    def order(self) -> int:
+        """The polynomial degree of the elements' maps."""
+        return int(self.layout[0, 0])
+
+    @property
+    def vertices(self) -> np.ndarray:
+        """The nodes at the corners."""
+        return self.nodes[:, : self.dim + 1]
+
+    def grouped(self, groups: np.ndarray | int, rows: np.ndarray | None = None) -> "Elements":
+        """These elements, or some of them, in other groups."""
+        nodes = self.nodes if rows is None else self.nodes[rows]
+        return Elements(nodes, self.layout, np.full(len(nodes), groups, dtype=np.int64))
 
 
 @dataclass
 class MeshFile:
-    """Points, elements, and the names of groups by their dimension and number."""
+    """What a parser found.
+
+    Attributes:
+        points: The coordinates of the nodes.
+        elements: Elements of any dimension.
+        names: The names of groups, by their dimension and number.
+        warnings: What the user must be told.
+        node_sets: Named nodes. They stand for the boundary facets that they hold.
+        may_be_warped: Whether the format leaves open that nodes are at Gauss-Lobatto points.
+    """
 
     points: np.ndarray
     elements: list[Elements]
-    names: dict[tuple[int, int], str] = field(default_factory=dict)
+    names: dict[tuple[int, int], list[str]] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    node_sets: dict[str, np.ndarray] = field(default_factory=dict)
+    may_be_warped: bool = False
+
+    @property
+    def dim(self) -> int:
+        """The highest dimension of an element."""
+        return max((block.dim for block in self.elements if len(block.nodes)), default=0)
+
+    def add_group(self, name: str, blocks: Iterable[Elements]) -> None:
+        """Add a group that has no number in the file. It gets the next one of each dimension."""
+        numbers: dict[int, int] = {}
+        for block in (block for block in blocks if len(block.nodes)):
+            if block.dim not in numbers:
+                taken = [b.groups.max(initial=0) for b in self.elements if b.dim == block.dim]
+                taken += [number for dim, number in self.names if dim == block.dim]
+                numbers[block.dim] = int(max(taken, default=0)) + 1
+                self.names[block.dim, numbers[block.dim]] = [name]
+            self.elements.append(block.grouped(numbers[block.dim]))
 
 
-def not_simplices(kind: str) -> ValueError:
-    """The error for a file with cells of another kind."""
-    return ValueError(f"it holds {kind}, but triangles or tetrahedra are needed")
+def require_simplices(kinds: Iterable[str]) -> None:
+    """Raise if a file has cells of these other kinds. Solids are named in place of their faces."""
+    kinds = set(kinds)
+    if named := kinds - {"quadrilaterals"} or kinds:
+        raise ValueError(
+            f"it holds {' and '.join(sorted(named))}, but triangles or tetrahedra are needed"
+        )
+
+
+def plural(kind: str) -> str:
+    """What to call cells of a type that is no simplex, given a format's name for it."""
+    for starts, name in {
+        ("qu", "shell", "pixel"): "quadrilaterals",
+        ("he", "h2", "voxel"): "hexahedra",
+        ("wedge", "prism", "pe", "p15", "p18"): "prisms",
+        ("py", "p13"): "pyramids",
+    }.items():
+        if kind.lower().removeprefix("vtk_lagrange_").startswith(starts):
+            return name
+    return f"cells of the type '{kind}'"
+
+
+def contents(path: Path) -> bytes:
+    """The bytes of a file, unpacked if it is gzipped."""
+    data = path.read_bytes()
+    try:
+        return gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
+    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+        raise ValueError(f"it is cut off or damaged ({error})") from None
+
+
+def decoded(data: bytes) -> str:
+    """Text in UTF-8, UTF-16 or else Windows-1252, with plain line ends."""
+    is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = data.decode("utf-16" if is_wide else "utf-8-sig")
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", errors="replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def parse_xml(path: Path) -> ET.Element:
+    """The root of an XML file."""
+    try:
+        return ET.fromstring(contents(path))
+    except (ET.ParseError, LookupError) as error:
+        raise ValueError(f"it is cut off or is not XML ({error})") from None
 
 
 def parse_numbers(text: bytes | str, where: str) -> np.ndarray:
     """All the numbers of a text, as floats."""
-    # NumPy reads blank text as one number.
-    if not text.strip():
+    line = text.decode("latin-1") if isinstance(text, bytes) else text
+    line = line.replace("\n", " ").replace("\r", " ")
+    if not line.strip():
         return np.empty(0)
+    # Not `fromstring`, which in NumPy 2.0 returns what came before a fault.
     try:
-        return np.fromstring(text, sep=" ")
+        return np.loadtxt([line], comments=None, ndmin=1)
     except ValueError:
         raise ValueError(f"{where} holds text that is not a number") from None
 
@@ -57,8 +166,33 @@ def is_whole(values: np.ndarray) -> bool:
 def whole(values: np.ndarray, where: str) -> np.ndarray:
     """The values as integers, which they must be."""
     if not is_whole(values):
-        raise ValueError(f"{where} holds a fraction where a whole number belongs")
+        raise ValueError(f"{where} holds a fraction or too large a number where an integer belongs")
     return values.astype(np.int64)
+
+
+def rows_of(labels: np.ndarray, wanted: np.ndarray, kind: str) -> np.ndarray:
+    """The positions of the wanted ones among the numbers that a file gives to nodes or elements."""
+    order = np.argsort(labels, kind="stable")
+    known = labels[order]
+    if (twice := known[1:][np.diff(known) == 0]).size:
+        raise ValueError(f"it defines {kind} {twice[0]} twice")
+    slots = np.searchsorted(known, wanted)
+    found = slots < len(known)
+    found[found] = known[slots[found]] == wanted[found]
+    if not found.all():
+        raise ValueError(f"it refers to the undefined {kind} {wanted[~found][0]}")
+    return order[slots]
+
+
+def number_sets(sets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Number the rows so that those with equal entries agree. Also give each number's first row."""
+    rows = np.sort(sets, axis=1)
+    order = np.lexsort(rows.T)
+    new = np.ones(len(rows), dtype=bool)
+    new[1:] = (rows[order[1:]] != rows[order[:-1]]).any(axis=1)
+    numbers = np.empty(len(rows), dtype=np.int64)
+    numbers[order] = np.cumsum(new) - 1
+    return numbers, order[new]
 
 
 def leading_rows(values: np.ndarray, width: int, header: slice) -> np.ndarray:

@@ -5,6 +5,7 @@ others. meshio's cannot read DOLFINx's tags.
 """
 
 import math
+import re
 import xml.etree.ElementTree as ET
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -12,116 +13,165 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from qols_fenicsx.formats.attributes import Attribute, as_tags, chosen, is_candidate
 from qols_fenicsx.formats.records import (
-    NO_GROUP,
     Elements,
     MeshFile,
-    is_whole,
     leading_rows,
-    not_simplices,
+    number_sets,
     parse_numbers,
+    parse_xml,
+    plural,
+    require_simplices,
     whole,
 )
 
-# A topology's dimension and its number of nodes, of which the corners come first.
-_SIMPLICES = {
-    **{"polyvertex": (0, 1), "polyline": (1, 2), "edge_3": (1, 3)},
-    **{"triangle": (2, 3), "triangle_6": (2, 6), "tri_6": (2, 6)},
-    **{"tetrahedron": (3, 4), "tetrahedron_10": (3, 10), "tet_10": (3, 10)},
+_DIMENSIONS = {
+    **{"polyvertex": 0, "polyline": 1, "edge": 1},
+    **{"triangle": 2, "tri": 2, "tetrahedron": 3, "tet": 3},
 }
+# The type and the number of nodes of each code in a mixed topology.
 _MIXED_CODES = {
-    **{1: "polyvertex", 2: "polyline", 4: "triangle", 5: "quadrilateral", 6: "tetrahedron"},
-    **{9: "hexahedron", 34: "edge_3", 36: "triangle_6", 38: "tetrahedron_10"},
+    **{1: ("polyvertex", 1), 2: ("polyline", 2), 4: ("triangle", 3), 6: ("tetrahedron", 4)},
+    **{34: ("edge", 3), 36: ("triangle", 6), 38: ("tetrahedron", 10)},
+    **{5: ("quad", 4), 35: ("quad", 9), 37: ("quad", 8), 7: ("pyramid", 5), 39: ("pyramid", 13)},
+    **{8: ("wedge", 6), 40: ("wedge", 15), 41: ("wedge", 18)},
+    **{9: ("hexahedron", 8), 48: ("hexahedron", 20), 50: ("hexahedron", 27)},
 }
-_GMSH_GROUPS = "gmsh:physical"
 # Deflate, the usual HDF5 filter, cannot exceed 1032.
 _LARGEST_COMPRESSION = 2000
 
 
-def read_xdmf(path: Path, attributes: Sequence[str] | None) -> MeshFile:
+def read_xdmf(
+    path: Path, attributes: Sequence[str] | None, tags: Sequence[Path] | None
+) -> MeshFile:
     """Parse an XDMF file, or raise a ValueError that says what is wrong with it.
 
     Args:
         path: The file.
         attributes: The names of the cell attributes that hold tags, or None to find them.
+        tags: Further files, whose tags of cells or of facets replace those of the first.
     """
-    try:
-        root = ET.parse(path).getroot()
-    except (ET.ParseError, LookupError) as error:
-        raise ValueError(f"it is cut off or is not XML ({error})") from None
-    grids = [grid for grid in root.iterfind("Domain/Grid") if grid.find("Topology") is not None]
-    points = _points(grids, path.parent)
-
-    elements = []
-    found: dict[int, set[str]] = {}
-    for grid in grids:
-        blocks = list(_topology(grid.findall("Topology")[0], path.parent, len(points)))
-        elements += blocks
-        sizes = [len(block.groups) for block in blocks]
-        for name, tags in _tags(grid, path.parent, sum(sizes), attributes):
-            for block, groups in zip(blocks, np.split(tags, np.cumsum(sizes)), strict=False):
-                elements.append(Elements(block.vertices, groups, block.curved))
-                found.setdefault(block.vertices.shape[1], set()).add(name)
-
-    for name in attributes or ():
-        if not any(name in names for names in found.values()):
-            raise ValueError(f"it has no cell attribute {name!r} with whole numbers")
-    corners = max((block.vertices.shape[1] for block in elements), default=0)
-    for names in (found.get(corners, set()), found.get(corners - 1, set())):
-        if len(names) > 1:
-            raise ValueError(
-                f"each of its attributes {sorted(names)} could be the tags. "
-                "Name one for the cells and one for the facets with attributes=[...]"
-            )
-    return MeshFile(points, elements)
-
-
-def _points(grids: list[ET.Element], folder: Path) -> np.ndarray:
-    # Grids of tags include the geometry of their mesh, or repeat it.
-    geometries = [
-        geometry
-        for grid in grids
-        for geometry in grid.findall("Geometry")
-        if geometry.get("Reference") is None
-    ]
-    if not geometries:
+    points, elements, found = _parse(path, attributes)
+    if points is None:
         raise ValueError("it has no grid with a topology and a geometry")
-    candidates = []
-    for geometry in geometries:
+    file = MeshFile(points, elements, may_be_warped=True)
+    replaced: set[int] = set()
+    for other in tags or ():
+        try:
+            extra = _tags_for(file, other, attributes)
+            dims = {block.dim for _, block in extra}
+            if dims & replaced:
+                raise ValueError("another of the files tags the same entities")
+        except ValueError as error:
+            raise ValueError(f"in its file of tags {other}, {error}") from None
+        found, replaced = [a for a in found if a.elements.dim not in dims] + extra, replaced | dims
+    file.elements += chosen(found, file.dim, attributes)
+    orders = {1} | {block.order for block in file.elements if block.dim == file.dim}
+    if any(block.order not in orders for block in file.elements if block.dim == 1):
+        raise ValueError("it has lines of several segments")
+    return file
+
+
+def _tags_for(file: MeshFile, path: Path, wanted: Sequence[str] | None) -> list[Attribute]:
+    """The tags in a second file, which must be on the same nodes and cells."""
+    points, _, found = _parse(path, wanted)
+    found = [attribute for attribute in found if 0 <= file.dim - attribute.elements.dim <= 1]
+    if not found:
+        raise ValueError("no attribute gives whole numbers to cells or facets")
+    if points is not None:
+        theirs, ours = points[:, : file.dim], file.points[:, : file.dim]
+        slack = 1e-6 * np.ptp(ours, axis=0).max()
+        if theirs.shape != ours.shape or not np.allclose(theirs, ours, rtol=0, atol=slack):
+            raise ValueError("the nodes are not those of the mesh")
+    cells = [block.vertices for block in file.elements if block.dim == file.dim]
+    tagged = [block.vertices for _, block in found if block.dim == file.dim]
+    if (number_sets(np.concatenate(cells + tagged))[1] >= sum(map(len, cells))).any():
+        raise ValueError("the cells are not those of the mesh")
+    return found
+
+
+def _parse(
+    path: Path, wanted: Sequence[str] | None
+) -> tuple[np.ndarray | None, list[Elements], list[Attribute]]:
+    root, folder = parse_xml(path), path.parent
+    grids = root.findall("Domain/Grid[Topology]")
+    # Beside a mesh, collections hold results. Only a name makes tags of one of those.
+    steps = root.findall("Domain/Grid//Grid") if wanted or not grids else []
+    grids = grids or [step for step in steps if step.find("Topology") is not None]
+    blocks = {grid: _topology(grid.findall("Topology")[0], folder) for grid in grids}
+
+    found: list[Attribute] = []
+    in_time: dict[str, np.ndarray] = {}
+    for grid in dict.fromkeys(grids + steps) if grids else ():
+        for name, values in _cell_data(grid, folder, wanted):
+            own = grid.find("Topology")
+            elements = blocks.get(grid) or (
+                blocks[_included(grid, grids)] if own is None else _topology(own, folder)
+            )
+            tags = as_tags(name, values, elements)
+            if tags and grid.find("Time") is not None:
+                if not np.array_equal(in_time.setdefault(name, values), values):
+                    raise ValueError(
+                        f"its attribute {name!r} changes in time, so it cannot be the tags. "
+                        "Choose others, or none, with attributes=[...]"
+                    )
+            found += tags
+    return _points(grids, folder), [block for own in blocks.values() for block in own], found
+
+
+def _included(step: ET.Element, grids: list[ET.Element]) -> ET.Element:
+    """The grid whose topology a time step takes over."""
+    pointers = " ".join(child.get("xpointer", "") for child in step)
+    names = re.findall(r"""@Name=["']([^"']*)""", pointers)
+    return next((grid for grid in grids if grid.get("Name") in names), grids[0])
+
+
+def _points(grids: list[ET.Element], folder: Path) -> np.ndarray | None:
+    # Grids of tags include the geometry of their mesh, or repeat it.
+    first = None
+    for geometry in (geometry for grid in grids for geometry in grid.findall("Geometry")):
+        if geometry.get("Reference") is not None:
+            continue
         kind = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
         if kind not in ("XY", "XYZ"):
             raise ValueError(f"its geometry has the type {kind}, but XY or XYZ is needed")
-        candidates.append(_rows(_data(geometry, folder), len(kind), "the geometry"))
-    if not all(np.array_equal(points, candidates[0], equal_nan=True) for points in candidates):
-        raise ValueError("it holds several meshes. Write one to a file of its own")
-    return candidates[0].astype(np.float64)
+        points = _rows(_data(geometry, folder), len(kind), "the geometry").astype(np.float64)
+        first = points if first is None else first
+        if not np.array_equal(points, first, equal_nan=True):
+            raise ValueError("it holds several meshes. Write one to a file of its own")
+    return first
 
 
-def _topology(topology: ET.Element, folder: Path, points: int) -> Iterator[Elements]:
+def _topology(topology: ET.Element, folder: Path) -> list[Elements]:
     kind = topology.get("TopologyType", topology.get("Type", "")).lower()
     if kind == "mixed":
         blocks = list(_mixed(whole(_data(topology, folder), "the topology")))
     else:
-        nodes = _simplex(kind)[1]
-        if topology.get("NodesPerElement", str(nodes)).strip() != str(nodes):
-            raise ValueError(f"its {kind} elements do not have {nodes} nodes each")
+        shape, _, stated = kind.partition("_")
+        if shape not in _DIMENSIONS:
+            require_simplices([plural(kind)])
+        # DOLFINx gives cells of order 3 and up the plain name, with their number of nodes.
+        nodes = _integer(
+            topology.get("NodesPerElement", stated or _DIMENSIONS[shape] + 1), "NodesPerElement"
+        )
+        if nodes < 1 or stated not in ("", str(nodes)):
+            raise ValueError(f"its {kind} elements cannot have {nodes} nodes each")
         values = whole(_data(topology, folder), "the topology")
-        blocks = [(kind, _rows(values, nodes, "the topology"))]
+        blocks = [(shape, _rows(values, nodes, "the topology"))]
+    require_simplices(plural(shape) for shape, _ in blocks if shape not in _DIMENSIONS)
     count = sum(len(rows) for _, rows in blocks)
-    if int(topology.get("NumberOfElements", count)) != count:
+    if _integer(topology.get("NumberOfElements", count), "NumberOfElements") != count:
         raise ValueError("NumberOfElements does not match the size of the topology")
-    for kind, rows in blocks:
-        rows = rows - int(topology.get("BaseOffset", 0))
-        if rows.size and not 0 <= rows.min() <= rows.max() < points:
-            raise ValueError(f"an element has a node outside the {points} of the geometry")
-        dim, nodes = _simplex(kind)
-        yield Elements(rows[:, : dim + 1], np.full(len(rows), NO_GROUP), curved=nodes > dim + 1)
+    base = _integer(topology.get("BaseOffset", 0), "BaseOffset")
+    return [Elements.of(_DIMENSIONS[shape], rows - base) for shape, rows in blocks if len(rows)]
 
 
 def _mixed(values: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
     while len(values):
-        kind = _MIXED_CODES.get(int(values[0]), f"code {values[0]}")
-        nodes = _simplex(kind)[1]
+        if values[0] not in _MIXED_CODES:
+            require_simplices([f"cells of XDMF's code {values[0]}"])
+        kind, nodes = _MIXED_CODES[values[0]]
         header = 2 if kind.startswith("poly") else 1  # These two also state their node count.
         rows = leading_rows(values, header + nodes, slice(0, header))
         if not len(rows) or (header == 2 and rows[0, 1] != nodes):
@@ -130,31 +180,20 @@ def _mixed(values: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
         values = values[rows.size :]
 
 
-def _simplex(kind: str) -> tuple[int, int]:
-    if kind not in _SIMPLICES:
-        raise not_simplices(f"cells of the type '{kind}'")
-    return _SIMPLICES[kind]
-
-
-def _tags(
-    grid: ET.Element, folder: Path, count: int, wanted: Sequence[str] | None
+def _cell_data(
+    grid: ET.Element, folder: Path, wanted: Sequence[str] | None
 ) -> Iterator[tuple[str, np.ndarray]]:
-    """The attributes of a grid that give one whole number for each element."""
-    attributes = [a for a in grid.findall("Attribute") if a.get("Center", "").lower() == "cell"]
-    if wanted is None:
-        # Converted Gmsh files also carry the numbers of their entities, which are no groups.
-        attributes = [a for a in attributes if a.get("Name") != "gmsh:geometrical"]
-    for attribute in attributes:
-        name = attribute.get("Name", "")
-        if wanted is not None and name not in wanted:
-            continue
-        values = _data(attribute, folder)
-        if attribute.get("AttributeType", "Scalar") != "Scalar" or not is_whole(values):
-            continue
-        if len(values) != count:
-            raise ValueError(f"its attribute {name!r} has {len(values)} values for {count} cells")
-        tags = values.astype(np.int64)
-        yield name, np.where(tags == 0, NO_GROUP, tags) if name == _GMSH_GROUPS else tags
+    for attribute in grid.findall("Attribute"):
+        name, kind = attribute.get("Name", ""), attribute.get("AttributeType", "Scalar")
+        if attribute.get("Center", "").lower() == "cell" and kind == "Scalar":
+            if is_candidate(name, wanted):
+                yield name, _data(attribute, folder)
+
+
+def _integer(text: str | int, what: str) -> int:
+    if not re.fullmatch(r"\s*[-+]?\d{1,15}\s*", str(text)):
+        raise ValueError(f"{str(text)[:40]!r} is no possible value for its {what}")
+    return int(text)
 
 
 def _data(parent: ET.Element, folder: Path) -> np.ndarray:
@@ -166,18 +205,24 @@ def _data(parent: ET.Element, folder: Path) -> np.ndarray:
     if form == "XML":
         values = parse_numbers(text, where)
     elif form == "HDF":
-        file, _, name = text.strip().rpartition(":")
-        values = _dataset(folder / file, name)
+        values = _dataset(*_address(text.strip(), folder))
     else:
         raise ValueError(f"{where} is stored as {form}, but XML or HDF is needed")
-    if math.prod(map(int, item.get("Dimensions", str(values.size)).split())) != values.size:
+    shape = [_integer(n, "Dimensions") for n in item.get("Dimensions", str(values.size)).split()]
+    if math.prod(shape) != values.size:
         raise ValueError(f"the Dimensions of {where} do not match its {values.size} numbers")
     return values
 
 
+def _address(text: str, folder: Path) -> tuple[Path, str]:
+    """The two halves of "file:dataset", either of which may hold colons."""
+    for colon in re.finditer(":", text):
+        if (path := folder / text[: colon.start()]).is_file():
+            return path, text[colon.end() :]
+    raise ValueError(f"its data file {folder / text.partition(':')[0]} is missing")
+
+
 def _dataset(path: Path, name: str) -> np.ndarray:
-    if not path.is_file():
-        raise ValueError(f"its data file {path} is missing")
     try:
         with h5py.File(path, locking=False) as file:
             dataset = file.get(name)

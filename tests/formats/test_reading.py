@@ -147,9 +147,8 @@ def test_groups_that_gmsh_emptied_are_reported(from_gmsh):
 
 
 @pytest.mark.parametrize(("dim", "order"), [(2, 2), (3, 2), (2, 5), (3, 3)])
-def test_curved_cells_are_straightened(from_gmsh, dim, order):
-    with pytest.warns(UserWarning, match="straightened"):
-        domain = read_mesh(from_gmsh(dim, ElementOrder=order))
+def test_straight_cells_of_higher_order_give_a_straight_mesh(from_gmsh, dim, order):
+    domain = read_mesh(from_gmsh(dim, ElementOrder=order))
     assert domain.mesh.geometry.cmaps[0].degree == 1
     assert (measure(domain, dim), measure(domain, dim - 1, "ends")) == pytest.approx((2, 2))
 
