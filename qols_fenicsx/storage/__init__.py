@@ -1,0 +1,1 @@
+"""Solutions with their meshes, in files from which a run can go on."""
