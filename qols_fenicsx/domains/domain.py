@@ -2,16 +2,22 @@
 
 import copy
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import numpy.typing as npt
 from dolfinx import mesh as dmesh
 
+from qols_fenicsx.domains import listing
+from qols_fenicsx.domains.census import Census
+from qols_fenicsx.mesh.curved import map_element, with_nodes
 from qols_fenicsx.mesh.hierarchy import Hierarchy
 from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.mesh.refinement import Refinement
 from qols_fenicsx.mesh.validation import check_curved_cells, check_mesh, check_tags, straightened
+from qols_fenicsx.output.atlas import plot_tags
+from qols_fenicsx.output.screen import Destination
 
 # By name or number: a tag, several tags, or one of DOLFINx's physical groups.
 type Groups = Mapping[Any, Any]
@@ -20,9 +26,12 @@ type Groups = Mapping[Any, Any]
 class Domain:
     """A triangle or tetrahedron mesh that can be refined by newest-vertex bisection.
 
+    Printing it lists its keys with their sizes, and does not communicate.
+
     Args:
         mesh: A conforming DOLFINx mesh, partitioned in any way. Curved cells keep their shape
-            through every refinement.
+            through every refinement. Triangles with three coordinates and a constant z are
+            copied to a mesh with two.
         facet_tags: Tags by which boundary conditions may be keyed.
         cell_tags: Tags by which coefficients may be keyed.
         facet_groups: The tag, or tags, that a name or group number stands for. The
@@ -47,6 +56,8 @@ class Domain:
         check_tags("cell_tags", cell_tags, mesh, dim)
         self.facet_tags, self.cell_tags = facet_tags, cell_tags
         self.facet_groups, self.cell_groups = _of(dim - 1, facet_groups), _of(dim, cell_groups)
+        if mesh.geometry.dim > dim:
+            mesh = with_nodes(mesh, mesh.geometry.x[:, :dim])
         labelled = LabelledMesh.initial(mesh)
         if curved:
             check_curved_cells(mesh)
@@ -55,6 +66,13 @@ class Domain:
             _carry_tags(self, refinement)
             labelled = refinement.fine
         self._hierarchy = Hierarchy.starting_at(labelled)
+        self._censuses = _counted(self)
+
+    def __repr__(self) -> str:
+        return listing.as_text(*self._summary())
+
+    def _repr_html_(self) -> str:
+        return listing.as_html(*self._summary())
 
     @property
     def mesh(self) -> dmesh.Mesh:
@@ -76,6 +94,44 @@ class Domain:
         """
         return carried(self, follow_mesh(self).bisected(times, cells))
 
+    def plot(self, path: Destination = None) -> Path | None:
+        """Draw the tagged facets and cells, each with the keys that select it. Collective.
+
+        Args:
+            path: A PNG file to write. Without it the picture appears in the notebook, or in a
+                window.
+
+        Returns:
+            The file that was written, if any.
+        """
+        facets, cells = _counted(self)
+        captions = (
+            listing.captions(facets, self.facet_groups) if facets else {},
+            listing.captions(cells, self.cell_groups) if cells else {},
+        )
+        return plot_tags(labelled_of(self), _tags_of(self), captions, path)
+
+    def _summary(self) -> tuple[str, list[listing.Table]]:
+        labelled, order = self._hierarchy.labelled, map_element(self.mesh).degree
+        cells = f"{labelled.num_cells:,} {('triangles', 'tetrahedra')[labelled.dim - 2]}"
+        headline = f"Domain of {cells}" + (f", curved to order {order}" if order > 1 else "")
+        # Measuring anew would communicate, and one rank may be printing alone.
+        has_sizes = np.array_equal(self.mesh.geometry.x, self._hierarchy.coordinates)
+        if not has_sizes:
+            headline += "; moved since its sizes were measured"
+        tables = []
+        for entity, tags, groups, census in (
+            ("facet", self.facet_tags, self.facet_groups, self._censuses[0]),
+            ("cell", self.cell_tags, self.cell_groups, self._censuses[1]),
+        ):
+            if census and census.tags is tags:
+                tables.append(listing.table(census, groups, entity, has_sizes))
+            elif tags is None:
+                headline += f"; no {entity} tags"
+            else:
+                headline += f"; {entity} tags replaced since they were counted"
+        return headline, tables
+
 
 def hierarchy_of(domain: Domain) -> Hierarchy:
     """The inside of a domain."""
@@ -92,7 +148,7 @@ def follow_mesh(domain: Domain) -> Hierarchy:
     if hierarchy_of(domain).has_moved():
         check_mesh(domain.mesh)
         check_curved_cells(domain.mesh)
-        _place(domain, Hierarchy.starting_at(LabelledMesh.initial(domain.mesh)))
+        _place(domain, Hierarchy.starting_at(LabelledMesh.initial(domain.mesh)), _counted(domain))
     return hierarchy_of(domain)
 
 
@@ -100,12 +156,27 @@ def carried(domain: Domain, refinement: Refinement) -> Domain:
     """The same domain on a finer mesh."""
     fine = copy.copy(domain)
     _carry_tags(fine, refinement)
-    _place(fine, hierarchy_of(domain).refined(refinement))
+    censuses = [
+        census.refined(refinement.fine, new)
+        if census and census.tags is old
+        else new and Census.of(refinement.fine, new)
+        for census, old, new in zip(domain._censuses, _tags_of(domain), _tags_of(fine), strict=True)  # noqa: SLF001
+    ]
+    _place(fine, hierarchy_of(domain).refined(refinement), censuses)
     return fine
 
 
-def _place(domain: Domain, hierarchy: Hierarchy) -> None:
-    domain._hierarchy = hierarchy  # noqa: SLF001
+def _place(domain: Domain, hierarchy: Hierarchy, censuses: list[Census | None]) -> None:
+    domain._hierarchy, domain._censuses = hierarchy, censuses  # noqa: SLF001
+
+
+def _counted(domain: Domain) -> list[Census | None]:
+    """The censuses of the facet tags and of the cell tags."""
+    return [tags and Census.of(labelled_of(domain), tags) for tags in _tags_of(domain)]
+
+
+def _tags_of(domain: Domain) -> tuple[dmesh.MeshTags | None, dmesh.MeshTags | None]:
+    return domain.facet_tags, domain.cell_tags
 
 
 def _carry_tags(domain: Domain, refinement: Refinement) -> None:

@@ -1,12 +1,13 @@
 """The polynomial maps of curved cells, and their restrictions to the cells' descendants."""
 
 import basix
+import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import cpp, fem, la
 from dolfinx import mesh as dmesh
 
-from qols_fenicsx.mesh.reference import barycentric, placements
+from qols_fenicsx.mesh.reference import barycentric, bernstein, placements
 from qols_fenicsx.native import native
 
 
@@ -73,3 +74,32 @@ def bent(straight: dmesh.Mesh, like: dmesh.Mesh, nodes: np.ndarray) -> dmesh.Mes
     x.scatter_forward()
     mesh.geometry.x[:] = x.array.reshape(-1, 3)
     return mesh
+
+
+def hulls(mesh: dmesh.Mesh) -> dmesh.Mesh:
+    """The mesh with Bézier control points for nodes, so that each cell lies within their hull."""
+    element, dofmap = map_element(mesh), mesh.geometry.dofmaps[0]
+    even = basix.create_element(
+        element.family, element.cell_type, element.degree, basix.LagrangeVariant.equispaced
+    )
+    powers = np.rint(element.degree * barycentric(even.points)).astype(int)
+    to_control = np.linalg.inv(bernstein(powers, barycentric(element.points)))
+    x = mesh.geometry.x[:, : mesh.geometry.dim].copy()
+    nodes, inner = x[dofmap], slice(mesh.topology.dim + 1, None)
+    x[dofmap[:, inner]] = nodes[:, :1] + to_control[inner] @ (nodes - nodes[:, :1])
+    return with_nodes(mesh, x)
+
+
+def with_nodes(mesh: dmesh.Mesh, x: np.ndarray) -> dmesh.Mesh:
+    """A mesh that shares this one's topology, and so its tags, but has other coordinates."""
+    old = mesh.geometry
+    new = dmesh.create_geometry(
+        old.index_map(),
+        old.dofmaps[0],
+        old.cmaps[0],
+        np.ascontiguousarray(x),
+        old.input_global_indices,
+    )
+    element = mesh.ufl_domain().ufl_coordinate_element().sub_elements[0]
+    built = cpp.mesh.Mesh_float64(mesh.comm, native(mesh.topology), native(new))
+    return dmesh.Mesh(built, ufl.Mesh(basix.ufl.blocked_element(element, shape=x.shape[1:])))

@@ -9,11 +9,10 @@ from itertools import product
 
 import basix
 import numpy as np
-from scipy.special import factorial
 
 from qols_fenicsx.mesh import rule
 from qols_fenicsx.mesh.curved import restricted
-from qols_fenicsx.mesh.reference import cofactors
+from qols_fenicsx.mesh.reference import bernstein, cofactors
 
 # A determinant below this share of the straight twin's counts as zero.
 _PINCHED = 1e-8
@@ -30,7 +29,7 @@ def find_fold(element: basix.finite_element.FiniteElement, nodes: np.ndarray) ->
         nodes: The cells' nodes, as (cells, nodes, dim). Their vertices must span simplices.
     """
     dim = nodes.shape[2]
-    lattice, to_bernstein = _bernstein(dim, dim * (element.degree - 1))
+    lattice, to_bernstein = _determinant_points(dim, dim * (element.degree - 1))
     table = element.tabulate(1, lattice[:, 1:].copy())[..., 0]
     offsets = nodes - nodes[:, :1]
     twins = np.linalg.det(offsets[:, 1 : dim + 1])
@@ -57,12 +56,10 @@ def find_fold(element: basix.finite_element.FiniteElement, nodes: np.ndarray) ->
 
 
 @cache
-def _bernstein(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+def _determinant_points(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """Barycentric points, and the matrix from a polynomial's values there to its coefficients."""
     powers = np.array([p for p in product(range(degree + 1), repeat=dim + 1) if sum(p) == degree])
-    lattice = powers / degree
-    basis = np.prod(lattice[:, None] ** powers / factorial(powers), axis=2) * factorial(degree)
-    return lattice, np.linalg.inv(basis)
+    return powers / degree, np.linalg.inv(bernstein(powers, powers / degree))
 
 
 def _halves(corners: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import basix
 import numpy as np
 from dolfinx import fem
+from scipy.special import factorial
 
 from qols_fenicsx.mesh import rule
 
@@ -13,6 +14,13 @@ def barycentric(points: np.ndarray) -> np.ndarray:
     """The barycentric coordinates of an element's points, with exact zeros on the facets."""
     coordinates = np.column_stack([1 - points.sum(axis=1), points])
     return np.where(np.abs(coordinates) < 1e-12, 0.0, coordinates)
+
+
+def bernstein(powers: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The Bernstein polynomials with these powers at barycentric points, as (points, powers)."""
+    return np.prod(points[:, None] ** powers / factorial(powers), axis=2) * factorial(
+        powers[0].sum()
+    )
 
 
 def placements(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -67,3 +75,17 @@ def transformed(apply: Callable, rows: np.ndarray, orientation: np.ndarray) -> n
     if orientation.any():
         apply(result.reshape(-1), orientation, int(np.prod(rows.shape[2:])))
     return result
+
+
+def cell_dofs(space: fem.FunctionSpace, cells: np.ndarray) -> np.ndarray:
+    """Array positions as (cell, basis function, component of a blocked element)."""
+    dofs = space.dofmap.list[cells, :, None] * space.dofmap.bs + np.arange(space.dofmap.bs)
+    size = space.element.basix_element.dim
+    return dofs.reshape(len(cells), size, space.element.space_dimension // size)
+
+
+def coefficients(function: fem.Function, cells: np.ndarray) -> np.ndarray:
+    """A function's coefficients for the reference cell's basis, shaped as by `cell_dofs`."""
+    space = function.function_space
+    values = function.x.array[cell_dofs(space, cells)]
+    return transformed(space.element.Tt_apply, values, orientations(space, cells))

@@ -6,7 +6,14 @@ from dolfinx import fem
 
 from qols_fenicsx.mesh import rule
 from qols_fenicsx.mesh.labelled import LabelledMesh
-from qols_fenicsx.mesh.reference import interpolated, orientations, placements, transformed
+from qols_fenicsx.mesh.reference import (
+    cell_dofs,
+    coefficients,
+    interpolated,
+    orientations,
+    placements,
+    transformed,
+)
 from qols_fenicsx.parallel import Gather
 
 
@@ -76,9 +83,7 @@ class Refinement:
             )
         element = source.element.basix_element
         old, new = np.arange(len(self.coarse.names)), np.arange(len(self.fine.names))
-        values = coarse.x.array[_cell_dofs(source, len(old))]
-        values = transformed(source.element.Tt_apply, values, orientations(source, old))
-        values = self._from_parents(values)
+        values = self._from_parents(coefficients(coarse, old))
 
         first, way = placements(self._barycentric)
         if len(first):
@@ -86,15 +91,8 @@ class Refinement:
             for chunk in np.array_split(new, len(new) * element.dim**2 // 2**22 + 1):
                 values[chunk] = matrices[way[chunk]] @ values[chunk]
         values = transformed(target.element.Tt_inv_apply, values, orientations(target, new))
-        fine.x.array[_cell_dofs(target, len(new))] = values
+        fine.x.array[cell_dofs(target, new)] = values
         fine.x.scatter_forward()
-
-
-def _cell_dofs(space: fem.FunctionSpace, num_cells: int) -> np.ndarray:
-    """Array positions as (cell, basis function, component of a blocked element)."""
-    dofs = space.dofmap.list[:num_cells, :, None] * space.dofmap.bs + np.arange(space.dofmap.bs)
-    size = space.element.basix_element.dim
-    return dofs.reshape(num_cells, size, space.element.space_dimension // size)
 
 
 def _restrictions(element: basix.finite_element.FiniteElement, cells: np.ndarray) -> np.ndarray:

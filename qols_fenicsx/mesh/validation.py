@@ -16,7 +16,7 @@ from qols_fenicsx.mesh.labelled import (
 )
 from qols_fenicsx.mesh.refinement import Refinement
 from qols_fenicsx.native import native
-from qols_fenicsx.parallel import collectively
+from qols_fenicsx.parallel import collectively, largest
 
 
 def check_mesh(mesh: dmesh.Mesh) -> None:
@@ -28,15 +28,17 @@ def check_mesh(mesh: dmesh.Mesh) -> None:
     dim, cell = mesh.topology.dim, mesh.topology.cell_name()
     if cell not in ("triangle", "tetrahedron"):
         raise ValueError(f"The mesh has {cell} cells, but triangles or tetrahedra are needed.")
-    if mesh.geometry.dim != dim:
-        raise ValueError(
-            "The mesh is a surface in 3D: triangles need two coordinates. "
-            "If it is planar, create it without the third, or use read_mesh."
-        )
     if mesh.geometry.x.dtype != np.float64:
         raise ValueError(f"The mesh has {mesh.geometry.x.dtype} coordinates; float64 is needed.")
     if mesh.topology.index_map(dim).size_global == 0:
         raise ValueError("The mesh has no cells.")
+    if mesh.geometry.dim != dim:
+        comm, x = mesh.comm, mesh.geometry.x
+        *sides, height = (largest(comm, row) + largest(comm, -row) for row in x.T)
+        if height > 1e-13 * max(sides):
+            raise ValueError(
+                "The mesh is a surface in 3D, but triangles must lie in a plane of constant z."
+            )
     points = cell_points(mesh)
     with collectively(mesh.comm):
         if not np.isfinite(points).all():

@@ -1,30 +1,24 @@
-"""Pictures of fields and meshes in PyVista, and of convergence in Matplotlib."""
+"""Pictures of fields and meshes, in PyVista."""
 
-import ctypes
-import importlib
-import os
-import sys
-from collections.abc import Mapping, Sequence
-from fractions import Fraction
+from collections.abc import Mapping
 from pathlib import Path
-from types import ModuleType
-from typing import TYPE_CHECKING, Any
-
-from mpi4py import MPI
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
-from qols_fenicsx.output.replacing import replacing
-from qols_fenicsx.output.sampling import named_functions
+from qols_fenicsx.output import screen
+from qols_fenicsx.output.convergence import plot_convergence
+from qols_fenicsx.output.sampling import check_simplices, named_functions
+from qols_fenicsx.output.screen import Destination, can_render, has_display
 from qols_fenicsx.output.surfaces import Surface, visible_surfaces
 from qols_fenicsx.parallel import collectively
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+__all__ = ["can_render", "has_display", "plot", "plot_convergence", "plot_mesh"]
 
-Destination = str | os.PathLike[str] | None
+# A deformed shape moves by at most this share of its size.
+_DEFORMATION = 0.12
 
 
 def plot(
@@ -36,12 +30,14 @@ def plot(
     """Draw a field, the indicators or the mesh. All ranks must call this; the first one draws.
 
     Vectors and tensors are coloured by their magnitude. A 3D mesh is shown whole and cut open.
+    If the fields hold a "stress", the shape is deformed by "u", at the scale that the title gives.
 
     Args:
         fields: The functions, by name.
         indicators: The error indicators on the same mesh.
         what: The name of a field, "indicators" or "mesh".
-        path: A PNG file to write, which needs no display. Without it a window opens.
+        path: A PNG file to write, which needs no display. Without it the picture appears in the
+            notebook, or in a window.
 
     Returns:
         The file that was written, if any.
@@ -49,119 +45,25 @@ def plot(
     functions = named_functions(fields, indicators)
     if what not in (*functions, "mesh"):
         raise ValueError(f"Cannot plot {what!r}. Choose from {[*functions, 'mesh']}.")
-    return _draw(indicators.function_space.mesh, functions.get(what), what, path)
+    mesh, sampled = indicators.function_space.mesh, {}
+    if what in functions:
+        sampled["colour"] = functions[what]
+    if "stress" in fields and "u" in fields and fields["u"].ufl_shape == (mesh.geometry.dim,):
+        sampled["displacement"] = fields["u"]
+    return _draw(mesh, sampled, what, path)
 
 
-def plot_mesh(mesh: dmesh.Mesh, path: Destination = None) -> Path | None:
+def plot_mesh(mesh: dmesh.Mesh, path: Destination = None, *, title: str = "mesh") -> Path | None:
     """Draw a DOLFINx mesh, as `plot` does."""
-    return _draw(mesh, None, "mesh", path)
-
-
-def plot_convergence(
-    histories: Mapping[str, Sequence[Any]],
-    *,
-    slopes: Sequence[float] = (),
-    path: Destination = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
-    """Draw the estimator against the number of unknowns. This does not communicate.
-
-    Args:
-        histories: For each curve's label, records that have `.dofs` and `.estimator`.
-        slopes: Rates `s` of reference lines `N^-s`. Each goes under the curve closest in rate.
-        path: A picture file to write, in the format of its extension or else as PNG.
-        ax: Axes to draw in. With neither `ax` nor `path`, a window opens.
-
-    Returns:
-        The axes.
-    """
-    curves = {
-        label: np.array([(level.dofs, level.estimator) for level in history], dtype=float)
-        for label, history in histories.items()
-    }
-    if not curves or not all(map(len, curves.values())):
-        raise ValueError("plot_convergence needs at least one history, and a level in each.")
-    pyplot = None
-    if ax is None and path is None:
-        pyplot = _optional("matplotlib.pyplot")
-        ax = pyplot.figure(layout="constrained").add_subplot()
-    elif ax is None:
-        ax = _optional("matplotlib.figure").Figure(layout="constrained").add_subplot()
-
-    for label, curve in curves.items():
-        ax.loglog(*curve.T, marker="o", markersize=3, label=label)
-    for slope in slopes:
-        _reference_line(ax, abs(slope), list(curves.values()))
-    ax.set(xlabel="unknowns $N$", ylabel="estimator")
-    ax.grid(alpha=0.3)
-    ax.legend()
-
-    if path is not None:
-        figure: Any = ax.figure
-        target = Path(path)
-        if target.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
-            target = Path(f"{path}.png")
-        with replacing(target, MPI.COMM_SELF) as draft:
-            figure.figure.savefig(draft, format=target.suffix[1:].lower(), dpi=150)
-    if pyplot:
-        pyplot.show()
-    return ax
-
-
-def _reference_line(ax: "Axes", rate: float, curves: list[np.ndarray]) -> None:
-    tails = [curve[(len(curve) - 1) // 2 :] for curve in curves]
-    tails = [tail for tail in tails if tail[-1, 0] > tail[0, 0] and (tail > 0).all()]
-    if not tails:
-        return
-    rises = np.log([tail[-1] / tail[0] for tail in tails])
-    dofs, estimators = tails[np.argmin(np.abs(rises[:, 1] / rises[:, 0] + rate))].T
-    line = 0.7 * np.min(estimators * dofs**rate) * dofs**-rate
-    ax.loglog(dofs[[0, -1]], line[[0, -1]], color="0.4", linestyle="--", linewidth=1)
-    fraction = Fraction(rate).limit_denominator(12)
-    ax.annotate(
-        f"$N^{{-{fraction if abs(fraction - rate) < 1e-9 else format(rate, 'g')}}}$",
-        (np.sqrt(dofs[0] * dofs[-1]), np.sqrt(line[0] * line[-1])),
-        ha="right",
-        va="top",
-        color="0.3",
-    )
-
-
-def _optional(module: str) -> ModuleType:
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise ImportError(
-            f"Plotting needs {module.partition('.')[0]} ({error}). "
-            'Install the `plot` extra: pip install ".[plot]"'
-        ) from error
-
-
-def has_display() -> bool:
-    """Whether a window can open."""
-    return sys.platform != "linux" or bool(os.environ.get("DISPLAY"))
-
-
-def can_render() -> bool:
-    """Whether VTK has something to draw with. Where it has not, it crashes the process."""
-    return has_display() or any(map(_loads, ("libEGL.so.1", "libOSMesa.so.8")))
-
-
-def _loads(library: str) -> bool:
-    try:
-        ctypes.CDLL(library)
-    except OSError:
-        return False
-    return True
+    check_simplices(mesh)
+    return _draw(mesh, {}, title, path)
 
 
 def _draw(
-    mesh: dmesh.Mesh, function: fem.Function | None, name: str, path: Destination
+    mesh: dmesh.Mesh, functions: Mapping[str, fem.Function], name: str, path: Destination
 ) -> Path | None:
-    target = None
-    if path is not None:
-        target = Path(path if Path(path).suffix.lower() == ".png" else f"{path}.png")
-    surfaces = visible_surfaces(mesh, function)
+    target = screen.png_path(path)
+    surfaces = visible_surfaces(mesh, functions)
     with collectively(mesh.comm):
         if surfaces:
             _render(surfaces, mesh.topology.dim, name, target)
@@ -169,50 +71,49 @@ def _draw(
 
 
 def _render(surfaces: list[Surface], dim: int, name: str, target: Path | None) -> None:
-    pyvista = _optional("pyvista")
-    if not can_render():
-        raise RuntimeError(
-            "Drawing without a display needs EGL: apt install libegl1 libgl1-mesa-dri"
-        )
-    in_notebook = "ipykernel" in sys.modules
-    if target is None and not (has_display() or pyvista.OFF_SCREEN or in_notebook):
-        raise RuntimeError("There is no display. Pass path='picture.png' to draw to a file.")
-    if not has_display() and _loads("libEGL.so.1"):
-        # Otherwise VTK tries X first, and warns that it failed.
-        os.environ.setdefault("VTK_DEFAULT_OPENGL_WINDOW", "vtkEGLRenderWindow")
+    pyvista = screen.optional("pyvista")
+    if target is None:
+        screen.check_screen()
+    if not all(np.isfinite(values).all() for s in surfaces for values in s.values.values()):
+        raise ValueError(f"Cannot plot {name!r}: it has values that are not finite.")
+    title, style = _style(surfaces, name)
+    style |= {"ambient": 0.35, "diffuse": 0.7} if dim == 3 else {"lighting": False}
+    if "displacement" in surfaces[0].values:
+        title += f"\ndeformed by {_deform(surfaces):g} × u"
 
     # Graphics cards work in single precision, so the mesh is moved to the unit box.
     low, extent = surfaces[0].points.min(axis=0), np.ptp(surfaces[0].points, axis=0)
     height = 700 if dim == 3 else int(np.clip(900 * extent[1] / extent[0], 100, 760)) + 200
-    plotter = pyvista.Plotter(
-        shape=(1, len(surfaces)),
-        off_screen=True if target else None,
-        window_size=[1000 if dim == 2 else 700 * len(surfaces), height],
-        border=False,
-    )
-    try:
-        title, style = _style(surfaces, name)
+    size = 1000 if dim == 2 else 700 * len(surfaces), height
+    with screen.plotter(size, is_shown=target is None, columns=len(surfaces)) as plotter:
         plotter.add_text(title, font_size=11)
-        style |= {"ambient": 0.35, "diffuse": 0.7} if dim == 3 else {"lighting": False}
         for column, surface in enumerate(surfaces):
             plotter.subplot(0, column)
-            points = (surface.points - low) / extent.max()
-            grid = pyvista.PolyData.from_regular_faces(points, surface.triangles)
-            scalars = None if surface.values is None else _scalars(surface.values)
-            plotter.add_mesh(grid, scalars=scalars, **style)
+            points, values = (surface.points - low) / extent.max(), surface.values.get("colour")
+            grid = pyvista.PolyData.from_regular_faces(points, surface.pieces)
+            plotter.add_mesh(grid, scalars=None if values is None else _scalars(values), **style)
+            if values is None or name == "indicators":
+                screen.add_lines(plotter, points, surface.outlines, color="#203050")
             if dim == 3:
                 plotter.add_axes()
-            elif surface.values is not None and surface.values.shape[1:] == (2,):
-                _add_arrows(plotter, points, surface.values)
+            elif values is not None and values.shape[1:] == (2,):
+                _add_arrows(plotter, points, values)
         _aim(plotter, extent / extent.max(), dim)
-        if target is None:
-            plotter.show()
-        else:
-            image = _optional("PIL.Image").fromarray(plotter.screenshot())
-            with replacing(target, MPI.COMM_SELF) as draft:
-                image.save(draft, format="png")
-    finally:
-        plotter.close()
+        screen.deliver(plotter, target)
+
+
+def _deform(surfaces: list[Surface]) -> float:
+    """Move the points by a round multiple of the displacement, and return that factor."""
+    most = max(np.linalg.norm(s.values["displacement"], axis=1).max() for s in surfaces)
+    if most == 0:
+        return 1.0
+    limit = _DEFORMATION * np.ptp(surfaces[0].points, axis=0).max() / most
+    decade = 10 ** np.floor(np.log10(limit))
+    factor = decade * max(step for step in (1, 2, 5) if step == 1 or step * decade <= limit)
+    for surface in surfaces:
+        displacement = surface.values["displacement"]
+        surface.points[:, : displacement.shape[1]] += factor * displacement
+    return factor
 
 
 def _scalars(values: np.ndarray) -> np.ndarray:
@@ -221,26 +122,24 @@ def _scalars(values: np.ndarray) -> np.ndarray:
 
 def _style(surfaces: list[Surface], name: str) -> tuple[str, dict[str, Any]]:
     """The picture's title, and the keywords of `add_mesh` that set the colours."""
-    sampled = [(s, s.values) for s in surfaces if s.values is not None]
+    sampled = [(s, s.values["colour"]) for s in surfaces if "colour" in s.values]
     if not sampled:
-        return name, {"color": "white", "show_edges": True, "edge_color": "#203050"}
+        return name, {"color": "white"}
     scalars = np.concatenate([_scalars(values) for _, values in sampled])
-    if not np.isfinite(scalars).all():
-        raise ValueError(f"Cannot plot {name!r}: it has values that are not finite.")
     title = name if sampled[0][1].ndim == 1 else f"{name} (magnitude)"
     bar = {"position_x": 0.15, "position_y": 0.02, "width": 0.7, "fmt": "%.4g"}
     bar |= {"title": "", "label_font_size": 16}
     style: dict[str, Any] = {"cmap": "viridis", "scalar_bar_args": bar}
     if name == "indicators" and scalars.max() > 0:
         limits = max(scalars[scalars > 0].min(), 1e-6 * scalars.max()), scalars.max()
-        return title, style | {"clim": limits, "log_scale": True, "show_edges": True}
+        return title, style | {"clim": limits, "log_scale": True}
 
     # A singularity would take the whole colour scale for a spot too small to see.
     areas, means = [], []
     for surface, values in sampled:
-        edges = np.diff(surface.points[surface.triangles], axis=1)
+        edges = np.diff(surface.points[surface.pieces], axis=1)
         areas.append(np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]), axis=1))
-        means.append(_scalars(values)[surface.triangles].mean(axis=1))
+        means.append(_scalars(values)[surface.pieces].mean(axis=1))
     bulk = np.quantile(
         np.concatenate(means), [0.002, 0.998], weights=np.concatenate(areas), method="inverted_cdf"
     )

@@ -6,20 +6,19 @@ from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
-from dolfinx import fem, geometry
+from dolfinx import fem
 from dolfinx import mesh as dmesh
 
-from qols_fenicsx.output.sampling import cell_corners, values_at
-from qols_fenicsx.parallel import collectively, gathered, largest
-
-# How far outside the mesh, relative to its size, a point still counts as on the boundary.
-_SLACK = 1e-10
+from qols_fenicsx.output.locating import Locator
+from qols_fenicsx.output.sampling import Sites, check_simplices
+from qols_fenicsx.parallel import collectively, gathered, summed
 
 
 def evaluate(function: fem.Function, points: npt.ArrayLike) -> np.ndarray:
     """The values of a function at points, on every rank.
 
-    Where the function jumps between cells, the value is that of one of them.
+    Where the function jumps between cells, the value is that of one of them. A point just
+    outside the boundary gets the value on it.
 
     Args:
         function: A function on triangles or tetrahedra.
@@ -32,36 +31,34 @@ def evaluate(function: fem.Function, points: npt.ArrayLike) -> np.ndarray:
         ValueError: If a point lies outside the mesh.
     """
     mesh = function.function_space.mesh
+    mine, sites = locate(mesh, points)
+    values = np.zeros((len(mine), *function.ufl_shape))
+    values[mine] = sites.values(function)
+    return summed(mesh.comm, values)
+
+
+def locate(mesh: dmesh.Mesh, points: npt.ArrayLike) -> tuple[np.ndarray, Sites]:
+    """Give each point to one rank. Returns which ones this rank has, and where they lie."""
+    check_simplices(mesh)
     comm, dim = mesh.comm, mesh.geometry.dim
-    corners = cell_corners(mesh)
     with collectively(comm):
         x = _padded(points, dim)
     if len(set(gathered(comm, (len(x), zlib.crc32(x.tobytes()))))) > 1:
         raise ValueError("evaluate needs the same points on every rank.")
 
-    # DOLFINx's cell search has an absolute tolerance, which cannot tell small cells apart. The
-    # slack is therefore given only to points that no cell contains.
-    cells, gaps, nearest = _nearest_cells(mesh, corners, x, slack=0.0)
-    missed = _smallest(comm, gaps) > 0
-    if missed.any():
-        extent = max(
-            largest(comm, corners[..., k]) + largest(comm, -corners[..., k]) for k in range(dim)
-        )
-        slack = _SLACK * extent + 8 * np.spacing(largest(comm, np.abs(corners)))
-        cells[missed], gaps[missed], nearest[missed] = _nearest_cells(
-            mesh, corners, x[missed], slack
-        )
-    best = _smallest(comm, gaps)
-    if np.isinf(best).any():
-        outside = x[np.isinf(best), :dim]
+    locator = Locator(mesh)
+    found = locator.nearest(x, locator.reaches[0])
+    for reach in locator.reaches[1:]:
+        missed = np.isinf(_smallest(comm, found.gaps))
+        for column, values in zip(found, locator.nearest(x[missed], reach), strict=True):
+            column[missed] = values
+    is_nearest = found.is_close & (found.gaps == _smallest(comm, found.gaps))
+    ranks = _smallest(comm, np.where(is_nearest, comm.rank, np.inf))
+    if len(outside := x[np.isinf(ranks), :dim]):
         others = f", and so do {len(outside) - 1} more" if len(outside) > 1 else ""
         raise ValueError(f"The point {outside[0].tolist()} lies outside the mesh{others}.")
-
-    mine = _smallest(comm, np.where(gaps == best, comm.rank, np.inf)) == comm.rank
-    values = np.zeros((len(x), *function.ufl_shape))
-    values[mine] = values_at(function, nearest[mine, None], cells[mine])
-    comm.Allreduce(MPI.IN_PLACE, values)
-    return values
+    mine = ranks == comm.rank
+    return mine, Sites(mesh, found.cells[mine], found.reference[mine, None], np.arange(mine.sum()))
 
 
 def _padded(points: npt.ArrayLike, dim: int) -> np.ndarray:
@@ -83,40 +80,3 @@ def _smallest(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
     result = np.empty_like(values)
     comm.Allreduce(values, result, op=MPI.MIN)
     return result
-
-
-def _nearest_cells(
-    mesh: dmesh.Mesh, corners: np.ndarray, x: np.ndarray, slack: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each point: the nearest owned cell, the gap to it, and the point moved into that cell.
-
-    The gap is zero inside a cell, and infinite if it would exceed the slack.
-    """
-    cells, gaps, nearest = np.zeros(len(x), dtype=np.int32), np.full(len(x), np.inf), x.copy()
-    if not len(corners) or not len(x):
-        return cells, gaps, nearest
-    dim = mesh.topology.dim
-    tree = geometry.bb_tree(mesh, dim, padding=slack, entities=np.arange(len(corners), dtype="i4"))
-    boxes = geometry.compute_collisions_points(tree, x)
-    point, cell = np.repeat(np.arange(len(x)), np.diff(boxes.offsets)), boxes.array
-
-    edges = (corners[cell, 1:] - corners[cell, :1])[..., :dim]
-    gradients = np.linalg.inv(edges).mT
-    local = np.einsum("nij,nj->ni", gradients, (x[point] - corners[cell, 0])[:, :dim])
-    barycentric = np.column_stack([1 - local.sum(axis=1), local])
-    gradients = np.concatenate([-gradients.sum(axis=1, keepdims=True), gradients], axis=1)
-    gap = np.max(-barycentric / np.linalg.norm(gradients, axis=2), axis=1)
-    gap[barycentric.min(axis=1) >= -1e-13] = 0.0
-
-    order = np.lexsort((gap, point))
-    first = order[np.unique(point[order], return_index=True)[1]]
-    first = first[gap[first] <= slack]
-    cells[point[first]], gaps[point[first]] = cell[first], gap[first]
-
-    # The slack can be many times the size of a cell, too far to extrapolate its polynomial.
-    beside = first[gap[first] > 0]
-    weights = barycentric[beside].clip(min=0)
-    weights /= weights.sum(axis=1, keepdims=True)
-    offsets = np.einsum("ni,nij->nj", weights[:, 1:], edges[beside])
-    nearest[point[beside], :dim] = corners[cell[beside], 0, :dim] + offsets
-    return cells, gaps, nearest

@@ -14,6 +14,7 @@ from qols_fenicsx.parallel import collectively, from_first
 
 def check_writable(folder: str | os.PathLike[str], comm: MPI.Comm) -> None:
     """Make the folder if need be. Raise an OSError on every rank unless all can write to it."""
+    folder = os.path.expanduser(folder)
     with collectively(comm):
         try:
             Path(folder).mkdir(parents=True, exist_ok=True)
@@ -30,6 +31,7 @@ def replacing(path: Path, comm: MPI.Comm) -> Iterator[Path]:
 
     The block must raise on all ranks or on none, and end only when all have closed the file.
     """
+    path = Path(os.path.expanduser(path))
     check_writable(path.parent, comm)
     draft = path.with_name(f".{path.name}.{from_first(comm, os.getpid())}.tmp")
     try:

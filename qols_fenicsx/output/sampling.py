@@ -1,13 +1,17 @@
 """Cell geometry and function values as arrays, for this rank's own cells."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 
+import basix
 import numpy as np
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
-# DOLFINx tabulates the whole basis at all points at once.
-_POINTS_AT_ONCE = 20_000
+from qols_fenicsx.mesh.curved import map_element
+from qols_fenicsx.mesh.reference import coefficients
+
+_ENTRIES_AT_ONCE = 2**21
 
 
 def named_functions(
@@ -25,34 +29,87 @@ def named_functions(
     for name, function in fields.items():
         if function.function_space.mesh is not indicators.function_space.mesh:
             raise ValueError(f"The field {name!r} is on another mesh than the indicators.")
+    check_simplices(indicators.function_space.mesh)
     return functions
 
 
-def cell_corners(mesh: dmesh.Mesh) -> np.ndarray:
-    """The vertices of the owned cells, of shape `(cells, dim + 1, 3)`."""
-    dim, nodes = mesh.topology.dim, mesh.geometry.dofmaps[0]
-    if dim < 2 or mesh.geometry.dim != dim or nodes.shape[1] != dim + 1:
-        raise ValueError("Output needs straight triangles in 2D or straight tetrahedra in 3D.")
-    return mesh.geometry.x[nodes[: mesh.topology.index_map(dim).size_local]]
+def check_simplices(mesh: dmesh.Mesh) -> None:
+    """Raise unless this package can sample on the mesh."""
+    if (mesh.topology.cell_name(), mesh.geometry.dim) not in (("triangle", 2), ("tetrahedron", 3)):
+        raise ValueError("Output needs triangles in 2D or tetrahedra in 3D.")
 
 
 def degree_of(function: fem.Function) -> int:
-    """The degree of the polynomials that hold the function exactly on each cell."""
+    """The degree of the polynomials that hold the function on the reference cell."""
     return function.function_space.ufl_element().embedded_superdegree
 
 
-def lattice_points(corners: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """The images of reference points in each simplex, of shape `(simplices, points, 3)`."""
-    # Offsets from one vertex keep their digits in a small cell far from the origin.
-    return corners[:, :1] + reference @ (corners[:, 1:] - corners[:, :1])
+@dataclass(frozen=True)
+class Sites:
+    """Points in cells, given by reference coordinates. Results have one row for each point.
 
+    Attributes:
+        mesh: The mesh, straight or curved.
+        cells: The cells. One may be listed many times.
+        patterns: Sets of reference points, as (patterns, points, dim).
+        choices: The pattern of each cell.
+    """
 
-def values_at(function: fem.Function, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """The values at `points[i, j]` in `cells[i]`, of shape `(i * j, *value_shape)`."""
-    cells = np.repeat(cells.astype(np.int32), points.shape[1])
-    points = points.reshape(-1, 3)
-    values = np.empty((len(points), *function.ufl_shape))
-    for start in range(0, len(points), _POINTS_AT_ONCE):
-        part = slice(start, start + _POINTS_AT_ONCE)
-        values[part] = function.eval(points[part], cells[part]).reshape(values[part].shape)
-    return values
+    mesh: dmesh.Mesh
+    cells: np.ndarray
+    patterns: np.ndarray
+    choices: np.ndarray
+
+    def points(self) -> np.ndarray:
+        """The coordinates, always with three components."""
+        # Offsets from one vertex keep their digits in a small cell far from the origin.
+        origins, offsets = self._nodes()
+        return (origins + self._combined(map_element(self.mesh), offsets)[:, 0]).reshape(-1, 3)
+
+    def jacobians(self) -> np.ndarray:
+        """The derivatives of the cells' maps."""
+        dim = self.mesh.topology.dim
+        derivatives = self._combined(map_element(self.mesh), self._nodes()[1][..., :dim], 1)
+        return np.moveaxis(derivatives[:, 1:], 1, -1).reshape(-1, dim, dim)
+
+    def values(self, function: fem.Function) -> np.ndarray:
+        """The values of a function. Unlike `Function.eval`, this inverts no map."""
+        kind = function.function_space.ufl_element()
+        if kind.is_mixed or kind.is_quadrature:
+            raise ValueError(
+                f"The function {function.name!r} has a mixed or a quadrature element. "
+                "Interpolate what is wanted of it into a DG space."
+            )
+        element = function.function_space.element.basix_element
+        values = self._combined(element, coefficients(function, self.cells))
+        values = values.reshape(-1, 1, values.shape[-1])
+        if element.map_type != basix.MapType.identity and len(values):
+            J = np.ascontiguousarray(self.jacobians())
+            values = element.push_forward(values, J, np.linalg.det(J), np.linalg.inv(J))
+        elif kind.is_symmetric:
+            rows, columns = np.sort(np.indices(function.ufl_shape), axis=0)
+            values = values[..., columns * (columns + 1) // 2 + rows]
+        return values.reshape(-1, *function.ufl_shape)
+
+    def _nodes(self) -> tuple[np.ndarray, np.ndarray]:
+        nodes = self.mesh.geometry.x[self.mesh.geometry.dofmaps[0][self.cells]]
+        return nodes[:, :1], nodes - nodes[:, :1]
+
+    def _combined(
+        self, element: basix.finite_element.FiniteElement, weights: np.ndarray, derivatives: int = 0
+    ) -> np.ndarray:
+        """The basis times weights (cells, basis, block), as (cells, derivative, point, value)."""
+        _, size, dim = self.patterns.shape
+        shape = (1 + derivatives * dim, size, element.value_size * weights.shape[2])
+        result = np.empty((len(weights), *shape))
+        step = _ENTRIES_AT_ONCE // (shape[0] * size * element.dim * element.value_size) + 1
+        for start in range(0, len(weights), step):
+            chunk = slice(start, start + step)
+            used, slots = np.unique(self.choices[chunk], return_inverse=True)
+            table = element.tabulate(derivatives, self.patterns[used].reshape(-1, dim))
+            table = table.reshape(shape[0], len(used), size, element.dim, -1).transpose(
+                1, 0, 2, 4, 3
+            )
+            table = table.reshape(len(used), -1, element.dim)
+            result[chunk] = (table[slots] @ weights[chunk]).reshape(-1, *shape)
+        return result

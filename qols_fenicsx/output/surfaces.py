@@ -1,13 +1,16 @@
-"""The visible triangles of a mesh, with a function sampled on them, gathered on the first rank."""
+"""Cells and facets cut into flat pieces, with functions sampled on them, on the first rank."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import combinations
 
 import numpy as np
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
-from qols_fenicsx.output.sampling import cell_corners, degree_of, lattice_points, values_at
+from qols_fenicsx.mesh import rule
+from qols_fenicsx.mesh.curved import map_element
+from qols_fenicsx.mesh.labelled import cell_nodes, cell_points
+from qols_fenicsx.output.sampling import Sites, degree_of
 from qols_fenicsx.parallel import gathered, largest, total_count
 
 # Cells are cut finer than their degree needs until a picture has about this many triangles.
@@ -16,28 +19,32 @@ _TRIANGLES = 200_000
 
 @dataclass
 class Surface:
-    """Triangles that share no points.
+    """Cells or facets that share no points, each cut into triangles, or a line into segments.
 
     Attributes:
         points: The coordinates, of shape `(points, 3)`.
-        triangles: The rows of `points` at the corners of each triangle.
-        values: The function at each point, if there is one.
+        pieces: The rows of `points` at the corners of each piece.
+        outlines: The same for the segments that make up the edges of the uncut triangles.
+        tags: For each piece, the tag of its cell or facet.
+        values: Functions at each point, by name.
     """
 
     points: np.ndarray
-    triangles: np.ndarray
-    values: np.ndarray | None
+    pieces: np.ndarray
+    outlines: np.ndarray
+    tags: np.ndarray
+    values: dict[str, np.ndarray]
 
 
-def visible_surfaces(mesh: dmesh.Mesh, function: fem.Function | None) -> list[Surface]:
+def visible_surfaces(mesh: dmesh.Mesh, functions: Mapping[str, fem.Function]) -> list[Surface]:
     """In 2D the mesh. In 3D its outside, and that of the half behind its middle. Collective.
 
     Only the first rank gets the surfaces; the others get an empty list.
     """
-    corners = cell_corners(mesh)
+    corners = cell_points(mesh)
     cells = np.arange(len(corners))
     if mesh.topology.dim == 2:
-        views = [(corners, cells)]
+        surfaces = [surface(mesh, cells, None, functions)]
     else:
         # Halving the thinnest direction lays open the largest section.
         high, low = (
@@ -46,48 +53,71 @@ def visible_surfaces(mesh: dmesh.Mesh, function: fem.Function | None) -> list[Su
         )
         axis = np.argmin(high - low)
         behind = corners[..., axis].mean(axis=1) < (low[axis] + high[axis]) / 2
-        views = [_outer_facets(mesh, corners, shown) for shown in (cells, cells[behind])]
-    surfaces = [_gathered(mesh, function, *view) for view in views]
-    return [surface for surface in surfaces if surface and len(surface.triangles)]
+        views = [outer_facets(mesh, shown) for shown in (cells, cells[behind])]
+        surfaces = [surface(mesh, *view, functions) for view in views]
+    return [found for found in surfaces if found and len(found.pieces)]
 
 
-def _outer_facets(
-    mesh: dmesh.Mesh, corners: np.ndarray, cells: np.ndarray
+def outer_facets(
+    mesh: dmesh.Mesh, cells: np.ndarray, materials: np.ndarray | int = 0
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The facets that only one of the cells has, and that cell.
+    """The facets that only one of the tetrahedra of a material has, as that cell and its facet.
 
     Facets between two ranks are among them, but lie hidden inside.
     """
-    sides = np.array(list(combinations(range(4), 3)))
-    nodes = np.sort(mesh.geometry.dofmaps[0][cells][:, sides].reshape(-1, 3))
-    _, first, counts = np.unique(nodes, axis=0, return_index=True, return_counts=True)
-    cell, side = np.divmod(first[counts == 1], 4)
-    return corners[cells[cell, None], sides[side]], cells[cell]
+    keys = rule.name_of(rule.mix(cell_nodes(mesh)[cells])[:, rule.facets(3)])
+    keys += rule.mix(np.reshape(materials, (-1, 1)))
+    _, first, counts = np.unique(keys.ravel(), return_index=True, return_counts=True)
+    cell, facets = np.divmod(np.sort(first[counts == 1]), 4)
+    return cells[cell], facets
 
 
-def _gathered(
-    mesh: dmesh.Mesh, function: fem.Function | None, corners: np.ndarray, cells: np.ndarray
+def surface(
+    mesh: dmesh.Mesh,
+    cells: np.ndarray,
+    facets: np.ndarray | None,
+    functions: Mapping[str, fem.Function],
+    tags: np.ndarray | None = None,
+    budget: int = _TRIANGLES,
 ) -> Surface | None:
+    """Gather triangles of a 2D mesh, or a local facet of each cell. Other ranks get None."""
+    dim, order = mesh.topology.dim, map_element(mesh).degree
     count = total_count(mesh.comm, len(cells))
-    degree = 0 if function is None else degree_of(function)
-    parts = int(np.clip(np.sqrt(_TRIANGLES / max(count, 1)), degree, 16 * degree)) or 1
-    reference, pattern = _subdivision(parts)
-    points = lattice_points(corners, reference)
-    values = None if function is None else values_at(function, points, cells)
-    pieces = gathered(mesh.comm, (points.reshape(-1, 3), values), root=0)
-    if not pieces:
+    degree = max([0, *map(degree_of, functions.values())])
+    fewest, most = max(degree, min(order, 2)), max(16 * degree, 12 if order > 1 else 1)
+    parts = int(np.clip(np.sqrt(budget / max(count, 1)), fewest, most))
+    lattice, pieces, outlines = _subdivision(dim if facets is None else dim - 1, parts)
+    vertices = np.eye(dim + 1)[:, 1:]
+    if facets is None:
+        sites = Sites(mesh, cells, lattice @ vertices[None], np.zeros_like(cells))
+    else:
+        sites = Sites(mesh, cells, lattice @ vertices[rule.facets(dim)], facets)
+    tags = np.zeros_like(cells) if tags is None else tags
+    mine = [sites.points(), tags, *map(sites.values, functions.values())]
+    if not (ranks := gathered(mesh.comm, mine, root=0)):
         return None
+    points, tags, *values = map(np.concatenate, zip(*ranks, strict=True))
+    starts = len(lattice) * np.arange(count)[:, None, None]
     return Surface(
-        np.concatenate([piece[0] for piece in pieces]),
-        (len(reference) * np.arange(count)[:, None, None] + pattern).reshape(-1, 3),
-        None if function is None else np.concatenate([piece[1] for piece in pieces]),
+        points,
+        (starts + pieces).reshape(-1, pieces.shape[1]),
+        (starts + outlines).reshape(-1, 2),
+        np.repeat(tags, len(pieces)),
+        dict(zip(functions, values, strict=True)),
     )
 
 
-def _subdivision(parts: int) -> tuple[np.ndarray, np.ndarray]:
-    """The points and triangles of the reference triangle with each side cut into `parts`."""
+def _subdivision(dim: int, parts: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The barycentric points, pieces and outline of a simplex with its edges cut into `parts`."""
+    if dim == 1:
+        steps = np.arange(parts + 1)
+        segments = np.column_stack([steps[:-1], steps[1:]])
+        return np.column_stack([parts - steps, steps]) / parts, segments, segments
     lattice = [(i, j) for i in range(parts + 1) for j in range(parts + 1 - i)]
     index = {point: k for k, point in enumerate(lattice)}
     candidates = [((i, j), (i + s, j), (i, j + s)) for i, j in lattice for s in (1, -1)]
     triangles = [[index[p] for p in c] for c in candidates if all(p in index for p in c)]
-    return np.array(lattice) / parts, np.array(triangles)
+    points = np.array([(parts - i - j, i, j) for i, j in lattice]) / parts
+    edges = [np.flatnonzero(coordinate == 0) for coordinate in points.T]
+    outline = np.concatenate([np.column_stack([edge[:-1], edge[1:]]) for edge in edges])
+    return points, np.array(triangles), outline

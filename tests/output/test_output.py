@@ -4,10 +4,12 @@ import csv
 import dataclasses
 import subprocess
 import sys
+import types
 
 from mpi4py import MPI
 
 import basix.ufl
+import meshio
 import numpy as np
 import pytest
 import pyvista
@@ -16,7 +18,7 @@ from dolfinx import mesh as dmesh
 from matplotlib import colormaps
 from matplotlib.image import imread
 
-from qols_fenicsx.output import plotting, writing
+from qols_fenicsx.output import plotting, screen, writing
 from qols_fenicsx.output.plotting import plot, plot_convergence, plot_mesh
 from qols_fenicsx.output.probing import evaluate
 from qols_fenicsx.output.writing import check_writable, write
@@ -177,6 +179,39 @@ def test_names_history_and_ranks_without_cells(shared_tmp_path):
     assert [Record(int(r["dofs"]), float(r["estimator"]), r["note"]) for r in rows] == HISTORY
 
 
+@pytest.mark.parametrize(("dim", "degree", "cells"), [(2, 1, 1), (2, 1, 4), (2, 3, 2), (3, 2, 1)])
+def test_meshio_reads_what_vtk_reads(tmp_path, dim, degree, cells):
+    mesh = box(dim, cells)
+    fields = {name: function for name, (function, _) in polynomials(mesh, degree).items()}
+    fields |= {f"c{k}": constant(mesh, k) for k in range(8)}
+    path = write(tmp_path / "result", fields, constant(mesh), [])
+    ours, theirs = pyvista.read(path), meshio.read(path)
+    assert np.array_equal(ours.points, theirs.points)
+    for name in fields:
+        found = theirs.point_data[name] if name in theirs.point_data else theirs.cell_data[name][0]
+        assert np.array_equal(ours[name], found)
+
+
+def test_empty_and_text_columns(tmp_path):
+    history = [Record(1, -0.5, None), Record(2, 0.25, "=1+1")]
+    write(tmp_path / "result", {}, constant(box(2)), history)
+    lines = (tmp_path / "result.csv").read_text().splitlines()
+    assert lines == ["dofs,estimator,note", "1,-0.5,", "2,0.25,'=1+1"]
+
+
+@needs_renderer
+def test_paths_in_the_home_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    monkeypatch.chdir(tmp_path)
+    check_writable("~/folder", comm)
+    assert write("~/result", {}, constant(box(2)), []).exists()
+    assert plot_mesh(box(2), "~/mesh").exists()
+    plot_convergence({"a": HISTORY}, path="~/rates.svg")
+    assert not (tmp_path / "~").exists()
+    written = {path.name for path in (tmp_path / "home").iterdir()}
+    assert written >= {"folder", "result.vtu", "result.csv", "mesh.png", "rates.svg"}
+
+
 def test_an_interrupted_write_keeps_the_last_result(tmp_path, monkeypatch):
     mesh = box(2)
     path = write(tmp_path / "result", {}, constant(mesh, 1.0), HISTORY)
@@ -250,6 +285,45 @@ def test_convergence_plot(tmp_path):
     assert np.exp(curve[-1]) == pytest.approx([1024, 0.3 / 32])
     assert np.polyfit(*reference.T, 1)[0] == pytest.approx(-0.5)
     assert len(drawn(tmp_path / "rates.png")) > 1000
+
+
+def test_convergence_plot_with_a_bound_and_a_value(tmp_path):
+    history = [
+        types.SimpleNamespace(dofs=4**k, estimator=2.0**-k, bound=bound, value=value, error=error)
+        for k, (bound, value, error) in enumerate([(np.inf, None, None), (0.7, 3.14159, 0.002)])
+    ]
+    ax = plot_convergence({"run": history}, path=tmp_path / "goal")
+    assert [line.get_ydata().tolist() for line in ax.lines] == [[1, 0.5], [0.7], [0.002]]
+    panel = ax.figure.axes[1]
+    (bar,) = panel.collections[0].get_segments()
+    assert bar == pytest.approx(np.array([[4, 3.13959], [4, 3.14359]]))
+    assert panel.get_legend().get_texts()[0].get_text() == "3.1416 ± 0.002"
+    assert len(plot_convergence({"run": history}, ax=panel).child_axes) == 1
+
+
+@needs_renderer
+@pytest.mark.parallel
+def test_a_solid_is_drawn_deformed(shared_tmp_path, monkeypatch):
+    mesh, titles = box(2), []
+    monkeypatch.setattr(pyvista.Plotter, "add_text", lambda _, text, **__: titles.append(text))
+    u = interpolated(mesh, ("P", 1, (2,)), lambda x: 1e-5 * x[:2] * [[1], [0]])
+    fields = {"u": u, "stress": polynomials(mesh, 1)["stress"][0]}
+    pixels = imread(plot(fields, constant(mesh), "stress", shared_tmp_path / "s"))[:-100, :, :3]
+    is_drawn = pixels.min(axis=2) < 0.9
+    assert is_drawn.any(axis=0).sum() / is_drawn.any(axis=1).sum() == pytest.approx(1.1, abs=0.01)
+    assert titles == ["stress (magnitude)\ndeformed by 10000 × u"] * (comm.rank == 0)
+
+
+@needs_renderer
+def test_a_notebook_gets_the_picture(tmp_path, monkeypatch):
+    shown, shell = [], types.SimpleNamespace(kernel=None)
+    expected = imread(plot_mesh(box(2), tmp_path / "mesh", title="dirichlet"))
+    monkeypatch.setitem(sys.modules, "IPython", types.SimpleNamespace(get_ipython=lambda: shell))
+    monkeypatch.setitem(sys.modules, "IPython.display", types.SimpleNamespace(display=shown.append))
+    assert screen.in_notebook()
+    plot_mesh(box(2), title="dirichlet")
+    plot_mesh(box(2))
+    assert [np.allclose(np.array(image) / 255, expected) for image in shown] == [True, False]
 
 
 def test_what_plotting_lacks_is_named(monkeypatch):
