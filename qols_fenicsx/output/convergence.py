@@ -39,7 +39,7 @@ def plot_convergence(
     if not histories or not all(map(len, histories.values())):
         raise ValueError("plot_convergence needs at least one history, and a level in each.")
     has_values = any(len(_table(history, "value", "error")) for history in histories.values())
-    is_shown, panel = ax is None and path is None, None
+    is_shown, is_inset, panel = ax is None and path is None, ax is not None, None
     if ax is None:
         figure = new_figure(is_shown, (11 if has_values else 6.4, 4.8))
         ax = figure.add_subplot(1, 1 + has_values, 1)
@@ -64,11 +64,11 @@ def plot_convergence(
         _reference_line(ax, abs(slope), curves)
     ax.set(xlabel="unknowns $N$", ylabel="estimator" if len(curves) <= len(histories) else "error")
     if panel:
-        panel.set(xscale="log", xlabel="unknowns $N$", ylabel="value")
+        panel.set(xscale="log", xlabel="" if is_inset else "unknowns $N$", ylabel="value")
         panel.ticklabel_format(axis="y", useOffset=False)
     for axes in filter(None, (ax, panel)):
         axes.grid(alpha=0.3)
-        axes.legend()
+        axes.legend(fontsize="x-small" if is_inset and axes is panel else None)
 
     if path is not None:
         save_figure(ax.figure, path)
