@@ -81,7 +81,7 @@ def total_count(comm: MPI.Comm, count: int) -> int:
     return int(total(comm, count))
 
 
-def largest(comm: MPI.Comm, values: np.ndarray) -> float:
+def largest(comm: MPI.Comm, values: np.ndarray | float) -> float:
     """The largest entry of any rank."""
     return float(_reduced(comm, np.max(values) if np.size(values) else -np.inf, MPI.MAX))
 

@@ -1,7 +1,7 @@
 """Making PETSc objects, and destroying them on all ranks together."""
 
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -62,6 +62,10 @@ class Workspace:
     def is_given(self, name: str) -> bool:
         """Whether the user set the option with this full name."""
         return name.removeprefix(self.prefix) in self._given
+
+    def given(self, name: str) -> Any:
+        """The user's value of an option, or None."""
+        return self._given.get(name)
 
     def is_tuned(self, start: str) -> bool:
         """Whether the user set any option whose name starts like this."""
@@ -138,12 +142,48 @@ class Workspace:
         vector.array[:] = values
         return vector
 
+    def applying(
+        self, operation: Callable[[PETSc.Vec, PETSc.Vec], None], width: int, height: int
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """An operation on vectors with these local sizes, as a function of arrays."""
+        x, y = (
+            self.keep(PETSc.Vec().createWithArray(np.empty(size), (size, None), comm=self.comm))
+            for size in (width, height)
+        )
+
+        def apply(values: np.ndarray) -> np.ndarray:
+            result = np.zeros(height)
+            x.placeArray(np.ascontiguousarray(values))
+            y.placeArray(result)
+            try:
+                operation(x, y)
+            finally:
+                x.resetArray()
+                y.resetArray()
+            return result
+
+        return apply
+
+    def product(
+        self, matrix: PETSc.Mat, transposed: bool = False
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """The product with a matrix, or with its transpose, as a function of arrays."""
+        height, width = matrix.getLocalSize()
+        if transposed:
+            return self.applying(matrix.multTranspose, height, width)
+        return self.applying(matrix.mult, width, height)
+
+    def withdraw_options(self) -> None:
+        """Take this solver's options out of PETSc's database. Its objects have read them."""
+        self._given = {}
+        while self._options:
+            PETSc.Options().delValue(self._options.pop())
+
     def close(self) -> None:
         """Destroy the objects and withdraw the options."""
         while self._objects:
             self._objects.pop().destroy()
-        while self._options:
-            PETSc.Options().delValue(self._options.pop())
+        self.withdraw_options()
 
 
 def _joined(parts: Iterable[Sequence[np.ndarray]]) -> list[np.ndarray]:

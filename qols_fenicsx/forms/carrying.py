@@ -11,6 +11,7 @@ from ufl.utils.counted import Counted
 
 from qols_fenicsx.forms.boundary import BoundaryField, Part
 from qols_fenicsx.forms.compiling import Constant
+from qols_fenicsx.forms.sampled import Sampled
 from qols_fenicsx.mesh.refinement import Refinement
 from qols_fenicsx.native import share_value
 
@@ -23,7 +24,9 @@ class Carrier:
         self._moved: dict[Expr, Expr] = {}
         # They are made in their old order, on which the signatures of forms depend.
         for terminal in terminals_of(data):
-            if isinstance(terminal, fem.Function):
+            if isinstance(terminal, Sampled):
+                self._moved[terminal] = terminal.carried(refinement)
+            elif isinstance(terminal, fem.Function):
                 self._moved[terminal] = refinement.function(terminal)
             elif isinstance(terminal, fem.Constant):
                 self._moved[terminal] = linked(terminal, mesh)

@@ -17,6 +17,7 @@ from ufl.algorithms.analysis import extract_constants
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from qols_fenicsx.forms import kernels
+from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.native import native
 from qols_fenicsx.parallel import anywhere
 
@@ -70,6 +71,8 @@ def compile_form(
     Returns:
         The compiled form, or None if it is identically zero.
     """
+    if form.empty():
+        return None
     mesh = form.ufl_domain().ufl_cargo()
     coefficients, constants = form.coefficients(), form.constants()
     key = f"{form.signature()} {quadrature} {[c in polynomials for c in coefficients]}"
@@ -127,6 +130,14 @@ def _compile(
             for i in range(len(fem.IntegralType))
         },
     )
+
+
+def per_cell(labelled: LabelledMesh, form: Form | None) -> np.ndarray:
+    """The owned cells' entries of a form that is tested by piecewise constants."""
+    if form is None:
+        return np.zeros(len(labelled.names))
+    nodes = labelled.space(("DG", 0)).dofmap.list[: len(labelled.names), 0]
+    return fem.assemble_vector(form).array[nodes]
 
 
 def evaluate(

@@ -9,6 +9,7 @@ so that nobody waits.
 import os
 import platform
 import shlex
+import shutil
 import subprocess
 import sysconfig
 import tempfile
@@ -32,25 +33,31 @@ from qols_fenicsx.parallel import collectively
 
 type Source = ufl.Form | tuple[ufl.core.expr.Expr, np.ndarray]
 
+# Plain C17 declares no Bessel functions, and would take them to return integers.
+_FLAGS = [
+    *("-std=c17", "-D_XOPEN_SOURCE=700", "-Werror=implicit-function-declaration"),
+    *("-fPIC", "-shared", "-fno-math-errno"),
+]
+
 
 def load(comm: MPI.Comm, source: Source) -> Any:
     """A pointer to the UFCx structure of a form, or of an expression with its points."""
     options = ffcx.get_options({"scalar_type": np.float64})
     settings = jit.get_options()
+    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
     flags = [
-        "-std=c17",
-        "-fPIC",
-        "-shared",
-        "-fno-math-errno",
+        *_FLAGS,
+        *shlex.split(os.environ.get("CFLAGS", "")),
         *settings["cffi_extra_compile_args"],
     ]
-    tag = f"{sorted(options.items())} {flags} {platform.system()} {platform.machine()}"
+    libraries = [f"-l{name}" for name in [*(settings.get("cffi_libraries") or []), "m"]]
+    tag = f"{sorted(options.items())} {compiler} {_identity(*compiler)} {flags} {libraries}"
     path = settings["cache_dir"] / "qols" / f"{naming.compute_signature([source], tag)}.so"
     # The others find rank 0's library, unless they have a file system of their own.
     for my_turn in (comm.rank == 0, comm.rank > 0):
         with collectively(comm):
             if my_turn and not path.exists():
-                _build(source, options, flags, path)
+                _build(source, options, [*compiler, *flags], libraries, path)
     kind = "ufcx_form" if isinstance(source, ufl.Form) else "ufcx_expression"
     return _ffi().cast(f"{kind}*", _library(path).qols_entry)
 
@@ -60,18 +67,27 @@ def address(pointer: Any) -> int:
     return int(_ffi().cast("uintptr_t", pointer))
 
 
-def _build(source: Source, options: dict, flags: list[str], path: Path) -> None:
+@cache
+def _identity(*compiler: str) -> str:
+    """What tells a compiler from others of its name, and this machine's kind from others."""
+    program = Path(shutil.which(compiler[0]) or compiler[0]).resolve()
+    stamp = (program.stat().st_size, program.stat().st_mtime) if program.exists() else None
+    return f"{program} {stamp} {platform.system()} {platform.machine()}"
+
+
+def _build(
+    source: Source, options: dict, compiler: list[str], libraries: list[str], path: Path
+) -> None:
     (_, code), _ = compile_ufl_objects([source], options, namespace="qols")
     if isinstance(source, ufl.Form):
         name = naming.form_name(source, 0, "qols")
     else:
         name = naming.expression_name(source, "qols")
-    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
     path.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=path.parent) as folder:
         text, library = Path(folder, "kernel.c"), Path(folder, "kernel.so")
         text.write_text(f"{code}\nvoid* qols_entry = &{name};\n")
-        command = [*compiler, *flags, "-I", get_include_path(), text, "-o", library, "-lm"]
+        command = [*compiler, "-I", get_include_path(), text, "-o", library, *libraries]
         try:
             subprocess.run(command, check=True, capture_output=True, text=True)
         except FileNotFoundError as error:

@@ -11,7 +11,7 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.analysis import extract_constants
 from ufl.core.expr import Expr
 
-from qols_fenicsx.forms.compiling import Form, compile_form
+from qols_fenicsx.forms.compiling import compile_form
 from qols_fenicsx.least_squares.terms import Terms
 from qols_fenicsx.parallel import anywhere
 from qols_fenicsx.petsc import Workspace
@@ -25,6 +25,7 @@ class Assembler:
         unknowns: The functions that stand for the unknowns.
         trials: Their spaces.
         degree: The highest degree of an unknown.
+        quadrature: The degree at which L2 residuals with varying data are integrated.
     """
 
     def __init__(self, workspace: Workspace, terms: Terms):
@@ -35,13 +36,8 @@ class Assembler:
             for name, unknown in terms.unknowns.items()
         }
         self.degree = max(block.degree for block in self.trials.values())
+        self.quadrature = 2 * self.degree + 4
         self._snapshots: dict[object, tuple[np.ndarray, np.ndarray]] = {}
-
-    def compile(self, form: ufl.Form, quadrature: int) -> Form | None:
-        """Compile a form in the unknowns; None if it is zero."""
-        return (
-            None if form.empty() else compile_form(form, quadrature, list(self.unknowns.values()))
-        )
 
     def derivative(
         self, form: ufl.Form, rows: Block, name: str, quadrature: int
@@ -52,12 +48,12 @@ class Assembler:
             return None
         direction = ufl.TrialFunction(unknown.function_space)
         bilinear = ufl.derivative(form, unknown, direction)
-        if (compiled := self.compile(bilinear, quadrature)) is None:
+        if (compiled := compile_form(bilinear, quadrature, list(self.unknowns.values()))) is None:
             return None
         self._remember(compiled.inputs)
         return rows.assemble(compiled, self.trials[name])
 
-    def is_minus_norm(self, form: ufl.Form, name: str, quadrature: int) -> bool:
+    def is_minus_norm(self, form: ufl.Form, name: str) -> bool:
         """Whether a linear form's derivative by an unknown is minus that one's Gram matrix.
 
         They are compared on a random vector, row by row.
@@ -67,7 +63,8 @@ class Assembler:
         diagonal = self.workspace.keep(block.matrix.getDiagonal()).array_r
         probe = block.function(values / np.sqrt(diagonal))
         action = ufl.derivative(form, unknown, probe)
-        if (compiled := compile_form(action, quadrature, [probe, *self.unknowns.values()])) is None:
+        polynomials = [probe, *self.unknowns.values()]
+        if (compiled := compile_form(action, self.quadrature, polynomials)) is None:
             return False
         self._remember([datum for datum in compiled.inputs if datum is not probe])
         x, y = (self.workspace.vector(probe.x.array[block.free]) for _ in range(2))

@@ -1,6 +1,6 @@
 """The description of a least-squares functional: its unknowns and its residuals."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import ufl
@@ -34,6 +34,7 @@ class LeastSquares:
         *,
         mean_zero: bool | np.ndarray = False,
         from_residuals: bool = False,
+        nullspace: Sequence[Expr] = (),
     ) -> fem.Function:
         """Add an unknown, and return the function that stands for it in the residuals.
 
@@ -45,14 +46,19 @@ class LeastSquares:
                 which a mean of zero then fixes. An array says so for each owned cell.
             from_residuals: Whether the L2 residuals, with all else zero, add up to this norm. One
                 matrix then serves for both. If they do not, theirs stands for the norm.
+            nullspace: Other fields that the residuals leave free, such as rigid motions. On each
+                piece, the solution is made orthogonal to those that are not zero there.
         """
         self._check_name(name)
         labelled = self._terms.hierarchy.labelled
         function = fem.Function(labelled.space(element), name=name)
         if isinstance(norm, HdivNorm):
             norm = tempered(labelled, norm)
-        cells = None if mean_zero is False else np.broadcast_to(mean_zero, len(labelled.names))
-        self._terms.unknowns[name] = Unknown(function, norm, cells, from_residuals)
+        if mean_zero is not False:
+            one = labelled.cellwise(np.broadcast_to(mean_zero, len(labelled.names)))
+            units = np.eye(*function.ufl_shape) if function.ufl_shape else ()
+            nullspace = [*nullspace, *([one * ufl.as_vector(unit) for unit in units] or [one])]
+        self._terms.unknowns[name] = Unknown(function, norm, tuple(nullspace), from_residuals)
         return function
 
     def l2_residual(self, residual: Expr | BoundaryField, weight: Weight = 1.0) -> None:

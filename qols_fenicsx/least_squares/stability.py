@@ -11,6 +11,7 @@ from scipy.sparse.linalg import splu
 
 from qols_fenicsx.least_squares.discretisation import Discretisation
 from qols_fenicsx.least_squares.functional import LeastSquares, terms_of
+from qols_fenicsx.least_squares.terms import Terms
 from qols_fenicsx.parallel import gathered
 from qols_fenicsx.petsc import Workspace
 
@@ -29,16 +30,16 @@ def inf_sup(
     Args:
         functional: The functional, as `problem.least_squares` returns it.
         coarsen: Whether the test spaces of traces live on the boundary-coarsened meshes.
-        reduce: Whether those in H(div) are of lowest order away from the boundary.
+        reduce: Whether to take the test spaces of `test_spaces="reduced"`.
         extra_degree: By how much the richer space's degree is higher.
     """
-    rich = LeastSquares(functional.domain)
-    vars(terms_of(rich)).update(vars(terms_of(functional)))
-    terms_of(rich).duals = {
+    terms = terms_of(functional)
+    duals = {
         name: dataclasses.replace(residual, degree=residual.degree + extra_degree)
-        for name, residual in terms_of(functional).duals.items()
+        for name, residual in terms.duals.items()
     }
-    seen, whole = _dual_grams(functional, coarsen, reduce), _dual_grams(rich, False, False)
+    seen = _dual_grams(terms, coarsen, reduce)
+    whole = _dual_grams(dataclasses.replace(terms, duals=duals), False, False)
     constants = {}
     for name in seen:
         # Trial functions without a residual do not count.
@@ -50,29 +51,30 @@ def inf_sup(
     return constants
 
 
-def _dual_grams(functional: LeastSquares, coarsen: bool, reduce: bool) -> dict[str, np.ndarray]:
+def _dual_grams(terms: Terms, coarsen: bool, reduce: bool) -> dict[str, np.ndarray]:
     """Each residual's matrix Bᵀ M⁻¹ B, for trial basis functions of norm one."""
-    workspace = Workspace(functional.domain.mesh.comm)
+    workspace = Workspace(terms.hierarchy.labelled.comm)
     try:
-        discrete = Discretisation(functional, workspace, coarsen, reduce, {})
+        discrete = Discretisation(terms, workspace, coarsen, reduce, {})
         system = discrete.system
         if (size := sum(block.global_size for block in system.trials.values())) > _MOST_UNKNOWNS:
             raise ValueError(f"inf_sup takes up to {_MOST_UNKNOWNS} unknowns, not {size}.")
-        grams = {name: np.zeros((size, size)) for name in discrete.rows}
-        for name, rows in discrete.rows.items():
-            factor = splu(_whole(system.tests[rows[0]].matrix))
-            for row in rows:
-                columns = [
-                    _whole(system.entries[row, column]).toarray()
-                    / np.sqrt(_whole(block.matrix).diagonal())
-                    if (row, column) in system.entries
-                    else np.zeros((factor.shape[0], block.global_size))
-                    for column, block in system.trials.items()
-                ]
-                coupling = np.hstack(columns)
-                used = np.flatnonzero(coupling.any(axis=0))
-                coupling = coupling[:, used]
-                grams[name][np.ix_(used, used)] += coupling.T @ factor.solve(coupling)
+        scale = (
+            np.concatenate([_whole(b.matrix).diagonal() for b in system.trials.values()]) ** -0.5
+        )
+        grams = {name: np.zeros((size, size)) for name in discrete.norms}
+        for name, norm in discrete.norms.items():
+            for row, block in norm.blocks.items():
+                gram = _whole(block.matrix)
+                for extension in (e for e in norm.extensions.values() if e.row == row):
+                    traces, energy = _whole(extension.traces), _whole(extension.block.matrix)
+                    gram = scipy.sparse.block_array([[gram, traces], [traces.T, -energy]]).tocsc()
+                columns = [_whole(system.entry(row, column)) for column in system.trials]
+                coupling = scipy.sparse.hstack(columns, format="csc")
+                coupling.resize(gram.shape[0], size)
+                used = np.flatnonzero(np.diff(coupling.indptr))
+                dense = coupling[:, used].toarray() * scale[used]
+                grams[name][np.ix_(used, used)] += dense.T @ splu(gram).solve(dense)
         return grams
     finally:
         workspace.close()

@@ -17,11 +17,11 @@ from qols_fenicsx.spaces.norms import H1Norm, HdivNorm, Norm, Weight
 
 @dataclass(frozen=True, eq=False)
 class Unknown:
-    """A trial function, its norm, and the owned cells on whose pieces its mean is zero."""
+    """A trial function, its norm, and the fields that can be added to it on each piece."""
 
     function: fem.Function
     norm: Norm
-    mean_zero: np.ndarray | None
+    nullspace: tuple[Expr, ...]
     from_residuals: bool
 
 
@@ -63,3 +63,13 @@ class Terms:
         volume = factor * sum(self.squares, ufl.zero()) * ufl.dx(domain=mesh)
         boundary = reduce(or_, self.boundary_squares, BoundaryField(mesh))
         return volume + boundary.map(lambda square: factor * square).integral()
+
+    def gradients(self) -> dict[str, ufl.Form]:
+        """The derivative of minus half that sum by each unknown."""
+        energy, functions = self.l2_part(-0.5), {n: u.function for n, u in self.unknowns.items()}
+        return {
+            name: ufl.derivative(energy, u, ufl.TestFunction(u.function_space))
+            if u in energy.coefficients()
+            else ufl.Form([])
+            for name, u in functions.items()
+        }

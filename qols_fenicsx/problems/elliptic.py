@@ -14,7 +14,7 @@ from qols_fenicsx.formulations.second_order import second_order
 from qols_fenicsx.formulations.ultra_weak import ultra_weak
 from qols_fenicsx.least_squares.functional import LeastSquares
 from qols_fenicsx.parallel import collectively
-from qols_fenicsx.problems.data import Datum
+from qols_fenicsx.problems.expressions import Datum
 from qols_fenicsx.problems.problem import Problem
 
 FORMULATIONS = {

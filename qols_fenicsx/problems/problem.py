@@ -1,23 +1,26 @@
 """The base class of problems: data that follow the mesh, and a least-squares functional."""
 
 import copy
+import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import numpy.typing as npt
 import ufl
+from dolfinx import fem
 from ufl.core.expr import Expr
 
 from qols_fenicsx.domains.domain import Domain, carried, follow_mesh, labelled_of
 from qols_fenicsx.forms.boundary import BoundaryField, Part
-from qols_fenicsx.forms.carrying import Carrier
+from qols_fenicsx.forms.carrying import Carrier, terminals_of
+from qols_fenicsx.forms.sampled import Sampled
 from qols_fenicsx.least_squares.functional import LeastSquares
 from qols_fenicsx.mesh.refinement import Refinement
 from qols_fenicsx.parallel import anywhere
 from qols_fenicsx.problems import data
-from qols_fenicsx.problems.data import Datum, Shape
+from qols_fenicsx.problems.expressions import Datum, Reader, Shape, Traced
 
 
 class Problem(ABC):
@@ -51,6 +54,10 @@ class Problem(ABC):
         for name, value in _data_of(self).items():
             data.check_finite(self.domain, name, value)
 
+    def derived(self, fields: Mapping[str, fem.Function]) -> dict[str, fem.Function]:
+        """Further fields for the solution, by name, computed from the unknowns."""
+        return {}
+
     def coefficient(self, keyword: str, datum: Datum, shapes: Sequence[Shape] = ((),)) -> Any:
         """A datum or a dict of data by material as a UFL expression; None stays None.
 
@@ -59,7 +66,11 @@ class Problem(ABC):
             datum: The user's value.
             shapes: The shapes that it may have.
         """
-        return None if datum is None else data.coefficient(self.domain, keyword, datum, shapes)
+        return (
+            None
+            if datum is None
+            else data.coefficient(self.domain, self._reader(), keyword, datum, shapes)
+        )
 
     def conditions(self, **conditions: tuple[Datum, Shape]) -> list[BoundaryField]:
         """Boundary conditions, given as `keyword=(the user's value, its shape)`, as fields.
@@ -68,7 +79,9 @@ class Problem(ABC):
             A field for each keyword, and lastly one that is zero on the boundary they leave.
         """
         labelled, interior = labelled_of(self.domain), self.interior_conditions
-        fields = list(data.boundary_conditions(self.domain, conditions, interior).values())
+        fields = list(
+            data.boundary_conditions(self.domain, self._reader(), conditions, interior).values()
+        )
         rest = np.setdiff1d(labelled.boundary, np.concatenate([field.sides for field in fields]))
         parts = (Part(rest, ufl.zero()),) if anywhere(labelled.comm, len(rest) > 0) else ()
         return [*fields, BoundaryField(self.domain.mesh, parts)]
@@ -80,6 +93,9 @@ class Problem(ABC):
         """
         return carried_problem(self, follow_mesh(self.domain).bisected(times, cells))
 
+    def _reader(self) -> Reader:
+        return Reader(labelled_of(self.domain), vars(self).setdefault("_traced", []))
+
 
 def check_problem(problem: object) -> None:
     """Raise unless this is a problem."""
@@ -88,10 +104,34 @@ def check_problem(problem: object) -> None:
 
 
 def refresh(problem: Problem, is_repeated: bool = False) -> None:
-    """Bring a problem up to date with its mesh and its callables, and check it, before a solve."""
+    """Bring a problem up to date with its mesh and its callables, and check it, before a solve.
+
+    A callable for UFL is read when the problem is made. If it has changed since, that may be a
+    loop's variable that has moved on, and gets a warning. Between a solver's solves it is an error.
+    """
     check_problem(problem)
     follow_mesh(problem.domain)
+    for sampled in _sampled_in(problem):
+        sampled.sample()
+    for traced in _traced_in(problem):
+        if traced.has_changed():
+            message = (
+                f"{traced.keyword}: the callable now gives other values than when the problem was "
+                "made, and the problem keeps those. To change a datum, write it with a "
+                "dolfinx.fem.Constant and set its value, or make the problem anew."
+            )
+            if is_repeated:
+                raise ValueError(message)
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
     problem.check()
+
+
+def sampling_misfits(problem: Problem) -> dict[str, float]:
+    """For each callable written for NumPy, how far its fit is from it, relative to its size."""
+    misfits: dict[str, float] = {}
+    for sampled in _sampled_in(problem):
+        misfits[sampled.keyword] = max(misfits.get(sampled.keyword, 0), sampled.misfit)
+    return misfits
 
 
 def functional_of(
@@ -107,6 +147,7 @@ def carried_problem[P: Problem](problem: P, refinement: Refinement) -> P:
     """The same problem on a finer mesh."""
     fine, carrier = copy.copy(problem), Carrier(refinement, _data_of(problem).values())
     fine.domain = carried(problem.domain, refinement)
+    vars(fine)["_traced"] = list(_traced_in(problem))
     for name, value in _data_of(problem).items():
         move = carrier.boundary_field if isinstance(value, BoundaryField) else carrier.expression
         setattr(fine, name, move(value))
@@ -115,3 +156,11 @@ def carried_problem[P: Problem](problem: P, refinement: Refinement) -> P:
 
 def _data_of(problem: Problem) -> dict[str, Any]:
     return {k: v for k, v in vars(problem).items() if isinstance(v, (Expr, BoundaryField))}
+
+
+def _sampled_in(problem: Problem) -> list[Sampled]:
+    return [t for t in terminals_of(_data_of(problem).values()) if isinstance(t, Sampled)]
+
+
+def _traced_in(problem: Problem) -> list[Traced]:
+    return vars(problem).get("_traced", [])

@@ -10,7 +10,7 @@ from qols_fenicsx.formulations.vorticity import vorticity
 from qols_fenicsx.least_squares.functional import LeastSquares
 from qols_fenicsx.mesh.labelled import measures
 from qols_fenicsx.parallel import anywhere, total, total_count
-from qols_fenicsx.problems.data import Datum
+from qols_fenicsx.problems.expressions import Datum
 from qols_fenicsx.problems.problem import Problem
 
 

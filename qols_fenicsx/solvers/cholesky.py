@@ -2,10 +2,13 @@
 
 from petsc4py import PETSc
 
+import ufl
+
 from qols_fenicsx.parallel import total_count
 from qols_fenicsx.petsc import Workspace
 from qols_fenicsx.solvers.saddle_point import ConvergenceError
 from qols_fenicsx.spaces.blocks import Block
+from qols_fenicsx.spaces.shapes import has_flat_cells
 
 # Up to these sizes, by dimension, a factorisation costs less than multigrid.
 UP_TO = {2: 10_000, 3: 3_000}
@@ -15,32 +18,45 @@ HDIV_UP_TO = {2: 45_000, 3: 8_000}
 # meshes only, such as the boundary-coarsened ones: they factorise like surfaces.
 TESTS_UP_TO = {2: 3_000_000, 3: 1_000_000}
 _THIN_CELLS_PER_BOUNDARY_FACET = 6
+# Piecewise linears are few and sparse, so they get this share of the limit on any mesh.
+_LINEAR_SHARE = 0.3
 
 # Below these sizes each rank factorises the whole block, which spares most of the messages.
 _MUMPS_FROM = {2: 10_000, 3: 3_000}
-_HAS_MUMPS = PETSc.Sys.hasExternalPackage("mumps")
+HAS_MUMPS = PETSc.Sys.hasExternalPackage("mumps")
 _MINIMUM_FILL_ORDERING = 2
 
 
-def is_small(block: Block) -> bool:
-    """Whether a block is best preconditioned by its factorisation."""
-    limits = UP_TO if getattr(block.norm, "divergence", None) is None else HDIV_UP_TO
-    return block.global_size <= limits[block.labelled.dim] * block.space.dofmap.bs
+def suits(block: Block) -> bool:
+    """Whether a block is best preconditioned by its factorisation: it is small, or cycles fail."""
+    return _is_small(block) or (_is_affordable(block) and has_flat_cells(block.labelled))
 
 
 def suits_test(block: Block) -> bool:
     """Whether a test block is worth its factorisation."""
+    return _is_small(block) or _is_affordable(block)
+
+
+def _is_small(block: Block) -> bool:
+    limits = UP_TO if getattr(block.norm, "divergence", None) is None else HDIV_UP_TO
+    return block.global_size <= limits[block.labelled.dim] * block.space.dofmap.bs
+
+
+def _is_affordable(block: Block) -> bool:
     labelled = block.labelled
     facets = total_count(labelled.comm, len(labelled.boundary))
     thin = labelled.dim == 2 or labelled.num_cells <= _THIN_CELLS_PER_BOUNDARY_FACET * facets
-    return is_small(block) or (
-        _HAS_MUMPS and thin and block.global_size <= TESTS_UP_TO[labelled.dim]
+    is_linear = (
+        block.space.element.space_dimension == labelled.dim + 1
+        and block.space.ufl_element().sobolev_space == ufl.H1
     )
+    share = 1 if thin else _LINEAR_SHARE if is_linear else 0
+    return HAS_MUMPS and block.global_size <= share * TESTS_UP_TO[labelled.dim]
 
 
 def options(block: Block, size: int) -> dict[str, object]:
     """The options that factorise a matrix of this size on the block's mesh."""
-    if _HAS_MUMPS and size > _MUMPS_FROM[block.labelled.dim]:
+    if HAS_MUMPS and size > _MUMPS_FROM[block.labelled.dim]:
         return {
             "pc_type": "cholesky",
             "pc_factor_mat_solver_type": "mumps",
@@ -52,11 +68,17 @@ def options(block: Block, size: int) -> dict[str, object]:
     return {"pc_type": "redundant"} | {f"redundant_{name}": value for name, value in own.items()}
 
 
-def check(workspace: Workspace, ksp: PETSc.KSP) -> None:
-    """Raise if MUMPS failed in the set-up of this solver. All ranks learn of that."""
+def failure(workspace: Workspace, ksp: PETSc.KSP) -> int:
+    """The code with which MUMPS failed in the set-up of this solver, on all ranks; or zero."""
     pc = workspace.keep(ksp.getPC())
-    if pc.getFactorSolverType() == "mumps" and pc.getFailedReason():
-        code = workspace.keep(pc.getFactorMatrix()).getMumpsInfog(1)
+    if pc.getFactorSolverType() != "mumps" or not pc.getFailedReason():
+        return 0
+    return workspace.keep(pc.getFactorMatrix()).getMumpsInfog(1)
+
+
+def check(workspace: Workspace, ksp: PETSc.KSP) -> None:
+    """Raise if MUMPS failed on a block of the preconditioner."""
+    if code := failure(workspace, ksp):
         option = ksp.getOptionsPrefix().removeprefix(workspace.prefix)
         raise ConvergenceError(
             f"MUMPS could not factorise a block of the preconditioner: INFOG(1) = {code}. At -10 "

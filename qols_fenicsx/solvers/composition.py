@@ -1,27 +1,16 @@
 """The preconditioner of a saddle point, composed from those of its blocks."""
 
 import dataclasses
+from collections.abc import Sequence
 
 from qols_fenicsx.solvers import cholesky
 from qols_fenicsx.solvers.preconditioners import part
 from qols_fenicsx.solvers.saddle_point import SaddlePoint
 from qols_fenicsx.solvers.splits import Part, coupled, side_by_side
+from qols_fenicsx.spaces.blocks import Block
 
 # The share of its norm that is added to the first unknown's block of C.
 _NORM_SHARE = 0.6
-
-
-def factorises_tests(system: SaddlePoint) -> bool:
-    """Whether the preconditioner of every test block is its exact inverse."""
-    return all(
-        cholesky.suits_test(block) and not system.workspace.is_tuned(f"fieldsplit_{name}_")
-        for name, block in system.tests.items()
-    )
-
-
-def of_tests(system: SaddlePoint) -> Part:
-    """The preconditioner of M."""
-    return side_by_side(system.workspace, system.workspace.prefix, _test_parts(system))
 
 
 def of_trials(system: SaddlePoint) -> Part:
@@ -47,11 +36,11 @@ def of_trials(system: SaddlePoint) -> Part:
     return coupled(workspace, prefix, {first: part(pivot), **rest}, *row)
 
 
-def of_all(system: SaddlePoint) -> Part:
-    """The two side by side."""
-    parts = _test_parts(system) | {"all-trials": of_trials(system)}
+def of_all(system: SaddlePoint, tests: Sequence[str]) -> Part:
+    """That, beside the preconditioners of the test spaces that were not eliminated."""
+    if not tests:
+        return of_trials(system)
+    blocks = {name: block for name in tests if isinstance(block := system.tests[name], Block)}
+    parts = {name: part(block, cholesky.suits_test(block)) for name, block in blocks.items()}
+    parts["all-trials"] = of_trials(system)
     return side_by_side(system.workspace, system.workspace.prefix, parts)
-
-
-def _test_parts(system: SaddlePoint) -> dict[str, Part]:
-    return {name: part(block, cholesky.suits_test(block)) for name, block in system.tests.items()}

@@ -1,176 +1,123 @@
 """The iterative solvers: MINRES on the saddle point, and CG on its Schur complement."""
 
-from typing import NamedTuple
-
 from petsc4py import PETSc
 
 import numpy as np
 
-from qols_fenicsx.parallel import anywhere, total
-from qols_fenicsx.petsc import Workspace
+from qols_fenicsx.parallel import total
 from qols_fenicsx.solvers import composition
+from qols_fenicsx.solvers.correction import Residual
+from qols_fenicsx.solvers.elimination import Elimination, is_exact
 from qols_fenicsx.solvers.saddle_point import ConvergenceError, SaddlePoint
-from qols_fenicsx.solvers.splits import Part, schur_complement
-from qols_fenicsx.solvers.tolerance import Tolerance
 
 _MOST_ITERATIONS = 5000
-# A true residual this small is accepted where round-off keeps it above the tolerance.
-_ROUND_OFF = 1e-6
 # An impatient solve gives up when a digit takes more iterations than this.
 _ITERATIONS_PER_DIGIT = 60
-# A solve is checked by lowering its residual by this factor.
-_CHECK = 100
 
 
-class _Residual(NamedTuple):
-    vector: np.ndarray
-    size: float
+class Krylov:
+    """A Krylov method, under a positive definite preconditioner, on what elimination leaves.
 
+    MINRES eliminates the test spaces that have an exact inverse. CG eliminates all, and a
+    preconditioner may then stand for an inverse.
 
-class _Krylov:
-    """A Krylov method under a positive definite preconditioner, checked by its true residual."""
+    Attributes:
+        name: "minres" or "cg".
+        iterations: The iterations spent so far.
+        is_patient: Whether a slow iteration goes on.
+        own_rtol: The "ksp_rtol" among the user's options, or zero.
+    """
 
-    def __init__(self, workspace: Workspace, method: str, matrix: PETSc.Mat, norm: Part):
-        self._comm = workspace.comm
+    def __init__(self, system: SaddlePoint, name: str, is_patient: bool = True):
+        self.name, self.iterations, self.is_patient = name, 0, is_patient
+        self._system, workspace = system, system.workspace
+        gone = [row for row in system.tests if name == "cg" or is_exact(system, row)]
+        tests = [row for row in system.tests if row not in gone]
+        kept = [*tests, *system.trials]
+        self._eliminate = Elimination(system, gone)
+        self._layout = system.layout(kept)
+        self._kept, self._gone = (_positions(system, n) for n in (kept, self._eliminate.names))
+        self._lifts = self._layout[next(iter(system.trials))].start
+        self._inner = system.product(kept, kept)
+        if gone:
+            self._upper = system.product(self._eliminate.names, kept)
+            self._lower = system.product(kept, self._eliminate.names)
+
+        size, norm = len(self._kept), composition.of_all(system, tests)
+        operator = workspace.keep(
+            PETSc.Mat().createPython([(size, None)] * 2, self, comm=workspace.comm)
+        )
         self._ksp = workspace.keep(PETSc.KSP().create(workspace.comm))
         self._ksp.setOptionsPrefix(workspace.prefix)
-        self._ksp.setOperators(matrix, norm.matrix)
-        self._ksp.setType(method)
+        self._ksp.setOperators(operator, norm.matrix)
+        self._ksp.setType(name)
         self._ksp.setTolerances(rtol=0, max_it=_MOST_ITERATIONS)
-        if method == "cg":
+        if name == "cg":
             self._ksp.setNormType(PETSc.KSP.NormType.NATURAL)
         norm.precondition(self._ksp)
-        self._own_rtol = self._ksp.getTolerances()[0]
-        self._matrix, self._pc = matrix, workspace.keep(self._ksp.getPC())
-        size = matrix.getLocalSize()[0]
-        self._r, self._x, self._z = (workspace.vector(np.zeros(size)) for _ in range(3))
+        self.own_rtol, _, _, self._most = self._ksp.getTolerances()
+        self._solve = workspace.applying(self._ksp.solve, size, size)
+        self.precondition = workspace.applying(workspace.keep(self._ksp.getPC()).apply, size, size)
+        self._has_gone = bool(gone)
 
-    def solve(self, b: np.ndarray, x: np.ndarray, tolerance: Tolerance, patient: bool) -> int:
-        """Improve `x` until it meets the tolerance, and return the number of iterations."""
-        initial = self._norm(b)
-        if initial == 0:
-            x[:] = 0
-            return 0
-        least = (self._own_rtol or tolerance.rtol) * initial
-        target = least if self._own_rtol else max(least, tolerance.residual)
-        before = self._residual(b, x) if anywhere(self._comm, x != 0) else _Residual(b, initial)
-        iterations, now = self._reach(target, b, x, before, initial, patient)
-        if now.size <= least:
-            return iterations
-        digits = np.log10(before.size / now.size)
-        settled = not tolerance.doubts(self._matrix.getSize()[0], iterations, digits)
-        while not settled and min(target, now.size) > least:
-            before, start = now, x.copy()
-            target = max(least, min(target, now.size) / _CHECK)
-            steps, now = self._reach(target, b, x, before, initial, patient)
-            iterations += steps
-            change = np.sqrt(abs(total(self._comm, (x - start) * (before.vector - now.vector))))
-            settled = tolerance.accepts(change, before.size)
-        return iterations
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """The product with the operator, as PETSc calls it."""
+        values = self._removed(x.array_r.copy())
+        product = self._inner(values)
+        if self._has_gone:
+            product -= self._lower(self._eliminate(self._upper(values)))
+        y.array[:] = self._balanced(product)
 
-    def _reach(
-        self,
-        target: float,
-        b: np.ndarray,
-        x: np.ndarray,
-        residual: _Residual,
-        initial: float,
-        patient: bool,
-    ) -> tuple[int, _Residual]:
-        """Iterate until the true residual is near the target. `initial` is the norm of `b`."""
-        iterations = 0
-        for _ in range(3):
-            if (size := residual.size) <= (2 if iterations else 1) * target:
-                return iterations, residual
-            # PETSc's methods have absolute thresholds, so they get a residual of norm one.
-            self._r.array[:] = residual.vector / size
-            self._ksp.setTolerances(rtol=target / size)
-            if not patient:
-                digits = 1 + np.log10(size / target)
-                self._ksp.setTolerances(max_it=int(_ITERATIONS_PER_DIGIT * digits))
-            self._ksp.solve(self._r, self._x)
-            iterations += self._ksp.getIterationNumber()
-            x += size * self._x.array_r
-            residual = self._residual(b, x)
-            if (reason := self._ksp.getConvergedReason()) < 0:
-                break
-        if (
-            reason > 0
-            and target >= 1e-15 * initial
-            and residual.size <= max(2 * target, _ROUND_OFF * initial)
-        ):
-            return iterations, residual
-        names = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items()}
-        cause = names[reason] if reason < 0 else "stagnation"
-        raise ConvergenceError(
-            f"{self._ksp.getType().upper()} did not converge ({cause}): after "
-            f"{iterations} iterations the relative residual is {residual.size / initial:.1e}, and "
-            f'{target / initial:.1e} was asked. Try solver="direct", or raise "ksp_max_it" in '
-            "petsc_options."
-        )
-
-    def _residual(self, b: np.ndarray, x: np.ndarray) -> _Residual:
-        self._x.array[:] = x
-        self._matrix.mult(self._x, self._z)
-        vector = b - self._z.array_r
-        return _Residual(vector, self._norm(vector))
-
-    def _norm(self, residual: np.ndarray) -> float:
-        """The dual norm of a residual, as the preconditioner measures it."""
-        self._r.array[:] = residual
-        self._pc.apply(self._r, self._z)
-        square = self._r.dot(self._z)
+    def residual(self, b: np.ndarray, x: np.ndarray) -> Residual:
+        """The residual of `x`, whose eliminated part is set here, for the right-hand side there."""
+        vector = b[self._kept]
+        if self._has_gone:
+            x[self._gone] = lifts = self._eliminate(b[self._gone])
+            vector -= self._lower(lifts)
+        if len(self._layout) > len(self._system.trials):
+            lifts = x[self._kept]
+            lifts[self._lifts :] = 0
+            vector -= self._inner(lifts)
+        vector = self._balanced(vector)
+        square = total(self._system.workspace.comm, vector @ self.precondition(vector))
         if not 0 <= square < np.inf:
             raise ConvergenceError(
                 "The preconditioner is not positive definite. Check that each norm is a norm on "
                 'its space, and any petsc_options; or try solver="direct".'
             )
-        return float(np.sqrt(square))
+        whole = np.zeros(len(x))
+        whole[self._kept] = vector
+        return Residual(whole, float(np.sqrt(square)))
+
+    def step(self, residual: Residual, reduction: float) -> np.ndarray:
+        """The change that lowers a residual by this factor."""
+        budget = int(_ITERATIONS_PER_DIGIT * (1 - np.log10(reduction)))
+        self._ksp.setTolerances(rtol=reduction, max_it=self._most if self.is_patient else budget)
+        # PETSc's methods have absolute thresholds, so they get a residual of norm one.
+        change = residual.size * self._solve(residual.vector[self._kept] / residual.size)
+        self.iterations += (steps := self._ksp.getIterationNumber())
+        if (reason := self._ksp.getConvergedReason()) < 0:
+            names = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items()}
+            raise ConvergenceError(
+                f"{self._ksp.getType().upper()} did not converge ({names[reason]}): after {steps} "
+                f"iterations the relative residual is {self._ksp.getResidualNorm():.1e}, and "
+                f'{reduction:.1e} was asked. Try solver="direct", or raise "ksp_max_it" in '
+                "petsc_options."
+            )
+        whole = np.zeros(len(residual.vector))
+        whole[self._kept] = self._removed(change)
+        return whole
+
+    def _removed(self, values: np.ndarray) -> np.ndarray:
+        for name, nullspace in self._system.nullspaces.items():
+            nullspace.remove(values[self._layout[name]])
+        return values
+
+    def _balanced(self, loads: np.ndarray) -> np.ndarray:
+        for name, nullspace in self._system.nullspaces.items():
+            nullspace.balance(loads[self._layout[name]])
+        return loads
 
 
-class _Eliminated:
-    """A Krylov method on -C - Bᵀ K B, where K is the test blocks' preconditioner (paper, §2.3)."""
-
-    def __init__(self, system: SaddlePoint, method: str):
-        workspace, tests, trials = system.workspace, system.tests, system.trials
-        self._split = split = system.slices[next(iter(trials))].start
-        self._upper, self._lower = system.submatrix(tests, trials), system.submatrix(trials, tests)
-        schur, self._riesz = schur_complement(
-            workspace,
-            composition.of_tests(system),
-            self._upper,
-            self._lower,
-            system.submatrix(trials, trials),
-        )
-        self._krylov = _Krylov(workspace, method, schur, composition.of_trials(system))
-        self._r, self._z = (workspace.vector(np.zeros(split)) for _ in range(2))
-        self._u = workspace.vector(np.zeros(system.size - split))
-
-    def solve(self, b: np.ndarray, x: np.ndarray, tolerance: Tolerance, patient: bool) -> int:
-        """Improve the trial part of `x`, and set its test part to K(f - Bu)."""
-        split = self._split
-        self._r.array[:] = b[:split]
-        self._riesz.solve(self._r, self._z)
-        self._lower.mult(self._z, self._u)
-        iterations = self._krylov.solve(b[split:] - self._u.array_r, x[split:], tolerance, patient)
-        self._u.array[:] = x[split:]
-        self._upper.mult(self._u, self._r)
-        self._r.array[:] = b[:split] - self._r.array_r
-        self._riesz.solve(self._r, self._z)
-        x[:split] = self._z.array_r
-        return iterations
-
-
-type Iteration = _Krylov | _Eliminated
-
-
-def minres(system: SaddlePoint) -> Iteration:
-    """MINRES on the saddle point. Test unknowns that can be eliminated exactly are."""
-    if system.tests and composition.factorises_tests(system):
-        return _Eliminated(system, "minres")
-    return _Krylov(system.workspace, "minres", system.matrix, composition.of_all(system))
-
-
-def schur_cg(system: SaddlePoint) -> Iteration:
-    """CG on the Schur complement, in which a preconditioner may stand for the inverse of M."""
-    return _Eliminated(system, "cg") if system.tests else minres(system)
+def _positions(system: SaddlePoint, names: list[str]) -> np.ndarray:
+    return np.r_[tuple(system.slices[name] for name in names)] if names else np.empty(0, int)

@@ -31,19 +31,17 @@ def precondition(ksp: PETSc.KSP, block: Block, factorise: bool = False) -> None:
     options: Mapping[str, object]
     if workspace.is_given(prefix + "pc_type"):
         options = {}
-    elif isinstance(norm, L2Norm):
+    elif isinstance(norm, L2Norm) or block.is_local:
         options = {"pc_type": "bjacobi", "sub_pc_type": "ilu", "sub_pc_factor_zeropivot": 0}
     elif isinstance(norm, CurlSeminorm):
+        # PETSc's SOR inverts the blocks of rows with equal patterns, and here those are singular.
+        block.matrix.setOption(PETSc.Mat.Option.USE_INODES, False)
         weight = block.labelled.cellwise(scalar_weights(block.labelled, norm.weight))
         nodal = block.companion(("P", 1), H1Norm(weight, norm.shift))
         options = _auxiliary(ksp, block, _axes(nodal, block), sweeps=min(block.degree, 2))
-    elif factorise or cholesky.is_small(block):
+    elif factorise or cholesky.suits(block):
         options = cholesky.options(block, block.global_size)
-    elif (
-        isinstance(block, HierarchicalBlock)
-        and block.degree > 1
-        and (block.reduced or block.labelled.dim == 3)
-    ):
+    elif isinstance(block, HierarchicalBlock) and block.degree > 1 and block.labelled.dim == 3:
         options = _around_lowest_order(ksp, block)
     elif isinstance(norm, HdivNorm):
         options = _auxiliary(ksp, block, _hiptmair_xu(block, norm))

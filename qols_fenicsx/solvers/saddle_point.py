@@ -1,15 +1,18 @@
 """The symmetric saddle point of a least-squares problem (paper, §2.3)."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from petsc4py import PETSc
 
 import numpy as np
 
+from qols_fenicsx.parallel import total
 from qols_fenicsx.petsc import Workspace
-from qols_fenicsx.spaces.blocks import Block
+from qols_fenicsx.spaces.blocks import Block, Space
+from qols_fenicsx.spaces.nullspace import Nullspace
 
 
 class ConvergenceError(RuntimeError):
@@ -22,30 +25,47 @@ class ConvergenceError(RuntimeError):
     solution: Any = None
 
 
+class Extension(NamedTuple):
+    """A field w that is subtracted from the residual of a row, at the price of its own norm.
+
+    Attributes:
+        block: Its space.
+        row: The name of a test space with a diagonal Gram matrix.
+        traces: The products of that space with w.
+    """
+
+    block: Block
+    row: str
+    traces: PETSc.Mat
+
+
 @dataclass(eq=False)
 class SaddlePoint:
     """The matrix [[M, B], [Bᵀ, -C]], where M holds the Gram matrices of the test spaces.
 
-    A vector is this rank's unknowns of each test space, then those of each trial space.
+    A vector is this rank's unknowns of each test space, each extension and each trial space. The
+    first two are its lifts.
 
     Attributes:
         workspace: The owner of the matrices.
         tests: The test spaces, by name.
+        extensions: The extensions, by name.
         trials: The trial spaces, by name.
         entries: The blocks of B and -C on and above the diagonal, by row and column name.
-        singular: The trial spaces in which the matrix has a kernel.
+        nullspaces: The matrix's kernel, in the trial spaces that have one.
     """
 
     workspace: Workspace
-    tests: dict[str, Block]
+    tests: dict[str, Space]
+    extensions: dict[str, Extension]
     trials: dict[str, Block]
     entries: dict[tuple[str, str], PETSc.Mat]
-    singular: tuple[str, ...] = ()
+    nullspaces: dict[str, Nullspace]
 
-    @property
-    def fields(self) -> dict[str, Block]:
+    @cached_property
+    def fields(self) -> dict[str, Space]:
         """All spaces, in order."""
-        return self.tests | self.trials
+        return self.tests | {n: e.block for n, e in self.extensions.items()} | self.trials
 
     @property
     def size(self) -> int:
@@ -55,46 +75,59 @@ class SaddlePoint:
     @cached_property
     def slices(self) -> dict[str, slice]:
         """Where each space lies in a vector."""
-        ends = np.cumsum([0, *(block.size for block in self.fields.values())])
-        return {name: slice(ends[i], ends[i + 1]) for i, name in enumerate(self.fields)}
+        return self.layout(self.fields)
 
-    @cached_property
-    def matrix(self) -> PETSc.Mat:
-        """The whole matrix, as a MatNest. Blocks below the diagonal are not stored."""
-        return self.submatrix(self.fields, self.fields)
+    @property
+    def lifts(self) -> slice:
+        """The part of a vector before the trial spaces."""
+        return slice(self.slices[next(iter(self.trials))].start)
 
-    def submatrix(self, rows: dict[str, Block], columns: dict[str, Block]) -> PETSc.Mat:
-        """The MatNest of these rows and columns."""
+    def layout(self, names: Iterable[str]) -> dict[str, slice]:
+        """Where each of these spaces lies in a vector of them alone."""
+        ends = np.cumsum([0, *(self.fields[name].size for name in names)])
+        return {name: slice(ends[i], ends[i + 1]) for i, name in enumerate(names)}
+
+    def product(self, rows: Iterable[str], columns: Iterable[str]) -> Callable:
+        """The function that multiplies by these rows and columns."""
+        return self.workspace.product(self.submatrix(rows, columns))
+
+    def submatrix(self, rows: Iterable[str], columns: Iterable[str]) -> PETSc.Mat:
+        """The MatNest of these rows and columns. Blocks below the diagonal are not stored."""
         blocks = [[self._block(i, j) for j in columns] for i in rows]
         # PETSc takes the sizes of a nest from its blocks, so each row and column needs one.
-        for i, row in enumerate(rows.values()):
-            for j, column in enumerate(columns.values()):
+        for i, row in enumerate(rows):
+            for j, column in enumerate(columns):
                 if all(b is None for b in blocks[i]) or all(b[j] is None for b in blocks):
-                    blocks[i][j] = self.workspace.sparse(row.size, column.size, [])
+                    blocks[i][j] = self.entry(row, column)
         return self.workspace.nest(blocks)
 
     def entry(self, row: str, column: str) -> PETSc.Mat:
-        """A block above the diagonal, even if it is zero."""
+        """A block of B or -C, even if it is zero."""
         if (row, column) in self.entries:
             return self.entries[row, column]
         return self.workspace.sparse(self.fields[row].size, self.fields[column].size, [])
 
-    def dual_residual(self, x: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """The vector whose test part is f₁ - Bu, for the trial part u of `x`."""
-        argument, product = self._scratch
-        argument.array[:] = x
-        for name in self.tests:
-            argument.array[self.slices[name]] = 0
-        self.matrix.mult(argument, product)
-        return b - product.array_r
+    def diagonal(self, name: str) -> np.ndarray:
+        """The diagonal of a space's Gram matrix."""
+        vector = self.fields[name].matrix.getDiagonal()
+        diagonal = vector.array_r.copy()
+        vector.destroy()
+        return diagonal
 
-    @cached_property
-    def _scratch(self) -> list[PETSc.Vec]:
-        return [self.workspace.vector(np.zeros(self.size)) for _ in range(2)]
+    def round_off(self, x: np.ndarray) -> float:
+        """The norm of the error that storing the trial part of `x` in floating point makes."""
+        squares = [self.diagonal(name) @ x[self.slices[name]] ** 2 for name in self.trials]
+        return float(np.finfo(float).eps * np.sqrt(total(self.workspace.comm, squares)))
 
     def _block(self, row: str, column: str) -> PETSc.Mat | None:
         if row == column and row in self.tests:
             return self.tests[row].matrix
+        if row == column and row in self.extensions:
+            return self.workspace.scaled(self.fields[row].matrix, -1)
+        if column in self.extensions and self.extensions[column].row == row:
+            return self.extensions[column].traces
+        if row in self.extensions and self.extensions[row].row == column:
+            return self.workspace.transposed(self.extensions[row].traces)
         if (row, column) not in self.entries and (column, row) in self.entries:
             return self.workspace.transposed(self.entries[column, row])
         return self.entries.get((row, column))

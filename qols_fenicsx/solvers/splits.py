@@ -61,24 +61,6 @@ def coupled(
     return Part(matrix, precondition)
 
 
-def schur_complement(
-    workspace: Workspace, pivot: Part, upper: PETSc.Mat, lower: PETSc.Mat, rest: PETSc.Mat
-) -> tuple[PETSc.Mat, PETSc.KSP]:
-    """The operator `rest - lower K upper`, and the preconditioner K of `pivot` as a solver."""
-    # petsc4py reaches the inner solver of a Schur complement only through a field split.
-    matrix = workspace.nest([[pivot.matrix, upper], [lower, rest]])
-    pc = workspace.keep(PETSc.PC().create(workspace.comm))
-    pc.setOptionsPrefix(f"{workspace.prefix}elimination_")
-    pc.setOperators(matrix)
-    _split(workspace, pc, matrix, ("pivot", "rest"), PETSc.PC.CompositeType.SCHUR)
-    pc.setUp()
-    inner, outer = map(workspace.keep, pc.getFieldSplitSubKSP())
-    inner.setType(PETSc.KSP.Type.PREONLY)
-    pivot.precondition(inner)
-    complement, _ = map(workspace.keep, outer.getOperators())
-    return complement, inner
-
-
 def _split(
     workspace: Workspace, pc: PETSc.PC, matrix: PETSc.Mat, names: Iterable[str], kind: int
 ) -> None:

@@ -1,7 +1,20 @@
 """How far a linear solve goes."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
+import numpy as np
+
+# A full solve lowers the residual by this factor, and to this share of the estimator. An error a
+# thousand times its residual is then still a hundredth of the estimator.
+_RTOL = 1e-8
+_SHARE = 1e-5
+# A relative residual this small is accepted where round-off keeps it above `rtol`.
+_ROUND_OFF = 1e-6
+# Corrections that stall within this factor of the solution's own rounding error have ended.
+_NOISE = 1e4
+# A solve is checked by lowering its residual by this factor.
+_CHECK = 100
 # Up to this many unknowns, checking a solve costs next to nothing.
 _CHEAP = 10_000
 # Above this amplification, the next mesh may well have a larger one.
@@ -10,35 +23,115 @@ _TRUSTED = 10
 _WELL_CONDITIONED = 10
 
 
-@dataclass
+class Progress(NamedTuple):
+    """One step of a solve. Sizes are in the norm of the estimator.
+
+    Attributes:
+        number: How many steps came before.
+        initial: The residual of zero.
+        before: The residual before the step.
+        residual: The residual after it.
+        change: The size of the step.
+        iterations: The iterations that it took.
+        estimator: The estimator after it.
+        round_off: The rounding error of the solution.
+    """
+
+    number: int
+    initial: float
+    before: float
+    residual: float
+    change: float
+    iterations: int
+    estimator: float
+    round_off: float
+
+    @property
+    def has_stalled(self) -> bool:
+        """Whether a step from an accurate residual gained too little."""
+        return self.number > 0 and not self.residual < self.before / 3
+
+    @property
+    def is_at_round_off(self) -> bool:
+        """Whether nothing is left but the noise of floating point."""
+        if self.has_stalled:
+            noise = max(_NOISE * self.round_off, 0.01 * self.estimator)
+            return max(self.change, self.residual) <= noise
+        return (self.number > 0 and self.residual <= self.round_off) or self.before == 0
+
+
 class Tolerance:
-    """A relative residual, and an error that will do instead. One serves a whole adaptive run.
+    """Go on until the residual is small beside both the data and the estimator.
+
+    The first alone says little under a high contrast, gravity or a large offset.
+    """
+
+    is_relative = True
+
+    def __init__(self, rtol: float = _RTOL):
+        self._rtol = rtol
+
+    def first_target(self, initial: float) -> float:
+        """The residual that the first step aims at."""
+        return self._rtol * initial
+
+    def next_target(self, step: Progress) -> float:
+        """The residual that the next step aims at, or zero if none is needed."""
+        wanted = min(self._rtol * step.initial, _SHARE * step.estimator)
+        if step.residual <= 2 * wanted or step.is_at_round_off:
+            return 0
+        return max(wanted, step.round_off)
+
+
+class Relative(Tolerance):
+    """Go on until the residual has fallen by the user's `rtol`."""
+
+    def next_target(self, step: Progress) -> float:
+        """The residual that the next step aims at, or zero if none is needed."""
+        wanted = self._rtol * step.initial
+        is_near = self._rtol >= 1e-15 and step.residual <= _ROUND_OFF * step.initial
+        return 0 if step.residual <= 2 * wanted or (step.has_stalled and is_near) else wanted
+
+
+@dataclass
+class Amplification:
+    """The largest ratio of error to residual that a run has seen, or zero before a check."""
+
+    ratio: float = 0
+
+
+class Rough(Tolerance):
+    """Go on until the algebraic error is a given share of the estimator.
 
     Iterations see the residual, not the error. With strong advection, say, the second can be fifty
     times the first. So doubtful solves are checked by iterating on, and later ones use the ratio
     that this shows.
-
-    Attributes:
-        rtol: The residual, relative to that of zero, at which every solve may stop.
-        error: The algebraic error that will do, in the norm of the estimator.
-        amplification: The largest ratio of error to residual seen so far, or zero before a check.
     """
 
-    rtol: float
-    error: float = 0
-    amplification: float = 0
+    is_relative = False
 
-    @property
-    def residual(self) -> float:
-        """The residual at which the error is expected to do."""
-        return self.error / max(self.amplification, 1)
+    def __init__(self, share: float, expected: float, unknowns: int, seen: Amplification):
+        self._share, self._expected, self._unknowns, self._seen = share, expected, unknowns, seen
 
-    def doubts(self, unknowns: int, iterations: int, digits: float) -> bool:
-        """Whether a solve that reached `residual` in this way must be checked."""
-        is_slow = iterations > _WELL_CONDITIONED * digits
-        return is_slow or unknowns <= _CHEAP or not 0 < self.amplification <= _TRUSTED
+    def first_target(self, initial: float) -> float:
+        """The residual that the first step aims at."""
+        return self._residual_for(self._expected or 0.01 * initial)
 
-    def accepts(self, change: float, residual: float) -> bool:
-        """Learn that removing this residual changed the solution so much, and say if it settled."""
-        self.amplification = max(self.amplification, change / residual)
-        return change <= 2 * self.error
+    def next_target(self, step: Progress) -> float:
+        """The residual that the next step aims at, or zero if none is needed."""
+        if step.is_at_round_off or step.residual == 0:
+            return 0
+        if step.number == 0:
+            is_slow = step.iterations > _WELL_CONDITIONED * np.log10(step.before / step.residual)
+            is_known = 0 < self._seen.ratio <= _TRUSTED and self._unknowns > _CHEAP
+            is_settled = is_known and not is_slow
+        else:
+            self._seen.ratio = max(self._seen.ratio, step.change / step.before)
+            is_settled = step.change <= 2 * self._share * step.estimator
+        wanted = self._residual_for(step.estimator)
+        if is_settled and step.residual <= 2 * wanted:
+            return 0
+        return max(wanted if is_settled else min(wanted, step.residual / _CHECK), step.round_off)
+
+    def _residual_for(self, estimator: float) -> float:
+        return self._share * estimator / max(self._seen.ratio, 1)

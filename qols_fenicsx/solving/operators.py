@@ -3,7 +3,7 @@
 import atexit
 import time
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from mpi4py import MPI
@@ -14,24 +14,25 @@ from dolfinx.common import Timer
 
 from qols_fenicsx.domains.domain import hierarchy_of
 from qols_fenicsx.least_squares.discretisation import Discretisation
+from qols_fenicsx.least_squares.functional import terms_of
+from qols_fenicsx.least_squares.residuals import NotFiniteError, Residuals
+from qols_fenicsx.least_squares.terms import Terms
 from qols_fenicsx.mesh.labelled import LabelledMesh
-from qols_fenicsx.parallel import anywhere, from_first
+from qols_fenicsx.parallel import from_first
 from qols_fenicsx.petsc import Workspace
 from qols_fenicsx.problems.problem import Problem, functional_of
+from qols_fenicsx.solvers import cholesky
+from qols_fenicsx.solvers.correction import Corrector, Linear
 from qols_fenicsx.solvers.direct import Direct
-from qols_fenicsx.solvers.krylov import Iteration, minres, schur_cg
+from qols_fenicsx.solvers.krylov import Krylov
 from qols_fenicsx.solvers.saddle_point import ConvergenceError, SaddlePoint
-from qols_fenicsx.solvers.tolerance import Tolerance
+from qols_fenicsx.solvers.tolerance import Amplification, Relative, Rough, Tolerance
 from qols_fenicsx.solving.record import Level, Result
 from qols_fenicsx.solving.settings import Settings
 
 _FINE_FIRST_MESH = 4000
+# Up to this many unknowns, by dimension, the direct solver takes over from a slow iteration.
 _DIRECT_UP_TO = {2: 3_000_000, 3: 300_000}
-SOLVERS: dict[str, Callable[[SaddlePoint], Iteration | Direct]] = {
-    "minres": minres,
-    "cg": schur_cg,
-    "direct": Direct,
-}
 
 
 @dataclass
@@ -39,7 +40,7 @@ class Experience:
     """What the solves on one mesh have built and learnt, for those on a refinement of it."""
 
     test_meshes: Mapping[str, LabelledMesh] = field(default_factory=dict)
-    tolerance: Tolerance = field(default_factory=lambda: Tolerance(1e-8))
+    amplification: Amplification = field(default_factory=Amplification)
     was_slow: bool = False
 
 
@@ -49,7 +50,67 @@ class Operators:
     def __init__(self, problem: Problem, settings: Settings, experience: Experience | None = None):
         self.problem, self.settings = problem, settings
         self.experience = experience or Experience()
+        self._hierarchy = hierarchy_of(problem.domain)
         self._workspace: Workspace | None = None
+
+    def solve(
+        self,
+        guess: Mapping[str, fem.Function] | None = None,
+        *,
+        fraction: float | None = None,
+        expected: float = 0,
+        loads: Problem | None = None,
+    ) -> Result:
+        """Solve with the present values of the data.
+
+        Args:
+            guess: The fields to start from.
+            fraction: Without `rtol`, stop once the algebraic error is this share of the estimator.
+            expected: A guess at the estimator.
+            loads: A problem to solve instead, with the same operator and kinds of conditions.
+        """
+        start = time.perf_counter()
+        if self._hierarchy is not (hierarchy := hierarchy_of(self.problem.domain)):
+            self._hierarchy, self.experience = hierarchy, Experience()
+            self.close()
+        if self._workspace is None or self._discrete.assembler.is_stale():
+            self._set_up()
+        problem, iterations = loads or self.problem, 0
+        while True:
+            system, linear = self._discrete.system, self._correct.linear
+            residuals = Residuals(self._discrete, self._terms(loads)) if loads else self._residuals
+            x, iterations = np.zeros(system.size), iterations - linear.iterations
+            for name in system.trials.keys() & (guess or {}).keys():
+                x[system.slices[name]] = (guess or {})[name].x.array[system.trials[name].free]
+            try:
+                b, estimator, squares = self._correct(
+                    residuals, x, self._tolerance(fraction, expected)
+                )
+                break
+            except NotFiniteError:
+                problem.check()
+                raise
+            except ConvergenceError:
+                if not self._may_switch(system, linear.name):
+                    raise
+            finally:
+                iterations += linear.iterations
+            # The norms, from which the preconditioner is made, are too far from the operator.
+            self.experience.was_slow = True
+            self._set_up()
+        if unused := system.workspace.unused_options():
+            warnings.warn(f"PETSc did not use the petsc_options {unused}.", stacklevel=3)
+
+        labelled = self._hierarchy.labelled
+        with Timer("qols estimator"):
+            indicators = labelled.cellwise(np.sqrt(squares + residuals.dual_indicators(x, b)))
+        indicators.name, fields = "indicators", residuals.fields(x)
+        fields |= problem.derived(fields)
+        dofs = sum(block.global_size for block in system.trials.values())
+        seconds = from_first(labelled.comm, time.perf_counter() - start)
+        figures = dofs, _size(system) - dofs, estimator, iterations, seconds, linear.name
+        meshes = {name: test.mesh for name, test in self._discrete.test_meshes.items()}
+        return Result(fields, indicators, meshes, Level(0, labelled.num_cells, *figures))
 
     def close(self) -> None:
         """Free the matrices, on all ranks together."""
@@ -59,105 +120,65 @@ class Operators:
 
     def release(self) -> None:
         """Leave the matrices to `operators_for`, until others are built on the same ranks."""
-        _released.append(self)
+        if self._workspace is not None and self not in _released:
+            self._workspace.withdraw_options()
+            _released.append(self)
+
+    def _terms(self, problem: Problem) -> Terms:
+        s = self.settings
+        with Timer("qols norms"):
+            return terms_of(functional_of(problem, s.degree, s.length_scale, s.formulation))
 
     def _set_up(self) -> None:
+        settings, first = self.settings, self._hierarchy.initial
         self.close()
-        _close_released(self.problem.domain.mesh.comm)
-        settings, first = self.settings, hierarchy_of(self.problem.domain).initial
-        with Timer("qols norms"):
-            functional = functional_of(
-                self.problem, settings.degree, settings.length_scale, settings.formulation
-            )
-        coarsen = settings.test_meshes == "coarsened"
-        pays = coarsen and (first.dim == 3 or first.num_cells > _FINE_FIRST_MESH)
+        _close_released(first.comm)
+        terms, coarsen = self._terms(self.problem), settings.test_meshes == "coarsened"
+        # Test meshes are no coarser than the first mesh, and in 3D they are large in any case.
+        pays = first.dim == 3 or first.num_cells > _FINE_FIRST_MESH
         reduce = settings.test_spaces == "reduced" or (settings.test_spaces == "auto" and pays)
         workspace = Workspace(first.comm, settings.petsc_options)
         try:
             with Timer("qols assembly"):
-                self._discrete = Discretisation(
-                    functional, workspace, coarsen, reduce, self.experience.test_meshes
-                )
+                earlier = self.experience.test_meshes
+                self._discrete = Discretisation(terms, workspace, coarsen, reduce, earlier)
+                self._residuals = Residuals(self._discrete, terms)
             with Timer("qols preconditioner"):
                 system = self._discrete.system
-                is_direct = self.experience.was_slow and self._can_factorise(system)
-                self._linear = SOLVERS["direct" if is_direct else settings.solver](system)
+                self._correct = Corrector(system, self._linear_solver(system))
         except Exception:
             workspace.close()
             raise
         self._workspace, self.experience.test_meshes = workspace, self._discrete.test_meshes
 
-    def _can_factorise(self, system: SaddlePoint) -> bool:
-        size = sum(block.global_size for block in system.fields.values())
-        fits = size <= _DIRECT_UP_TO[self.problem.domain.mesh.topology.dim]
-        return fits and not self.settings.petsc_options and (self.settings.rtol or 1) >= 1e-15
+    def _linear_solver(self, system: SaddlePoint) -> Linear:
+        name = self.settings.solver
+        may_switch = self._may_switch(system, name)
+        is_asked = system.workspace.given("pc_type") in ("lu", "cholesky")
+        if name == "direct" or is_asked or (may_switch and self.experience.was_slow):
+            return Direct(system)
+        return Krylov(system, name, is_patient=not may_switch)
 
-    def _iterate(self, b: np.ndarray, x: np.ndarray) -> int:
-        system = self._discrete.system
-        patient = isinstance(self._linear, Direct) or not self._can_factorise(system)
-        try:
-            with Timer("qols iteration"):
-                return self._linear.solve(b, x, self.experience.tolerance, patient)
-        except ConvergenceError:
-            if patient:
-                raise
-        self.experience.was_slow = True
-        self._set_up()
-        return self._iterate(b, x)
+    def _may_switch(self, system: SaddlePoint, solver: str) -> bool:
+        """Whether the direct solver may take over. A user who tunes the iteration keeps it."""
+        fits = cholesky.HAS_MUMPS and _size(system) <= _DIRECT_UP_TO[self._hierarchy.labelled.dim]
+        is_free = not self.settings.petsc_options and (self.settings.rtol or 1) >= 1e-15
+        return solver != "direct" and fits and is_free
 
-    def solve(
-        self,
-        guess: Mapping[str, fem.Function] | None = None,
-        *,
-        fraction: float | None = None,
-        expected: float = 0,
-    ) -> Result:
-        """Solve with the present values of the data.
+    def _tolerance(self, fraction: float | None, expected: float) -> Tolerance:
+        linear = self._correct.linear
+        if linear.name == "direct":
+            return Tolerance(1e-12)
+        if rtol := linear.own_rtol or self.settings.rtol:
+            return Relative(rtol)
+        if not fraction:
+            return Tolerance()
+        size = sum(block.global_size for block in self._discrete.system.trials.values())
+        return Rough(fraction, expected, size, self.experience.amplification)
 
-        Args:
-            guess: The fields to start from.
-            fraction: Without `rtol`, stop once the algebraic error is this share of the estimator.
-            expected: A guess at the estimator.
-        """
-        start, labelled = time.perf_counter(), hierarchy_of(self.problem.domain).labelled
-        if self._workspace is None or self._discrete.assembler.is_stale():
-            self._set_up()
-        system, tolerance = self._discrete.system, self.experience.tolerance
-        tolerance.rtol = self.settings.rtol or (1e-11 if fraction else 1e-8)
-        fraction = 0 if self.settings.rtol or self.settings.solver == "direct" else fraction or 0
-        b, x = self._discrete.right_hand_side(), np.zeros(system.size)
-        if anywhere(labelled.comm, ~np.isfinite(b)):
-            self.problem.check()
-            raise ValueError("The data are not finite at some quadrature point.")
-        for name, function in (guess or {}).items():
-            x[system.slices[name]] = function.x.array[system.trials[name].free]
 
-        iterations = 0
-        while True:
-            tolerance.error = fraction * expected
-            iterations += self._iterate(b, x)
-            with Timer("qols estimator"):
-                estimator, squares = self._discrete.estimate(x, b)
-            if not np.isfinite(estimator):
-                raise ValueError("The data are not finite at some quadrature point.")
-            if fraction == 0 or estimator >= expected / 2:
-                break
-            expected = estimator
-        discrete, system = self._discrete, self._discrete.system
-        if unused := system.workspace.unused_options():
-            warnings.warn(f"PETSc did not use the petsc_options {unused}.", stacklevel=3)
-
-        indicators = labelled.cellwise(np.sqrt(squares))
-        indicators.name = "indicators"
-        dofs, test_dofs = (
-            sum(block.global_size for block in blocks.values())
-            for blocks in (system.trials, system.tests)
-        )
-        seconds = from_first(labelled.comm, time.perf_counter() - start)
-        ran = "direct" if isinstance(self._linear, Direct) else self.settings.solver
-        level = Level(0, labelled.num_cells, dofs, test_dofs, estimator, iterations, seconds, ran)
-        meshes = {name: test.mesh for name, test in discrete.test_meshes.items()}
-        return Result(discrete.fields(x), indicators, meshes, level)
+def _size(system: SaddlePoint) -> int:
+    return sum(block.global_size for block in system.fields.values())
 
 
 _released: list[Operators] = []

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar, Protocol
 
 from petsc4py import PETSc
 
@@ -15,6 +16,32 @@ from qols_fenicsx.parallel import offset, total_count
 from qols_fenicsx.petsc import Workspace
 from qols_fenicsx.spaces import grams
 from qols_fenicsx.spaces.norms import Norm
+
+
+class Space(Protocol):
+    """Unknowns with an inner product: a `Block` or a `Diagonal`."""
+
+    @property
+    def size(self) -> int:
+        """The number of unknowns on this rank."""
+
+    @property
+    def global_size(self) -> int:
+        """The number of unknowns on all ranks."""
+
+    @property
+    def matrix(self) -> PETSc.Mat:
+        """The Gram matrix."""
+
+
+class Diagonal:
+    """Unknowns that are orthogonal, with these squared norms."""
+
+    def __init__(self, workspace: Workspace, values: np.ndarray):
+        self.values, self.size = values, len(values)
+        self.global_size = total_count(workspace.comm, self.size)
+        rows = offset(workspace.comm, self.size) + np.arange(self.size)
+        self.matrix = workspace.sparse(self.size, self.size, [(rows, rows, values)])
 
 
 @dataclass(eq=False)
@@ -34,6 +61,9 @@ class Block:
     space: fem.FunctionSpace
     norm: Norm
     clamped: np.ndarray | None = None
+
+    # Whether the Gram matrix consists of small blocks.
+    is_local: ClassVar[bool] = False
 
     @property
     def degree(self) -> int:
@@ -87,7 +117,7 @@ class Block:
     @property
     def is_tabulated(self) -> bool:
         """Whether the Gram matrix comes from integrals on the reference cell."""
-        return grams.applies(self.space, self.norm)
+        return not self.labelled.is_curved and grams.applies(self.space, self.norm)
 
     @cached_property
     def matrix(self) -> PETSc.Mat:

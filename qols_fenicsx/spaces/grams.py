@@ -51,8 +51,8 @@ def entries(
         norm: Its norm.
         numbers: The global unknown of each basis function of each cell, or -1 to leave it out.
     """
-    element, factors = space.element, _factors(labelled, norm)
-    reference = integrals(space.ufl_element())[: len(factors)]
+    element, weights = space.element, factors(labelled, norm)
+    reference = integrals(space.ufl_element())[: len(weights)]
     kinds = orientations(space, np.arange(len(numbers)))
     # Cells with one orientation and the same functions left out share their reference matrices.
     groups = kinds.astype(np.uint64)
@@ -63,7 +63,7 @@ def entries(
         kept = np.flatnonzero(numbers[alike[0]] >= 0)
         identity = np.eye(element.space_dimension)[None]
         turn = transformed(element.T_apply, identity, kinds[alike[:1]])[0, kept]
-        values = factors[:, alike].T @ (turn @ reference @ turn.T).reshape(len(reference), -1)
+        values = weights[:, alike].T @ (turn @ reference @ turn.T).reshape(len(reference), -1)
         own = numbers[alike][:, kept]
         yield np.repeat(own, len(kept)), np.tile(own, len(kept)).ravel(), values.ravel()
 
@@ -89,7 +89,7 @@ def integrals(element: ufl.AbstractFiniteElement) -> np.ndarray:
     return np.array([*np.concatenate(pairs), *((weights * s.T) @ s for s in scalars)])
 
 
-def _factors(labelled: LabelledMesh, norm: Norm) -> np.ndarray:
+def factors(labelled: LabelledMesh, norm: Norm) -> np.ndarray:
     """The factor of each reference matrix, as (matrices, cells)."""
     jacobians = labelled.jacobians
     adjugates = cofactors(jacobians)

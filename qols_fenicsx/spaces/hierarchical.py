@@ -22,28 +22,14 @@ from qols_fenicsx.spaces.norms import HdivNorm
 
 @dataclass(eq=False)
 class HierarchicalBlock(Block):
-    """A Raviart-Thomas test space in this basis, with weights that are constant on each cell.
-
-    Attributes:
-        reduced: Whether it keeps the functions of higher order on boundary facets only. Their
-            traces are all that a boundary residual sees.
-    """
+    """A Raviart-Thomas test space in this basis, with its weights averaged on each cell."""
 
     norm: HdivNorm
-    reduced: bool = False
 
     @property
     def is_tabulated(self) -> bool:
-        """Always, since compiled forms are slow in this basis and cannot leave functions out."""
+        """Always, since compiled forms are slow in this basis. Curved cells count as straight."""
         return True
-
-    def _kept(self) -> np.ndarray:
-        if not self.reduced:
-            return super()._kept()
-        facet_dofs = self.space.element.basix_element.entity_dofs[self.labelled.dim - 1]
-        lowest = self.space.dofmap.list[:, [dofs[0] for dofs in facet_dofs]]
-        boundary = self._on_sides(self.labelled.boundary)
-        return super()._kept() & (self._among(lowest) | self._among(boundary))
 
 
 @cache

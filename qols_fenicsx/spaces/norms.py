@@ -47,7 +47,7 @@ class H1Norm:
 
     def form(self, u: Expr, v: Expr, factor: Weight = 1) -> ufl.Form:
         """The inner product, with its integrand multiplied by `factor`."""
-        integrand = weighted(self.gradient, grad(u), grad(v))
+        integrand = weighted(self.gradient, self.derivative(u), self.derivative(v))
         if self.value is not None:
             integrand += weighted(self.value, u, v)
         if self.divergence is not None:
@@ -56,6 +56,36 @@ class H1Norm:
         if self.boundary:
             form += self.boundary.map(lambda weight: factor * weighted(weight, u, v)).integral()
         return form
+
+    def derivative(self, u: Expr) -> Expr:
+        """What the weight `gradient` multiplies."""
+        return grad(u)
+
+
+class StrainNorm(H1Norm):
+    """An `H1Norm` of vector fields with the symmetric gradient, which rigid motions do not have.
+
+    As a test norm it couples the components, so that they share one space.
+    """
+
+    def derivative(self, u: Expr) -> Expr:
+        """The strain."""
+        return ufl.sym(grad(u))
+
+
+@dataclass(frozen=True, eq=False)
+class SumNorm:
+    """The norm with square min ‖p - q‖²_rough + ‖q‖²_smooth over q, for discontinuous unknowns.
+
+    A pressure has it: along a narrow channel, only its gradient counts.
+    """
+
+    rough: L2Norm
+    smooth: H1Norm
+
+    def form(self, u: Expr, v: Expr, factor: Weight = 1) -> ufl.Form:
+        """The inner product of the rough part, which bounds the norm from above."""
+        return self.rough.form(u, v, factor)
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ from scipy.sparse.linalg import spsolve
 import qols_fenicsx as qols
 from qols_fenicsx.forms.compiling import compile_form
 from qols_fenicsx.least_squares.discretisation import Discretisation
+from qols_fenicsx.least_squares.functional import terms_of
 from qols_fenicsx.petsc import Workspace
 
 
@@ -79,7 +80,7 @@ def test_trace_coupling_and_gram_matrix_are_those_that_dolfinx_assembles(dim):
     u = ls.unknown("u", ("P", 2), qols.H1Norm(1, 1))
     ls.trace_residual("trace", problem.dirichlet.map(lambda h: u - h), 3, qols.HdivNorm(weight, 2))
     workspace = Workspace(mesh.comm)
-    system = Discretisation(ls, workspace, False, False, {}).system
+    system = Discretisation(terms_of(ls), workspace, False, False, {}).system
     test, trial = system.tests["trace"], system.trials["u"]
     v, w = ufl.TestFunction(test.space), ufl.TrialFunction(trial.space)
     coupling = problem.dirichlet.map(lambda _: w * ufl.dot(v, ufl.FacetNormal(mesh))).integral()

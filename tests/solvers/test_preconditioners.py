@@ -11,6 +11,7 @@ import qols_fenicsx as qols
 from qols_fenicsx.domains.domain import labelled_of
 from qols_fenicsx.forms.compiling import compile_form
 from qols_fenicsx.least_squares.discretisation import Discretisation
+from qols_fenicsx.least_squares.functional import terms_of
 from qols_fenicsx.mesh.ancestry import coarsenings
 from qols_fenicsx.petsc import Workspace
 from qols_fenicsx.solvers import cholesky, composition, tolerance
@@ -80,13 +81,15 @@ def test_coarse_spaces_hold_the_coordinates(dim, times):
 @pytest.mark.parametrize(("example", "times"), [("mixed_corner", 6), ("fichera", 2)])
 def test_the_preconditioner_is_symmetric(workspace, multigrid, example, times):
     functional = getattr(qols.examples, example)().refined(times).least_squares(2, 1.0)
-    system = Discretisation(functional, workspace, True, True, {}).system
-    part, ksp = composition.of_all(system), workspace.keep(PETSc.KSP().create(WORLD))
+    system = Discretisation(terms_of(functional), workspace, True, True, {}).system
+    part, ksp = composition.of_all(system, []), workspace.keep(PETSc.KSP().create(WORLD))
     ksp.setOptionsPrefix(workspace.prefix)
     ksp.setOperators(part.matrix)
     part.precondition(ksp)
     rng = np.random.default_rng(WORLD.rank)
-    x, y, px, py = (workspace.vector(rng.normal(size=system.size)) for _ in range(4))
+    x, y, px, py = (
+        workspace.vector(rng.normal(size=part.matrix.getLocalSize()[0])) for _ in range(4)
+    )
     workspace.keep(ksp.getPC()).apply(x, px)
     workspace.keep(ksp.getPC()).apply(y, py)
     assert abs(x.dot(py) - y.dot(px)) < 1e-10 * np.sqrt(x.dot(px) * y.dot(py))
@@ -117,7 +120,7 @@ def test_without_elimination_the_solution_is_the_same(large, monkeypatch, cause)
     problem, options = qols.examples.mixed_corner().refined(6), None
     eliminated = qols.solve(problem, rtol=1e-10)
     if cause == "no MUMPS":
-        monkeypatch.setattr(cholesky, "_HAS_MUMPS", False)
+        monkeypatch.setattr(cholesky, "HAS_MUMPS", False)
     else:
         options = {"fieldsplit_neumann_pc_type": "lu"}
     whole = qols.solve(problem, rtol=1e-10, petsc_options=options)

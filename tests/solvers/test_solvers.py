@@ -24,13 +24,14 @@ from qols_fenicsx.petsc import Workspace
         ("mixed_corner", 8, {"degree": 1}, 60),
         ("mixed_corner", 6, {"degree": 2}, 60),
         ("mixed_corner", 6, {"formulation": "mild-weak"}, 60),
-        ("fichera", 3, {"degree": 1}, 45),
+        ("fichera", 3, {"degree": 1, "test_spaces": "paper"}, 70),
+        ("fichera", 3, {"degree": 1}, 25),
     ],
 )
 def test_multigrid_blocks(multigrid, example, times, keywords, most):
     problem = getattr(qols.examples, example)().refined(times)
     solution, direct = (qols.solve(problem, solver=s, **keywords) for s in ("minres", "direct"))
-    assert 20 < solution.iterations <= most
+    assert 8 < solution.iterations <= most
     assert solution.estimator == pytest.approx(direct.estimator, rel=1e-6)
 
 
@@ -42,7 +43,7 @@ def test_a_fine_first_mesh_gets_the_reduced_test_space():
 
 
 def test_multigrid_blocks_of_degree_two_in_3d(multigrid):
-    assert 30 < qols.solve(qols.examples.fichera().refined(2)).iterations <= 60
+    assert 10 < qols.solve(qols.examples.fichera().refined(2)).iterations <= 30
 
 
 def test_multigrid_blocks_for_stokes(multigrid):
