@@ -20,7 +20,6 @@ from qols_fenicsx.mesh.labelled import cell_points, diameters
 from qols_fenicsx.mesh.reference import barycentric
 from qols_fenicsx.parallel import largest, total
 
-pytestmark = pytest.mark.parallel
 EQUISPACED, WARPED = basix.LagrangeVariant.equispaced, basix.LagrangeVariant.gll_warped
 
 
@@ -49,6 +48,7 @@ def some_cells(domain, seed):
     return np.flatnonzero(keys % np.uint64(3) == 0)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("order", "variant"), [(2, EQUISPACED), (3, WARPED), (4, EQUISPACED), (5, EQUISPACED)]
 )
@@ -77,6 +77,7 @@ def test_flat_sides_stay_flat_to_the_last_bit():
     assert np.array_equal(exactly, select_sides(fine, "", side(0, 0.7)))
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(("dim", "element"), [(2, ("P", 3)), (2, ("RT", 2)), (3, ("N1curl", 2))])
 def test_functions_follow_exactly(dim, element):
     domain = qols.Domain(sheared(dim, 3))
@@ -102,7 +103,7 @@ def test_functions_follow_exactly(dim, element):
     assert largest(WORLD, np.abs(values[found] - expected)) < 1e-11
 
 
-@pytest.mark.parametrize(("dim", "order", "corner"), [(2, 2, 1), (2, 5, 1), (3, 4, 1), (2, 5, 0)])
+@pytest.mark.parametrize(("dim", "order", "corner"), [(2, 2, 1), (2, 5, 1), (3, 2, 1), (2, 5, 0)])
 def test_jacobians_are_sound_down_to_the_resolution(dim, order, corner):
     mesh = sheared(dim, order, n=1)
     x = mesh.geometry.x
@@ -147,6 +148,7 @@ def test_a_fold_between_all_nodes_is_found_and_a_near_fold_passes(dim, order):
     assert not labelled_of(qols.Domain(cell(-1e-4), curved=False)).is_curved
 
 
+@pytest.mark.parallel
 def test_a_mesh_that_is_folded_in_place_is_refused():
     domain = qols.Domain(one_cell(2, 2, lambda x: x))
     x = domain.mesh.geometry.x

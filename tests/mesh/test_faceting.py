@@ -11,8 +11,6 @@ from qols_fenicsx.mesh.faceting import faceting_error
 from qols_fenicsx.mesh.labelled import cell_points, measures
 from qols_fenicsx.parallel import total
 
-pytestmark = pytest.mark.parallel
-
 
 def estimate(domain):
     return faceting_error(labelled_of(domain), domain.cell_tags)
@@ -67,6 +65,7 @@ def test_real_corners_cost_nothing(name, dim):
     assert estimate(part(polygon(REAL[name], 0.5 * (dim - 2)), dim, 0.4)) == 0
 
 
+@pytest.mark.parallel
 def test_boxes_and_curved_cells_cost_nothing():
     assert estimate(qols.Domain(box(2, 1))) == estimate(qols.Domain(box(3, 2)).refined(2)) == 0
     assert estimate(part(chamfered_box, 3, 0.4)) == 0
@@ -90,6 +89,7 @@ def test_the_estimate_is_near_the_missing_volume(build, dim, size, exact):
     assert 0.6 < estimate(domain) / (exact / volume(domain) - 1) < 2
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("dim", [2, 3])
 def test_refinement_and_units_change_nothing(dim):
     domain = shell(dim, 0.7)
@@ -99,6 +99,7 @@ def test_refinement_and_units_change_nothing(dim):
     assert estimate(domain) > 0.01
 
 
+@pytest.mark.parallel
 def test_an_inclusion_counts_where_it_is_tagged():
     def build(occ):
         occ.fragment(

@@ -8,10 +8,7 @@ from mesh.parts import part
 
 from qols_fenicsx.output import screen
 
-pytestmark = [
-    pytest.mark.parallel,
-    pytest.mark.skipif(not screen.can_render(), reason="PyVista needs a display or libEGL"),
-]
+pytestmark = pytest.mark.skipif(not screen.can_render(), reason="PyVista needs a display or libEGL")
 
 
 @pytest.fixture
@@ -43,6 +40,7 @@ def test_captions_stand_on_their_edges_and_regions(shared_tmp_path, figures):
         assert len(at) == 7
 
 
+@pytest.mark.parallel
 def test_hidden_faces_and_solids_get_tiles(shared_tmp_path, figures):
     def build(occ):
         occ.fragment([(3, occ.addBox(0, 0, 0, 1, 1, 1))], [(3, occ.addSphere(0.5, 0.5, 0.7, 0.2))])

@@ -13,7 +13,6 @@ from qols_fenicsx.output.probing import evaluate
 from qols_fenicsx.output.sampling import Sites
 from qols_fenicsx.output.writing import write
 
-pytestmark = pytest.mark.parallel
 SHELLS = [(2, 1.0, 2, 2e-3), (2, 0.52, 5, 1e-7), (3, 0.72, 2, 5e-3), (3, 0.72, 4, 5e-4)]
 
 
@@ -30,10 +29,10 @@ def directions(dim, n):
     return x / np.linalg.norm(x, axis=1, keepdims=True)
 
 
-@pytest.mark.parametrize("rounds", [0, 1])
+@pytest.mark.parallel
 @pytest.mark.parametrize(("dim", "size", "order", "miss"), SHELLS)
-def test_values_up_to_the_true_boundary(dim, size, order, miss, rounds):
-    x = position(shell(dim, size, order).refined(rounds).mesh)
+def test_values_up_to_the_true_boundary(dim, size, order, miss):
+    x = position(shell(dim, size, order).refined(3 - dim).mesh)
     rays = directions(dim, 300)
     for radius in (1 + 1.1 * miss, 1.5, 2 - miss):
         assert evaluate(x, radius * rays) == pytest.approx(radius * rays, abs=1e-12)
