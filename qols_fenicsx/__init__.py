@@ -8,8 +8,9 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from qols_fenicsx import examples, weights
+    from qols_fenicsx import examples, goals, weights
     from qols_fenicsx.adaptivity.loop import adapt
+    from qols_fenicsx.certificates.results import Certificate, Quantity
     from qols_fenicsx.domains.domain import Domain
     from qols_fenicsx.formats.reading import read_mesh
     from qols_fenicsx.forms.boundary import BoundaryField
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
     from qols_fenicsx.problems.elliptic import EllipticProblem
     from qols_fenicsx.problems.problem import Problem
     from qols_fenicsx.problems.stokes import StokesProblem
-    from qols_fenicsx.solution import Solution
+    from qols_fenicsx.solution import Solution, load
     from qols_fenicsx.solver import Solver, solve
     from qols_fenicsx.solvers.saddle_point import ConvergenceError
     from qols_fenicsx.solving.record import Level
@@ -31,6 +32,7 @@ with contextlib.suppress(ImportError, RuntimeError):
 
 __all__ = [
     "BoundaryField",
+    "Certificate",
     "ConvergenceError",
     "Domain",
     "EllipticProblem",
@@ -40,12 +42,15 @@ __all__ = [
     "LeastSquares",
     "Level",
     "Problem",
+    "Quantity",
     "Solution",
     "Solver",
     "StokesProblem",
     "adapt",
     "examples",
+    "goals",
     "inf_sup",
+    "load",
     "plot_convergence",
     "read_mesh",
     "solve",
@@ -55,7 +60,9 @@ __all__ = [
 # Names load on first use, so that `qols_fenicsx.nn` imports without DOLFINx.
 _HOMES = {
     "adaptivity.loop": ["adapt"],
+    "certificates.results": ["Certificate", "Quantity"],
     "examples": ["examples"],
+    "goals": ["goals"],
     "formats.reading": ["read_mesh"],
     "forms.boundary": ["BoundaryField"],
     "least_squares.functional": ["LeastSquares"],
@@ -65,7 +72,7 @@ _HOMES = {
     "problems.elliptic": ["EllipticProblem"],
     "problems.problem": ["Problem"],
     "problems.stokes": ["StokesProblem"],
-    "solution": ["Solution"],
+    "solution": ["Solution", "load"],
     "solver": ["Solver", "solve"],
     "solvers.saddle_point": ["ConvergenceError"],
     "solving.record": ["Level"],

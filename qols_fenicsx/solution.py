@@ -1,20 +1,28 @@
 """What a solve returns."""
 
+import dataclasses
 from dataclasses import dataclass, field
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
+from qols_fenicsx.certificates.assessment import Assessment
+from qols_fenicsx.certificates.results import Certificate, Quantity, interval, rounded_up, table
 from qols_fenicsx.domains.domain import Domain
+from qols_fenicsx.goals import Goal
+from qols_fenicsx.goals.origin import Origin
 from qols_fenicsx.output import plotting, probing, writing
-from qols_fenicsx.problems.problem import Problem
 from qols_fenicsx.solving.record import Level
 from qols_fenicsx.solving.settings import Settings
+from qols_fenicsx.storage import checkpoint
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,19 +30,21 @@ class Solution:
     """A discrete solution with its error estimate. Each of `fields` is also an attribute.
 
     Attributes:
-        problem: The problem, on the mesh of this solution.
+        problem: The problem, on the mesh of this solution; None if that was loaded from a file.
         fields: The unknowns by name: `u`, and `flux` or `pressure` and `vorticity`.
         indicators: The error indicator of each cell, not squared.
         test_meshes: The mesh of each test space, by the name of its residual.
         history: One record for each level, this one last.
     """
 
-    problem: Problem
+    problem: Any
     fields: dict[str, fem.Function]
     indicators: fem.Function
     test_meshes: dict[str, dmesh.Mesh]
     history: list[Level] = field(default_factory=list)
     _settings: Settings = field(default_factory=Settings)
+    _origin: Origin | None = None
+    _domain: Domain | None = None
 
     def __getattr__(self, name: str) -> fem.Function:
         fields = vars(self).get("fields", {})
@@ -43,14 +53,27 @@ class Solution:
         return fields[name]
 
     def __repr__(self) -> str:
-        return f"Solution({', '.join(self.fields)}; {self.dofs=}, {self.estimator=:.3e})".replace(
-            "self.", ""
-        )
+        figures = ", ".join(f"{name} {text}" for name, text in self._figures().items())
+        return f"Solution({', '.join(self.fields)}; {figures})"
+
+    def _repr_html_(self) -> str:
+        rows = {"fields": ", ".join(self.fields), "levels": len(self.history)}
+        return table("Solution", rows | self._figures())
+
+    def _figures(self) -> dict[str, str]:
+        last = self.history[-1]
+        figures = {"cells": f"{last.cells:,}", "unknowns": f"{last.dofs:,}"}
+        figures["estimator"] = f"{last.estimator:.3e}"
+        if last.bound is not None:
+            figures["energy error"] = rounded_up(last.bound)
+        if last.value is not None and last.error is not None:
+            figures["goal"] = interval(last.value, last.error)
+        return figures
 
     @property
     def domain(self) -> Domain:
         """The domain, as refined."""
-        return self.problem.domain
+        return self._domain or self.problem.domain
 
     @property
     def estimator(self) -> float:
@@ -72,6 +95,27 @@ class Solution:
         """The Krylov iterations on this mesh."""
         return self.history[-1].iterations
 
+    @cached_property
+    def _assessment(self) -> Assessment:
+        if self.problem is None:
+            raise ValueError(
+                "A loaded solution has no problem, so its error cannot be assessed. Its history "
+                "has what was found before; adapt(problem, resume=path, ...) finds it anew."
+            )
+        origin = self._origin or Origin.at(self.domain)
+        return Assessment(self.problem, self.fields, self.estimator, self._settings, origin)
+
+    def certify(self) -> Certificate:
+        """A bound on the energy error of u, or an estimate where no theorem gives one.
+
+        All ranks call this. The result is kept, and is for the data's values at the first call.
+        """
+        return self._assessment.certificate
+
+    def measure(self, goal: Goal) -> Quantity:
+        """The value of a goal from `qols.goals`, with its error bar. It is kept, as above."""
+        return self._assessment.quantity(goal)
+
     def evaluate(self, points: npt.ArrayLike, field: str = "u") -> np.ndarray:
         """A field's values at points, one row each. All ranks give and get the same."""
         return probing.evaluate(getattr(self, field), points)
@@ -84,6 +128,10 @@ class Solution:
         """
         return writing.write(path, self.fields, self.indicators, self.history)
 
+    def save(self, path: str | PathLike) -> Path:
+        """Write one file for `qols.load` and `adapt(resume=...)`, and return it."""
+        return store(self, path, {})
+
     def plot(self, what: str = "u", path: str | PathLike | None = None) -> Any:
         """Draw a field, the "indicators" or the "mesh", on screen or to a PNG file.
 
@@ -92,3 +140,28 @@ class Solution:
         if what in self.test_meshes:
             return plotting.plot_mesh(self.test_meshes[what], path)
         return plotting.plot(self.fields, self.indicators, what, path)
+
+
+def load(path: str | PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> Solution:
+    """Read a saved solution or a checkpoint, on any number of ranks. It has no problem.
+
+    Raises:
+        OSError: If the file cannot be opened.
+        ValueError: If it is damaged, or of a newer format.
+    """
+    stored = checkpoint.load(path, comm)
+    history = levels_of(stored.history)
+    return Solution(None, stored.fields, stored.indicators, {}, history, _domain=stored.domain)
+
+
+def store(solution: Solution, path: str | PathLike, extra: dict) -> Path:
+    """Save a solution with a record of the caller's."""
+    history = [dataclasses.asdict(level) for level in solution.history]
+    return checkpoint.save(
+        path, solution.domain, solution.fields, solution.indicators, history, extra
+    )
+
+
+def levels_of(records: list[dict]) -> list[Level]:
+    """The history that `store` wrote."""
+    return [Level(**record) for record in records]

@@ -2,13 +2,18 @@
 
 import warnings
 from collections.abc import Callable, Mapping
+from os import PathLike
 from typing import Any
 
+from qols_fenicsx.adaptivity.choosing import chosen_degree, chosen_formulation
+from qols_fenicsx.adaptivity.judging import Target
 from qols_fenicsx.adaptivity.marking import Estimate, Marker
-from qols_fenicsx.adaptivity.progress import table_row
+from qols_fenicsx.adaptivity.progress import Table
 from qols_fenicsx.adaptivity.run import Run
+from qols_fenicsx.adaptivity.shape import ShapeCheck
 from qols_fenicsx.adaptivity.stopping import Stopping
-from qols_fenicsx.problems.problem import Problem
+from qols_fenicsx.goals import Goal
+from qols_fenicsx.problems.problem import Problem, refresh
 from qols_fenicsx.solution import Solution
 from qols_fenicsx.solving.settings import Settings
 
@@ -16,13 +21,17 @@ from qols_fenicsx.solving.settings import Settings
 def adapt(
     problem: Problem,
     *,
+    accuracy: float | None = None,
+    goal: Goal | None = None,
     tol: float | None = None,
     max_dofs: float | None = None,
+    checkpoint: str | PathLike | None = None,
+    resume: str | PathLike | None = None,
     marking: str = "graded",
     theta: float | None = None,
     callback: Callable[[Solution], object] | None = None,
     progress: bool = True,
-    degree: int = 2,
+    degree: int | None = None,
     formulation: str | None = None,
     test_meshes: str = "coarsened",
     test_spaces: str = "auto",
@@ -31,15 +40,20 @@ def adapt(
     length_scale: float | None = None,
     petsc_options: Mapping[str, Any] | None = None,
 ) -> Solution:
-    """Refine and solve until the estimator meets a tolerance, or the problem reaches a size.
+    """Refine and solve until the error is small enough, or the problem reaches a size.
 
-    A tolerance that cannot be reached ends the run with a warning and the last solution.
+    A target that cannot be reached ends the run with a warning that says why.
 
     Args:
         problem: The problem, on its first mesh.
-        tol: Stop once the estimator is at most this.
+        accuracy: Stop once `certify().relative`, or the goal's error over its value, is this small.
+        goal: One of `qols.goals`, for which the mesh is refined.
+        tol: An absolute error that will do: of the goal, or with `accuracy` of the certificate.
+            Alone, it is for the estimator, and `certify().error` must confirm it within twice that.
         max_dofs: Stop after the first level with this many trial unknowns. It replaces the
             default cap, which `math.inf` lifts.
+        checkpoint: A file that is replaced by each level's solution.
+        resume: Such a file, from whose mesh the run goes on.
         marking: "graded" takes large steps and suits most problems. "bulk" (the paper's),
             "maximum" and "uniform" bisect each marked cell once.
         theta: For "bulk", the share of the squared indicators that is marked (0.6). For
@@ -47,8 +61,8 @@ def adapt(
             the most of the squared estimator that a level aims to remove (0.9).
         callback: Called on all ranks with the solution of each level.
         progress: Whether to print a line for each level.
-        degree: As in `solve`.
-        formulation: As in `solve`.
+        degree: As in `solve`. By default it is 2, or with `accuracy` or `goal` as high as pays.
+        formulation: As in `solve`. With `accuracy` or `goal`, the default is "mild-weak".
         test_meshes: As in `solve`.
         test_spaces: As in `solve`.
         solver: As in `solve`.
@@ -60,23 +74,34 @@ def adapt(
     Raises:
         ConvergenceError: If a linear solve fails. Its `solution` is that of the level before.
     """
+    refresh(problem)
+    target = Target(tol, accuracy, goal)
+    degree = chosen_degree(problem, target) if degree is None else degree
+    formulation = chosen_formulation(problem, target) if formulation is None else formulation
     settings = Settings(
         degree, formulation, test_meshes, test_spaces, solver, rtol, length_scale, petsc_options
     )
-    stopping, marker = Stopping(tol, max_dofs), Marker(marking, theta, degree)
-    run = Run(problem, settings)
+    stopping, marker = Stopping(target, max_dofs), Marker(marking, theta, degree)
+    run, table, check_shape = Run(problem, settings, goal), Table(), ShapeCheck(problem.domain)
+    if resume is not None:
+        marker.state = run.resume(resume)
     while True:
         solution = run.solve()
+
+        verdict = target.judge(solution)
+        estimate = Estimate.of(solution.domain, verdict.indicators)
+        run.clock(solution)
+        check_shape(verdict)
         if progress and solution.domain.mesh.comm.rank == 0:
-            print(table_row(solution.history), flush=True)
+            print(table.row(solution.history), flush=True)
+        if checkpoint is not None:
+            run.save(solution, checkpoint, marker.state)
         if callback is not None:
             callback(solution)
-        if stopping.is_met(solution.history[-1]):
-            return solution
+        if ending := stopping(solution, verdict, estimate):
+            if ending.warning:
+                warnings.warn(ending.warning, RuntimeWarning, stacklevel=2)
+            return ending.solution
 
-        estimate = Estimate.of(solution.domain, solution.indicators)
-        if warning := stopping.obstacle(solution.history, estimate.stuck, estimate.free):
-            warnings.warn(warning, RuntimeWarning, stacklevel=2)
-            return solution
-        depth = marker(estimate, (tol or 0) / (solution.estimator or 1))
+        depth = marker(estimate, verdict.wanted, stopping.room(solution))
         run.refine(solution, depth)

@@ -10,6 +10,8 @@ import numpy as np
 from dolfinx import fem
 
 from qols_fenicsx.domains.domain import Domain, labelled_of
+from qols_fenicsx.mesh import rule
+from qols_fenicsx.mesh.bisection import Bisection
 from qols_fenicsx.mesh.labelled import LabelledMesh, cell_points, diameters
 from qols_fenicsx.parallel import gathered, largest, summed, total
 from qols_fenicsx.solving.settings import check_choice
@@ -60,17 +62,35 @@ class Marker:
             raise ValueError(f"theta must be above 0 and at most 1, not {theta!r}.")
         self._graded = Graded(degree)
 
-    def __call__(self, estimate: Estimate, wanted: float) -> np.ndarray:
-        """The depth of bisection at each cell's vertices, if this share of the error would do."""
+    @property
+    def state(self) -> list[list[int]]:
+        """What the rule remembers of earlier levels, for a checkpoint."""
+        graded = self._graded
+        return [[name, depth, name in graded.last_peaks] for name, depth in graded.depths.items()]
+
+    @state.setter
+    def state(self, rows: list[list[int]]) -> None:
+        self._graded.depths = {name: depth for name, depth, _ in rows}
+        self._graded.last_peaks = {name for name, _, is_last in rows if is_last}
+
+    def __call__(self, estimate: Estimate, wanted: float, room: float) -> np.ndarray:
+        """The depth of bisection at each cell's vertices.
+
+        Args:
+            estimate: Where the error lies.
+            wanted: The share of it that would do.
+            room: How many times the cells would end the run. "graded" goes only a little further.
+        """
         labelled, squares = estimate.labelled, estimate.squares
-        if self._marking == "uniform" or estimate.free == 0:
+        if self._marking == "uniform" or (estimate.free == 0 and self._marking != "graded"):
             depth = np.ones((len(squares), 1))
         elif self._marking == "graded":
             share = max(1 - self._theta, (0.9 * wanted) ** 2)
-            depth = self._graded(labelled, squares, estimate.free * share)
+            squares = squares if estimate.free else 1.0 * (estimate.left > 0)
+            return self._graded(estimate, squares, estimate.free * share, room)
         else:
-            rule = bulk if self._marking == "bulk" else maximum
-            depth = rule(labelled.comm, squares, self._theta)[:, None]
+            choose = bulk if self._marking == "bulk" else maximum
+            depth = choose(labelled.comm, squares, self._theta)[:, None]
         return np.minimum(depth, estimate.left[:, None])
 
 
@@ -98,21 +118,25 @@ class Graded:
     RANGE = 32.0  # The threshold lies at most this far below the largest squared indicator.
     DEEPEST = 16
     MOST_PEAK_CELLS = 400
+    LAST_STEP = (1.08, 1.22)  # The last level gets between these multiples of the room left.
 
     def __init__(self, degree: int):
         self._degree = degree
-        self._depths: dict[int, int] = {}
-        self._last_peaks: set[int] = set()
+        self.depths: dict[int, int] = {}
+        self.last_peaks: set[int] = set()
 
-    def __call__(self, labelled: LabelledMesh, squares: np.ndarray, goal: float) -> np.ndarray:
+    def __call__(
+        self, estimate: Estimate, squares: np.ndarray, goal: float, room: float
+    ) -> np.ndarray:
         """The depth of bisection at each cell's vertices, for a sum of squares near `goal`."""
+        labelled = estimate.labelled
         comm, dim = labelled.comm, labelled.dim
         # One bisection lowers the two children's total by this factor.
         gain = 4 ** (self._degree / dim)
         top = largest(comm, squares)
         steps = np.log(np.maximum(squares, 1e-30 * top) / top) / np.log(2 * gain)
 
-        def bisections(threshold: float) -> np.ndarray:
+        def bisections(threshold: float | np.ndarray) -> np.ndarray:
             needed = steps - np.log(_TIE * threshold / top) / np.log(2 * gain)
             return np.clip(np.ceil(needed), 0, dim)
 
@@ -122,11 +146,38 @@ class Graded:
             return cells >= self.GROWTH * labelled.num_cells or error <= goal
 
         threshold = _search(comm, squares, is_enough, 1 / self.RANGE)
-        depth = np.repeat(bisections(threshold)[:, None], dim + 1, axis=1).astype(np.int8)
+        peaks = np.zeros(labelled.names.shape, dtype=np.int8)
         for name, deep in self._peaks(labelled, squares, top).items():
-            at_peak = labelled.names == np.uint64(name)
-            depth[at_peak] = np.maximum(depth[at_peak], deep)
-        return depth
+            peaks[labelled.names == np.uint64(name)] = deep
+
+        def depth(restraint: float) -> np.ndarray:
+            """Restraint lifts the threshold, unevenly so as to part ties."""
+            chance = rule.mix(labelled.lineage) / 2.0**64
+            raised = threshold * (top / threshold * (2 * gain) ** (2 * chance)) ** restraint
+            times = np.maximum(bisections(raised)[:, None], np.rint(peaks * (1 - restraint)))
+            return np.minimum(times, estimate.left[:, None]).astype(np.int8)
+
+        return self._fitted(labelled, depth, room)
+
+    def _fitted(
+        self, labelled: LabelledMesh, depth: Callable[[float], np.ndarray], room: float
+    ) -> np.ndarray:
+        """The depths with as much restraint as keeps the cells within the room."""
+        (least, most), fitting = self.LAST_STEP, depth(0)
+        if room > 8 or _growth(labelled, fitting) <= most * room:
+            return fitting
+        low, high, fits = 0.0, 1.0, False
+        for _ in range(10):
+            trial = depth(middle := (low + high) / 2)
+            if (growth := _growth(labelled, trial)) > most * room:
+                low, fitting = middle, fitting if fits else trial
+            elif growth > 1:
+                high, fitting, fits = middle, trial, True
+            else:
+                high = middle
+            if least * room <= growth <= most * room:
+                break
+        return fitting
 
     def _peaks(self, labelled: LabelledMesh, squares: np.ndarray, top: float) -> dict[int, int]:
         """The depth for each vertex at which the largest indicators gather."""
@@ -140,15 +191,22 @@ class Graded:
             for name in names:
                 score[name] += square
         peaks = {
-            max(names, key=lambda name: (round(score[name], 3), name in self._depths, name))
+            max(names, key=lambda name: (round(score[name], 3), name in self.depths, name))
             for square, names in cells
             if square >= 0.3
         }
         for name in peaks:
-            factor = 2 if name in self._last_peaks else 1
-            self._depths[name] = min(factor * self._depths.get(name, 1), self.DEEPEST)
-        self._last_peaks = peaks
-        return {name: self._depths[name] for name in peaks}
+            factor = 2 if name in self.last_peaks else 1
+            self.depths[name] = min(factor * self.depths.get(name, 1), self.DEEPEST)
+        self.last_peaks = peaks
+        return {name: self.depths[name] for name in peaks}
+
+
+def _growth(labelled: LabelledMesh, depth: np.ndarray) -> float:
+    """By how much these depths multiply the cells, with all that conformity adds."""
+    bisection = Bisection(labelled)
+    bisection.bisect(depth)
+    return total(labelled.comm, bisection.size) / labelled.num_cells
 
 
 def bisections_left(labelled: LabelledMesh, length: float) -> np.ndarray:

@@ -3,22 +3,39 @@
 import math
 from collections.abc import Sequence
 
+from qols_fenicsx.certificates.results import interval, rounded_up
 from qols_fenicsx.solving.record import Level
 
-_HEADER = "level    unknowns  test unknowns   estimator   rate  iterations  seconds\n"
+_HEADER = "level    unknowns  test unknowns   estimator   rate  iterations  seconds"
 
 
-def table_row(history: Sequence[Level]) -> str:
-    """The last level's line. Its rate is over the latest doubling of the unknowns."""
-    last, rate = history[-1], ""
+class Table:
+    """One line for each level, the first of them under a header."""
+
+    def __init__(self) -> None:
+        self._has_header = False
+
+    def row(self, history: Sequence[Level]) -> str:
+        """The last level's line."""
+        last, title, found, solver = history[-1], "", "", ""
+        if last.value is not None and last.error is not None:
+            title, found = "  goal", f"  {interval(last.value, last.error)}"
+        elif last.bound is not None:
+            title, found = "  certificate", f"  error {rounded_up(last.bound)}"
+        if last.solver == "direct":
+            solver = "  switched to the direct solver" if last.iterations else "  direct"
+        header, self._has_header = "" if self._has_header else f"{_HEADER}{title}\n", True
+        return (
+            f"{header}{last.level:5d} {last.dofs:11,d} {last.test_dofs:14,d} "
+            f"{last.estimator:11.3e} {_rate(history):>6} {last.iterations:11d} "
+            f"{last.seconds:8.2f}{found}{solver}"
+        )
+
+
+def _rate(history: Sequence[Level]) -> str:
+    """The estimator's rate over the latest doubling of the unknowns."""
+    last = history[-1]
     base = next((level for level in reversed(history) if 2 * level.dofs <= last.dofs), history[0])
     if base.dofs < last.dofs and base.estimator > 0 and last.estimator > 0:
-        rate = f"{math.log(base.estimator / last.estimator) / math.log(last.dofs / base.dofs):.2f}"
-    solver = ""
-    if last.solver == "direct":
-        solver = "  switched to the direct solver" if last.iterations else "  direct"
-    return (
-        f"{_HEADER if len(history) == 1 else ''}{last.level:5d} {last.dofs:11,d} "
-        f"{last.test_dofs:14,d} {last.estimator:11.3e} {rate:>6} {last.iterations:11d} "
-        f"{last.seconds:8.2f}{solver}"
-    )
+        return f"{math.log(base.estimator / last.estimator) / math.log(last.dofs / base.dofs):.2f}"
+    return ""

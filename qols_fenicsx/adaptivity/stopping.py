@@ -1,68 +1,146 @@
-"""When an adaptive run ends: at its goal, or because going on is pointless."""
+"""When an adaptive run ends: at its target, or because going on is pointless."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
-from qols_fenicsx.solving.record import Level
+from qols_fenicsx.adaptivity.judging import Target, Verdict
+from qols_fenicsx.adaptivity.marking import Estimate
+from qols_fenicsx.certificates.bounds import bound
+from qols_fenicsx.problems.elliptic import EllipticProblem
+from qols_fenicsx.solution import Solution
 from qols_fenicsx.solving.settings import check_positive
 
 # Without `max_dofs`, a run ends once it has this many trial and test unknowns.
 DEFAULT_CAP = 1_000_000
+# An error that is small but flawed gets so many times the unknowns, and so many, to lose its flaw.
+_PATIENCE, _LEAST_PATIENCE = 4, 10_000
+# An error counts as grown once it is this many times an earlier one.
+_GROWN = 2.0
 
 
-@dataclass(frozen=True)
+class Ending(NamedTuple):
+    """What a run returns, and the warning that goes with it."""
+
+    solution: Solution
+    warning: str | None = None
+
+
+class _Seen(NamedTuple):
+    solution: Solution
+    error: float
+
+
 class Stopping:
-    """The keywords of `adapt` that end a run."""
+    """The rules that end a run, and what they remember of its levels."""
 
-    tol: float | None
-    max_dofs: float | None
+    def __init__(self, target: Target, max_dofs: float | None):
+        if target.tol is None and target.accuracy is None and max_dofs is None:
+            raise ValueError("adapt needs accuracy, tol or max_dofs, to know when to stop.")
+        if max_dofs is not None and max_dofs != math.inf:
+            check_positive("max_dofs", max_dofs)
+        self._target, self._max_dofs = target, max_dofs
+        self._errors: list[tuple[int, float]] = []
+        self._flawed_since = math.inf
+        # The level with the least error, and the latest one that was no setback.
+        self._best: _Seen | None = None
+        self._calm: _Seen | None = None
 
-    def __post_init__(self) -> None:
-        if self.tol is None and self.max_dofs is None:
-            raise ValueError("adapt needs tol, max_dofs or both, to know when to stop.")
-        if self.tol is not None and self.tol != 0:
-            check_positive("tol", self.tol)
-        if self.max_dofs is not None and self.max_dofs != math.inf:
-            check_positive("max_dofs", self.max_dofs)
+    def room(self, solution: Solution) -> float:
+        """How many times the unknowns would reach `max_dofs`."""
+        return (self._max_dofs or math.inf) / solution.dofs
 
-    def is_met(self, level: Level) -> bool:
-        """Whether this level is what the user asked for."""
-        is_accurate = self.tol is not None and level.estimator <= self.tol
-        return is_accurate or level.dofs >= (self.max_dofs or math.inf)
-
-    def obstacle(self, history: Sequence[Level], stuck: float, free: float) -> str | None:
-        """The warning that says why refining further is pointless or unsafe, if it is.
-
-        Args:
-            history: The levels so far.
-            stuck: The squared indicators of the cells that cannot be bisected, summed.
-            free: Those of the others.
-        """
-        if (reason := self._reason(history, stuck, free)) is None:
+    def __call__(self, solution: Solution, verdict: Verdict, estimate: Estimate) -> Ending | None:
+        """The end of the run, if this level is its last."""
+        if verdict.is_small and verdict.flaw is None:
+            return Ending(solution)
+        seen = _Seen(solution, verdict.error if self._target.is_certified else solution.estimator)
+        if verdict.is_small:
+            self._flawed_since = min(self._flawed_since, solution.dofs)
+        reason, is_full = self._obstacle(solution, verdict, estimate), self.room(solution) <= 1
+        if reason is None and not is_full:
+            self._remember(seen)
             return None
-        above = "" if self.tol is None else f", above the tolerance {self.tol:.3e}"
-        return f"adapt stopped at an estimator of {history[-1].estimator:.3e}{above}: {reason}"
+        # At `max_dofs`, an estimator above `tol` speaks for itself.
+        if reason is None and verdict.allowed >= 0 and verdict.name != "estimator":
+            reason = "it reached max_dofs" + (f", and {verdict.flaw}." if verdict.flaw else ".")
+        elif reason is None and verdict.flaw:
+            reason = f"it reached max_dofs, and {verdict.flaw}."
+        solution, setback = self._reviewed(seen)
+        stop = reason and f"adapt stopped at {_standing(verdict)}: {reason}"
+        return Ending(solution, " ".join(filter(None, [stop, setback])) or None)
 
-    def _reason(self, history: Sequence[Level], stuck: float, free: float) -> str | None:
-        last, tol = history[-1], self.tol
-        if stuck > 0 and (free == 0 or (tol is not None and stuck > max(tol**2, 4 * free))):
+    def _remember(self, seen: _Seen) -> None:
+        if self._best is None or seen.error <= self._best.error:
+            self._best = seen
+        if not self._errors or seen.error <= _GROWN * self._errors[-1][1]:
+            self._calm = seen
+        self._errors.append((seen.solution.dofs, seen.error))
+
+    def _obstacle(self, solution: Solution, verdict: Verdict, estimate: Estimate) -> str | None:
+        """Why refining further is pointless or unsafe, if it is."""
+        dofs, stuck, free = solution.dofs, estimate.stuck, estimate.free
+        if verdict.is_hopeless and verdict.allowed >= 0:
+            return f"{verdict.flaw}. A goal, such as a value at a point, can still converge."
+        enough = verdict.allowed**2 if verdict.allowed >= 0 else math.inf
+        if stuck > 0 and (free == 0 or stuck > max(enough, 4 * free)):
             return (
                 "the error lies in cells at the resolution of floating point. Dirichlet data that "
                 "jump do this, since the solution then has infinite energy. A strong singularity "
                 "can be resolved further if it lies at the origin."
             )
-        if self.max_dofs is not None:
+        if verdict.is_small and dofs >= max(_PATIENCE * self._flawed_since, _LEAST_PATIENCE):
+            return f"{verdict.flaw}, and refining did not mend that."
+        if self._max_dofs is not None:
             return None
-        if last.dofs + last.test_dofs >= DEFAULT_CAP:
+        also = f" Also, {verdict.flaw}." if verdict.flaw else ""
+        if self._target.goal is not None and verdict.error > (verdict.size or 0):
+            also += " The goal may be zero, which needs tol and not accuracy."
+        if dofs + solution.test_dofs >= DEFAULT_CAP:
             return (
                 f"it reached the default cap of {DEFAULT_CAP:,} trial and test unknowns. "
-                "Set max_dofs to go further."
+                f"Set max_dofs to go further.{also}"
             )
-        earlier = [level.estimator for level in history if 30 * level.dofs <= last.dofs]
-        if last.dofs > 100_000 and earlier and last.estimator > 0.9 * earlier[-1]:
+        error = verdict.error if self._target.is_certified else solution.estimator
+        earlier = [error for size, error in self._errors if 30 * size <= dofs]
+        is_stalled = earlier and error > 0.9 * max(earlier[-1], self._errors[-1][1])
+        if dofs > 100_000 and is_stalled:
             return (
                 "thirty times the unknowns did not lower it. The data may admit no solution of "
-                "finite energy, or round-off may have been reached. Set max_dofs to go on."
+                f"finite energy, or round-off may have been reached. Set max_dofs to go on.{also}"
             )
         return None
+
+    def _reviewed(self, last: _Seen) -> tuple[Solution, str | None]:
+        """The solution to return, and what to say if the error has grown.
+
+        A small error on a coarse mesh may only mean that the mesh missed the data. So levels are
+        compared by their bounds, which sample the data densely.
+        """
+        solution, problem = last.solution, last.solution.problem
+        earlier = [s for s in (self._calm, self._best) if s and _GROWN * s.error < last.error]
+        if not earlier or last.error == math.inf:
+            return solution, None
+        name = "error" if self._target.is_certified else "estimator"
+        grown = f"The {name} grew from {earlier[-1].error:.3e} to {last.error:.3e}"
+        if not isinstance(problem, EllipticProblem):
+            return solution, f"{grown}: coarser meshes missed data, or round-off was reached."
+        certificate = bound(problem, solution.u).certificate
+        if certificate.relative < 1e-6:
+            return solution, None
+        why = "coarser meshes missed a part of the data or of the solution"
+        if not certificate.resolved:
+            why = f"{certificate.reason}. A source that is not in L2 belongs in source_flux"
+        for candidate, _ in earlier:
+            if _GROWN * bound(candidate.problem, candidate.u).certificate.error < certificate.error:
+                level = candidate.history[-1].level
+                return candidate, f"{grown}: {why}. Level {level} is better, and is returned."
+        return solution, f"{grown}: {why}."
+
+
+def _standing(verdict: Verdict) -> str:
+    standing = f"an {verdict.name} of {verdict.error:.3e}"
+    if verdict.is_small:
+        return f"{standing}, which meets the tolerance but cannot be trusted"
+    return standing + (
+        f", above the tolerance {verdict.allowed:.3e}" if verdict.allowed >= 0 else ""
+    )

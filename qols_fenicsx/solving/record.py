@@ -20,6 +20,9 @@ class Level:
         iterations: The Krylov iterations, those before a switch to the direct solver included.
         seconds: The wall time, with the refinement that led to this level.
         solver: The solver that gave the result: "minres", "cg" or "direct".
+        bound: The certified energy error, where `adapt` needed it.
+        value: The goal's value, if `adapt` had a goal.
+        error: Its error bar.
     """
 
     level: int
@@ -30,6 +33,9 @@ class Level:
     iterations: int
     seconds: float
     solver: str = "minres"
+    bound: float | None = None
+    value: float | None = None
+    error: float | None = None
 
 
 class Result(NamedTuple):

@@ -1,0 +1,105 @@
+"""What a run is asked to reach, and how far a solution is from it."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from dolfinx import fem
+
+from qols_fenicsx.certificates.bounds import JUMPS
+from qols_fenicsx.certificates.probing import UNSEEN, unseen
+from qols_fenicsx.certificates.results import Certificate, Quantity
+from qols_fenicsx.goals.goal import Goal, check_goal
+from qols_fenicsx.problems.elliptic import EllipticProblem
+from qols_fenicsx.solution import Solution
+from qols_fenicsx.solving.settings import check_positive
+
+# An estimator is confirmed by a bound of up to this many times the tolerance.
+CONFIRMS = 2.0
+
+
+class Verdict(NamedTuple):
+    """The error that steers a run.
+
+    Attributes:
+        name: What messages call it.
+        error: Its size.
+        allowed: The size that would do; negative if none was asked for.
+        indicators: Where it lies.
+        flaw: Why it cannot be trusted, if it cannot.
+        size: What it is relative to, if that is known.
+        order: The power of the energy error that it behaves like.
+    """
+
+    name: str
+    error: float
+    allowed: float
+    indicators: fem.Function
+    flaw: str | None = None
+    size: float | None = None
+    order: int = 1
+
+    @property
+    def is_small(self) -> bool:
+        """Whether it is as small as was asked."""
+        return self.error <= self.allowed
+
+    @property
+    def is_hopeless(self) -> bool:
+        """Whether no mesh can mend the flaw."""
+        return self.flaw == JUMPS
+
+    @property
+    def wanted(self) -> float:
+        """The share of the energy error that would do."""
+        is_open = self.error > max(self.allowed, 0)
+        return (max(self.allowed, 0) / self.error) ** (1 / self.order) if is_open else 0
+
+
+@dataclass(frozen=True)
+class Target:
+    """The keywords of `adapt` that say which error matters, and how small it must be."""
+
+    tol: float | None
+    accuracy: float | None
+    goal: Goal | None
+
+    def __post_init__(self) -> None:
+        if self.tol is not None and self.tol != 0:
+            check_positive("tol", self.tol)
+        if self.accuracy is not None:
+            check_positive("accuracy", self.accuracy, below=1)
+        if self.goal is not None:
+            check_goal(self.goal)
+
+    @property
+    def is_certified(self) -> bool:
+        """Whether a certificate or a goal steers the run, and not the estimator."""
+        return self.accuracy is not None or self.goal is not None
+
+    def judge(self, solution: Solution) -> Verdict:
+        """The verdict on a solution, whose last level gets the figures that this finds."""
+        history = solution.history
+        if self.goal is not None:
+            quantity = solution.measure(self.goal)
+            history[-1] = replace(history[-1], value=quantity.value, error=quantity.error)
+            verdict = self._verdict("error bar", quantity, abs(quantity.value))
+            return verdict._replace(order=2)
+        verdict = Verdict("estimator", solution.estimator, self._allowed(0), solution.indicators)
+        if self.accuracy is None and not verdict.is_small:
+            return verdict
+        if self.accuracy is None and not isinstance(solution.problem, EllipticProblem):
+            missed = unseen(solution.problem, solution.u)
+            return verdict if missed is None else verdict._replace(indicators=missed, flaw=UNSEEN)
+        certificate = solution.certify()
+        history[-1] = replace(history[-1], bound=certificate.error)
+        name = "error bound" if certificate.guaranteed else "error estimate"
+        verdict = self._verdict(name, certificate, certificate.norm)
+        return verdict if self.accuracy else verdict._replace(allowed=CONFIRMS * verdict.allowed)
+
+    def _allowed(self, size: float) -> float:
+        asked = [self.tol, self.accuracy and self.accuracy * size]
+        return max((error for error in asked if error is not None), default=-1.0)
+
+    def _verdict(self, name: str, found: Certificate | Quantity, size: float) -> Verdict:
+        flaw = None if found.resolved else found.reason
+        return Verdict(name, found.error, self._allowed(size), found.indicators, flaw, size)

@@ -1,0 +1,115 @@
+"""The adjoint problem of a goal, and its solution."""
+
+import copy
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
+
+from qols_fenicsx.certificates.residual import Loads
+from qols_fenicsx.domains.domain import hierarchy_of
+from qols_fenicsx.forms.boundary import BoundaryField, Part
+from qols_fenicsx.forms.compiling import Constant, varies
+from qols_fenicsx.forms.integrals import piece_integrals
+from qols_fenicsx.goals.goal import Functional
+from qols_fenicsx.parallel import anywhere
+from qols_fenicsx.problems.elliptic import EllipticProblem, floating_pieces
+from qols_fenicsx.solving.operators import Operators
+from qols_fenicsx.solving.settings import Settings
+
+_QUADRATURE = 14
+
+
+class Adjoint(NamedTuple):
+    """A goal as J(u) = ∮ known + loads(u) + ℓ(z) - B(u, z), for any z with the adjoint's trace.
+
+    Attributes:
+        problem: The problem that the best z solves.
+        loads: The goal's terms in u.
+        known: Its terms that the boundary conditions give.
+        is_alike: Whether the problem has the operator and the kinds of condition of the original.
+    """
+
+    problem: EllipticProblem
+    loads: Loads
+    known: BoundaryField
+    is_alike: bool
+
+
+def adjoint_of(problem: EllipticProblem, goal: Functional) -> Adjoint:
+    """The adjoint of a goal, which has either a `trace` or an `outflow`."""
+    mesh, facets = problem.domain.mesh, goal.trace | goal.outflow
+    zero, n = Constant(mesh, np.float64(0)), ufl.FacetNormal(mesh)
+    dirichlet, neumann, robin, inflow, known = (list[Part]() for _ in range(5))
+
+    def split(field: BoundaryField) -> list[tuple[Part, Expr, Expr]]:
+        """The field's parts, cut where the goal ends, with its trace and outflow on each."""
+        pieces = []
+        for part in field.parts:
+            rest = part._replace(sides=np.setdiff1d(part.sides, facets.sides))
+            pieces.append((rest, None, None))
+            for sides, value, is_interior in facets.parts:
+                within = part._replace(sides=np.intersect1d(part.sides, sides))
+                if is_interior == part.is_interior:
+                    pieces.append(
+                        (within, value, None) if goal.trace else (within, None, part.share * value)
+                    )
+        return [piece for piece in pieces if anywhere(mesh.comm, len(piece[0].sides) > 0)]
+
+    for part, trace, outflow in split(problem.dirichlet):
+        dirichlet.append(part._replace(value=zero if outflow is None else -outflow))
+        if trace is not None:
+            known.append(part._replace(value=trace * part.value))
+    for part, trace, outflow in split(problem.neumann | problem.robin):
+        alpha, h = part.value if part.value.ufl_shape else (None, part.value)
+        if outflow is not None:
+            known.append(part._replace(value=outflow * h))
+            trace = None if alpha is None else -outflow * alpha
+        if trace is not None:
+            inflow.append(part._replace(value=trace))
+        if problem.advection is not None and not part.is_interior:
+            alpha = ufl.dot(problem.advection, n) + (0 if alpha is None else alpha)
+        load = zero if trace is None else trace
+        value = load if alpha is None else ufl.as_vector([alpha, load])
+        (neumann if alpha is None else robin).append(part._replace(value=value))
+    taken = (problem.dirichlet | problem.neumann | problem.robin).sides
+    free = [part._replace(sides=np.setdiff1d(part.sides, taken)) for part in goal.trace.parts]
+    free = [part for part in free if anywhere(mesh.comm, len(part.sides) > 0)]
+
+    adjoint, terms = copy.copy(problem), BoundaryField(mesh, (*inflow, *free))
+    adjoint.dirichlet, adjoint.neumann, adjoint.robin = (
+        BoundaryField(mesh, tuple(parts)) for parts in (dirichlet, neumann + free, robin)
+    )
+    adjoint.source, adjoint.source_flux = _without_means(problem, goal.weight, terms), None
+    if (b := problem.advection) is not None:
+        adjoint.advection = -b
+        if varies(b):
+            reaction = 0 if problem.reaction is None else problem.reaction
+            adjoint.reaction = reaction - expand_derivatives(ufl.div(b))
+    loads, is_alike = Loads(adjoint.source, None, terms), b is None and not free
+    return Adjoint(adjoint, loads, BoundaryField(mesh, tuple(known)), is_alike)
+
+
+def _without_means(problem: EllipticProblem, weight: Expr | None, trace: BoundaryField) -> Expr:
+    """The weight of a goal that sees no constant on pieces where the mean of u is zero."""
+    hierarchy, floating = hierarchy_of(problem.domain), floating_pieces(problem)
+    if not floating.any():
+        return weight
+    weight = ufl.zero() if weight is None else weight
+    sums = [
+        piece_integrals(hierarchy, term, _QUADRATURE) for term in (weight, trace, ufl.as_ufl(1))
+    ]
+    means = floating * (sums[0] + sums[1]) / sums[2]
+    return weight - hierarchy.labelled.cellwise(means[hierarchy.pieces])
+
+
+def solved(problem: EllipticProblem, adjoint: Adjoint, settings: Settings) -> fem.Function:
+    """The adjoint's solution, from the problem's own operators where they serve."""
+    operators = Operators(adjoint.problem, settings)
+    try:
+        return operators.solve().fields["u"]
+    finally:
+        operators.release()

@@ -1,0 +1,165 @@
+"""The bound on the energy error of an elliptic problem."""
+
+from contextlib import closing
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from qols_fenicsx.certificates.balance import Balance, Moments
+from qols_fenicsx.certificates.coercivity import coercivity
+from qols_fenicsx.certificates.conforming import Conforming, conforming
+from qols_fenicsx.certificates.residual import ROUND_OFF, Energy, Loads, Residual
+from qols_fenicsx.certificates.results import Certificate
+from qols_fenicsx.domains.domain import labelled_of
+from qols_fenicsx.forms.frames import Frames
+from qols_fenicsx.forms.points import Points, dot, times
+from qols_fenicsx.mesh.labelled import LabelledMesh
+from qols_fenicsx.parallel import anywhere, largest, total
+from qols_fenicsx.problems.elliptic import EllipticProblem
+from qols_fenicsx.spaces.norms import scalar_weights
+
+JUMPS = "the Dirichlet data jump, so that the solution's energy is infinite"
+STEEP = "the Dirichlet data jump, or are steeper than their samples resolve"
+ROUGH = "quadrature does not resolve the data, such as a singular or discontinuous source"
+WAVES = "the mesh does not resolve the waves of the negative reaction"
+# Above this share of a bound, the errors of quadrature end its guarantee.
+MOST_DOUBT = 0.2
+
+
+class Bound(NamedTuple):
+    """A certificate, and whether it lacks a stability constant and so needs a second opinion."""
+
+    certificate: Certificate
+    is_stable: bool
+
+
+def admissible(
+    frames: Frames, problem: EllipticProblem, u: fem.Function
+) -> tuple[np.ndarray, Conforming]:
+    """A solution as piecewise polynomials, and the function near it with the Dirichlet values."""
+    polynomials, weights = frames.polynomials(u), None
+    if u.ufl_element().sobolev_space != ufl.H1:
+        weights = scalar_weights(frames.labelled, problem.diffusion)
+    return polynomials, conforming(frames, polynomials, problem.dirichlet, weights)
+
+
+def bound(problem: EllipticProblem, solution: fem.Function) -> Bound:
+    """Bound the energy error of any Lagrange function, continuous or not."""
+    frames, loads = Frames(labelled_of(problem.domain)), Loads.of(problem)
+    u, near = admissible(frames, problem, solution)
+    comm, degree, highest = frames.labelled.comm, frames.degree(u), frames.degree(near.u)
+    with Energy(problem, frames, degree, highest, loads) as energy:
+        residual = Residual(energy, loads, u, near.u)
+        gap, oscillation, doubt, leftover = residual.sizes
+        theta, reason = coercivity(energy)
+        reason = reason or imbalance(residual)
+    squares, more = energy.squares(near.u - frames.raised(u, highest))
+    extension = np.sqrt(squares + more)
+    size = float(np.sqrt(total(comm, energy.squares(u)[0])))
+    noise = ROUND_OFF * (size + norm(energy, np.abs(u).max(axis=1) * energy.steepest))
+
+    def combined(dual: np.ndarray, rest: float, extension: np.ndarray, tail: np.ndarray) -> float:
+        eta = norm(energy, dual) + rest
+        if problem.advection is None or reason:
+            return float(np.hypot(eta, norm(energy, extension + tail)))
+        whole = norm(energy, tail) + response(energy, theta, tail, near.height)
+        return _with_advection(theta, eta, norm(energy, extension)) + whole
+
+    dual, tail = gap + oscillation + doubt, remainder(energy, near)
+    error = combined(dual, norm(energy, leftover), extension, tail) + noise
+    certain = combined(gap + oscillation, 0, np.sqrt(squares), tail - energy.steepest * near.doubt)
+    local = dual**2 + leftover**2 + (extension + tail) ** 2
+
+    flaw = ROUGH if error - certain > MOST_DOUBT * error + 100 * noise else None
+    if anywhere(comm, coarse := _misses_waves(energy, degree)):
+        flaw, local = WAVES, local + coarse * largest(comm, local)
+    if near.jumps or near.is_steep:
+        flaw = JUMPS if near.jumps else STEEP
+    indicators = shares(frames.labelled, error, local)
+    parts = energy.hierarchy, frames, energy.basis, energy.metric
+    flux = partial(_flux, parts, _gives(energy), residual.target, residual.moments, problem)
+    error = np.inf if flaw in (JUMPS, STEEP) else error
+    certificate = Certificate(error, size, indicators, flaw or reason, flaw is None, flux)
+    return Bound(certificate, reason is None)
+
+
+def norm(energy: Energy, local: np.ndarray) -> float:
+    """The root of the sum of squares over all cells."""
+    return float(np.sqrt(total(energy.comm, local**2)))
+
+
+def shares(labelled: LabelledMesh, error: float, squares: np.ndarray) -> fem.Function:
+    """Indicators whose squares are in these proportions, and add up to that of the error."""
+    indicators = labelled.cellwise(error * np.sqrt(squares / (total(labelled.comm, squares) or 1)))
+    indicators.name = "indicators"
+    return indicators
+
+
+def remainder(energy: Energy, near: Conforming) -> np.ndarray:
+    """On each cell, a bound on the energy norm of the extension of what `near` leaves out."""
+    return energy.steepest * near.slope + np.sqrt(energy.absorption) * near.height
+
+
+def response(energy: Energy, theta: float, tail: np.ndarray, height: np.ndarray) -> float:
+    """A bound on how far that extension is from the one which solves the equation."""
+    b = energy.problem.advection
+    if b is None:
+        return norm(energy, tail)
+
+    def square(at: Points, _: np.ndarray) -> np.ndarray:
+        carried = times(at.volume * at.inverse, at.data(b))
+        return at.mean(dot(carried, times(energy.flux_metric(at), carried)))
+
+    drift = total(energy.comm, np.sqrt(energy.cells(square)) * tail)
+    return norm(energy, tail) / theta + np.sqrt(2 * largest(energy.comm, height) * drift / theta)
+
+
+def _with_advection(theta: float, eta: float, extension: float) -> float:
+    """The root of the largest 2ηx + (1 - 2θ)x² + W², for x up to (η + W) / θ."""
+    x = (eta + extension) / theta
+    if theta > 0.5:
+        x = min(x, eta / (2 * theta - 1))
+    return float(np.sqrt(2 * eta * x + (1 - 2 * theta) * x**2 + extension**2))
+
+
+def imbalance(residual: Residual) -> str | None:
+    """Why there is no solution, if there is none. Only under advection is that still unchecked."""
+    energy = residual.energy
+    if energy.problem.advection is None or not energy.balance.floats.any():
+        return None
+
+    def given(at: Points, where: np.ndarray) -> np.ndarray:
+        return at.mean(residual.given(at, where))
+
+    loads = np.column_stack([energy.cells(given), energy.by_cell(energy.sides(given))])
+    net, gross = (energy.hierarchy.piece_sums(x.sum(axis=1)) for x in (loads, np.abs(loads)))
+    is_off = energy.balance.floats & (np.abs(net) > 1e-6 * gross)
+    return "the sources do not balance, and nothing fixes the level of u" if is_off.any() else None
+
+
+def _misses_waves(energy: Energy, degree: int) -> np.ndarray:
+    """For each cell, whether a negative reaction's waves have under four nodes to their length."""
+    if energy.problem.reaction is None:
+        return np.zeros(len(energy.frames), dtype=bool)
+    negative = energy.cells(lambda at, where: at.mean(np.maximum(-energy.absorbing(at, where), 0)))
+    return energy.poincare * np.sqrt(negative) > degree / 2
+
+
+def _gives(energy: Energy) -> tuple[np.ndarray, np.ndarray]:
+    """The gives with which each cell balances exactly, on pieces that have another outlet."""
+    hierarchy = energy.hierarchy
+    is_closed = hierarchy.piece_sums((energy.facet_give > 0).sum(axis=1)) == 0
+    return energy.cell_give * is_closed[hierarchy.pieces], energy.facet_give
+
+
+def _flux(
+    parts: tuple, gives: tuple, target: np.ndarray, loads: Moments, problem: EllipticProblem
+) -> fem.Function:
+    _, frames, basis, _ = parts
+    with closing(Balance(*parts, *gives)) as balance:
+        coefficients = balance.nearest(target, loads)
+    is_broken = (problem.dirichlet | problem.neumann | problem.robin).has_interior
+    return basis.function(frames, coefficients, is_broken)

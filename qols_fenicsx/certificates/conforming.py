@@ -1,0 +1,184 @@
+"""A continuous function near a solution that has the Dirichlet values, and what it leaves out."""
+
+from functools import cache
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from qols_fenicsx.forms.boundary import BoundaryField
+from qols_fenicsx.forms.frames import Frames, Shared, multi_indices, nodes
+from qols_fenicsx.forms.points import Points, Rule, is_varying
+from qols_fenicsx.mesh import rule
+from qols_fenicsx.parallel import anywhere, largest, total_count
+
+# Data that the solution's degree does not hold are interpolated with so many degrees more.
+_SPARE_DEGREES = 2
+# By dimension: the steps along an edge at which data are sampled, on many sides and on few.
+_STEPS = {2: (64, 512), 3: (16, 48)}
+_FEW_SIDES = {2: 100, 3: 300}
+_NOISE = 1e-11
+
+
+class Conforming(NamedTuple):
+    """The function, and on each cell the size of an extension w of the data less its trace.
+
+    Attributes:
+        u: The function, as piecewise polynomials.
+        slope: A bound on the root mean square of Σ |∂w/∂λᵢ|, over the barycentric coordinates.
+        doubt: The part of that which stands for the error of sampling.
+        height: A bound on |w|.
+        jumps: Whether the data have two values at a point.
+        is_steep: Whether they change between two samples as a jump would.
+    """
+
+    u: np.ndarray
+    slope: np.ndarray
+    doubt: np.ndarray
+    height: np.ndarray
+    jumps: bool
+    is_steep: bool = False
+
+
+def conforming(
+    frames: Frames, u: np.ndarray, dirichlet: BoundaryField, weights: np.ndarray | None = None
+) -> Conforming:
+    """Give piecewise polynomials the data's values at their nodes.
+
+    Args:
+        frames: The mesh.
+        u: The polynomials.
+        dirichlet: The data.
+        weights: If they are not continuous: how much each cell counts in the mean at a node.
+    """
+    comm, degree, zero = frames.labelled.comm, frames.degree(u), np.zeros(len(frames))
+    if weights is not None:
+        add = Shared(comm, _node_names(frames.names, multi_indices(frames.dim, degree)))
+        u = add(weights[:, None] * u) / add(np.broadcast_to(weights[:, None], u.shape))
+    if not dirichlet:
+        return Conforming(u, zero, zero, zero, False)
+    u, jumps = _interpolated(frames, u, dirichlet)
+    if not is_varying(dirichlet):
+        return Conforming(u, zero, zero, zero, jumps)
+
+    dim = frames.dim
+    steps = _STEPS[dim][total_count(comm, len(dirichlet.sides)) <= _FEW_SIDES[dim]]
+    at, data, _ = _samples(frames, _lattice(dim - 1, steps), dirichlet)
+    noise = _NOISE * largest(comm, np.abs(data))
+    if anywhere(comm, np.abs(data - at.value(u)) > noise):
+        u, between = _interpolated(frames, frames.raised(u, degree + _SPARE_DEGREES), dirichlet)
+        jumps |= between
+    rest = data - at.value(u)
+    rest[np.abs(rest).max(axis=1) <= noise / 1000] = 0
+    slope, sparse, height = _extended(at, rest, steps).T
+    # Halving the step raises a jump's slope by √2, and leaves that of smooth data as it is.
+    is_steep = anywhere(comm, (slope > 1.35 * sparse) & (height > 1e5 * noise))
+    doubt = 4 * np.abs(slope - sparse)
+    return Conforming(u, slope + doubt, doubt, height, jumps, is_steep)
+
+
+def _node_names(names: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    return rule.mix(names @ indices.T.astype(np.uint64))
+
+
+def _samples(
+    frames: Frames, points: Rule, dirichlet: BoundaryField
+) -> tuple[Points, np.ndarray, np.ndarray]:
+    """The points, the data there, and where a limit from inside the side stands for them."""
+    at = Points(frames, points, dirichlet.sides)
+    data = at.data(dirichlet)
+    if anywhere(frames.labelled.comm, is_limit := ~np.isfinite(data)):
+        inside = Rule((1 - 1e-5) * points.points + 1e-5 / frames.dim, points.weights)
+        data = np.where(is_limit, Points(frames, inside, dirichlet.sides).data(dirichlet), data)
+    return at, data, is_limit
+
+
+def _interpolated(
+    frames: Frames, u: np.ndarray, dirichlet: BoundaryField
+) -> tuple[np.ndarray, bool]:
+    """The polynomials with the data at their nodes, and whether two sides disagree on one."""
+    comm, dim, degree = frames.labelled.comm, frames.dim, frames.degree(u)
+    indices = multi_indices(dim, degree)
+    at, data, is_limit = _samples(frames, _facet_nodes(dim, degree), dirichlet)
+    is_held = np.zeros(frames.names.shape)
+    is_held[at.cells[:, None], at.places] = 1
+    near = np.flatnonzero(Shared(comm, frames.names)(is_held).any(axis=1))
+
+    vertices = frames.names[at.cells[:, None], at.places]
+    given = _node_names(vertices, indices[indices[:, -1] == 0, :-1]).ravel()
+    wanted = _node_names(frames.names[near], indices)
+    rows = np.zeros((len(given) + wanted.size, 2))
+    rows[: len(given)] = np.column_stack([data.ravel(), np.ones(len(given))])
+    sums, count = Shared(comm, np.concatenate([given, wanted.ravel()]))(rows).T
+    means, u = sums / np.maximum(count, 1), u.copy()
+    is_given = count[len(given) :].reshape(wanted.shape) > 0
+    u[near] = np.where(is_given, means[len(given) :].reshape(wanted.shape), u[near])
+    gaps = np.abs(means[: len(given)] - data.ravel()) * ~is_limit.ravel()
+    return u, anywhere(comm, gaps > _NOISE * largest(comm, np.abs(data)))
+
+
+@cache
+def _facet_nodes(dim: int, degree: int) -> Rule:
+    points = nodes(dim, degree)[multi_indices(dim, degree)[:, -1] == 0, :-1]
+    return Rule(points, np.full(len(points), 1 / len(points)))
+
+
+@cache
+def _grid(dim: int, steps: int) -> np.ndarray:
+    """All rows of `dim + 1` natural numbers that add up to `steps`."""
+    rows = np.indices([steps + 1] * dim).reshape(dim, -1).T
+    rows = rows[rows.sum(axis=1) <= steps]
+    return np.column_stack([steps - rows.sum(axis=1), rows])
+
+
+@cache
+def _lattice(dim: int, steps: int) -> Rule:
+    grid = _grid(dim, steps)
+    return Rule(grid / steps, np.full(len(grid), 1 / len(grid)))
+
+
+def _cone(values: np.ndarray, dim: int, steps: int, vertices: tuple[int, ...]) -> np.ndarray:
+    """The slope, the slope at twice the step, and the height of a sub-simplex's cone extension.
+
+    That is the function of degree one in the sub-simplex's barycentric coordinates that has
+    these values of the lattice on it. Its derivatives are constant along each ray.
+    """
+    grid, size = _grid(dim, steps), len(vertices)
+    numbers = np.zeros([steps + 1] * (dim + 1), dtype=np.int32)
+    numbers[tuple(grid.T)] = np.arange(len(grid))
+    slopes = []
+    for stride in (1, 2):
+        bases = _grid(size - 1, steps // stride - 1)
+        corners = stride * (bases + np.eye(size, dtype=int)[:, None])
+        corners = corners @ np.eye(dim + 1, dtype=int)[list(vertices)]
+        near = values[:, numbers[tuple(np.moveaxis(corners, -1, 0))]]
+        centres = (bases.T + 1 / size) * stride / steps
+        along = near - np.sum(centres * near, axis=1, keepdims=True)
+        derivatives = near.mean(axis=1, keepdims=True) + steps / stride * along
+        slopes.append(np.sqrt(np.mean(derivatives**2, axis=2)).sum(axis=1))
+    on = grid[:, vertices].sum(axis=1) == steps
+    return np.column_stack([*slopes, np.abs(values[:, on]).max(axis=1)])
+
+
+def _extended(at: Points, rest: np.ndarray, steps: int) -> np.ndarray:
+    """The sizes of the cones in each cell, added up.
+
+    In 3D, the cone of each Dirichlet edge enters a cell 1 - n times, if n of the cell's Dirichlet
+    facets have that edge. The extension is then continuous.
+    """
+    frames, dim = at.frames, at.frames.dim
+    sizes = np.zeros((len(frames), 3))
+    np.add.at(sizes, at.cells, _cone(rest, dim - 1, steps, tuple(range(dim))))
+    if dim == 3:
+        edges = rule.edges(dim)
+        numbers = np.zeros((4, 4), dtype=int)
+        numbers[tuple(edges.T)] = np.arange(len(edges))
+        own = np.zeros((len(frames), len(edges), 4))
+        for ends in combinations(range(3), 2):
+            edge = numbers[tuple(np.sort(at.places[:, ends]).T)]
+            rows = np.column_stack([_cone(rest, 2, steps, ends), np.ones(len(rest))])
+            np.add.at(own, (at.cells, edge), rows)
+        every = Shared(frames.labelled.comm, rule.name_of(frames.names[:, edges]))(own)
+        factors = np.abs(1 - own[..., 3:]) / np.maximum(every[..., 3:], 1)
+        sizes += np.sum(factors * every[..., :3], axis=1)
+    return sizes

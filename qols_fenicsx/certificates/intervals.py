@@ -1,0 +1,148 @@
+"""A goal's value, corrected by its adjoint, and the interval around it."""
+
+import numpy as np
+from dolfinx import fem
+
+from qols_fenicsx.certificates.adjoint import adjoint_of, solved
+from qols_fenicsx.certificates.bounds import (
+    JUMPS,
+    MOST_DOUBT,
+    ROUGH,
+    STEEP,
+    admissible,
+    imbalance,
+    norm,
+    remainder,
+    response,
+    shares,
+)
+from qols_fenicsx.certificates.coercivity import coercivity
+from qols_fenicsx.certificates.conforming import conforming
+from qols_fenicsx.certificates.residual import CAUTION, ROUND_OFF, Energy, Loads, Residual
+from qols_fenicsx.certificates.results import Quantity
+from qols_fenicsx.domains.domain import labelled_of
+from qols_fenicsx.forms.boundary import BoundaryField
+from qols_fenicsx.forms.frames import Frames
+from qols_fenicsx.forms.points import Cover, Points, dot, times
+from qols_fenicsx.goals.goal import Functional
+from qols_fenicsx.parallel import summed, total
+from qols_fenicsx.problems.elliptic import EllipticProblem
+from qols_fenicsx.solving.settings import Settings
+
+_SHARED = "the energy does not bound a flux through facets that touch other Dirichlet facets"
+
+
+def enclose(
+    problem: EllipticProblem, solution: fem.Function, goal: Functional, settings: Settings
+) -> Quantity | str:
+    """The goal with its bound; or why no theorem applies."""
+    frames, loads = Frames(labelled_of(problem.domain)), Loads.of(problem)
+    u, near = admissible(frames, problem, solution)
+    adjoint = adjoint_of(problem, goal)
+    if near.jumps or near.is_steep:
+        return JUMPS if near.jumps else STEEP
+    if goal.outflow and conforming(frames, u, adjoint.problem.dirichlet).jumps:
+        return _SHARED
+    degrees = frames.degree(u), frames.degree(near.u)
+    with Energy(problem, frames, *degrees, loads, adjoint.loads) as energy:
+        primal = Residual(energy, loads, near.u, near.u)
+        theta, reason = coercivity(energy)
+        if reason := reason or imbalance(primal):
+            return reason
+        z = admissible(frames, adjoint.problem, solved(problem, adjoint, settings))[1].u
+        dual = Residual(energy, adjoint.loads, z, None)
+        sizes = primal.sizes, dual.sizes
+    is_symmetric = problem.advection is None
+
+    terms, doubts = _terms(primal, dual, adjoint.known, is_symmetric)
+    value, scale, net, scatter = summed(
+        energy.comm, [terms[0].sum(), terms[1].sum(), doubts.sum(), doubts @ doubts]
+    )
+    noise, quadrature = ROUND_OFF * scale, CAUTION * (abs(net) + np.sqrt(scatter))
+
+    def product(with_doubt: bool) -> tuple[float, float]:
+        """A bound on what the correction misses, and the adjoint's bound."""
+        gaps = [norm(energy, s.gap) for s in sizes]
+        bounds = [
+            norm(energy, s.gap + s.oscillation + with_doubt * s.doubt)
+            + with_doubt * norm(energy, s.leftover)
+            for s in sizes
+        ]
+        if not is_symmetric:
+            return bounds[0] * bounds[1] / theta, bounds[1]
+        rests = [
+            norm(energy, s.oscillation + with_doubt * s.doubt)
+            + with_doubt * norm(energy, s.leftover)
+            for s in sizes
+        ]
+        return (gaps[0] + rests[0]) * (gaps[1] + rests[1]) - gaps[0] * gaps[1] / 2, bounds[1]
+
+    (missed, adjoint_bound), tail = product(True), remainder(energy, near)
+    beside = _effect(dual, tail, near.height)
+    boundary = total(energy.comm, beside) + adjoint_bound * response(
+        energy, theta, tail, near.height
+    )
+    error = missed + boundary + quadrature + noise
+    is_rough = missed - product(False)[0] + quadrature > 2 * MOST_DOUBT * error + 100 * noise
+
+    parts = [(missed / 2, (s.gap + s.oscillation + s.doubt) ** 2 + s.leftover**2) for s in sizes]
+    parts += [(boundary, beside), (quadrature, np.abs(doubts))]
+    local = sum(size * part / (total(energy.comm, part) or 1) for size, part in parts)
+    indicators = shares(frames.labelled, error, local)
+    return Quantity(
+        float(value), float(error), indicators, ROUGH if is_rough else None, not is_rough
+    )
+
+
+def _terms(
+    primal: Residual, dual: Residual, known: BoundaryField, is_symmetric: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's part of the value and of its scale, and how two rules differ on the first."""
+    energy, frames = primal.energy, primal.energy.frames
+
+    def terms(at: Points, where: np.ndarray) -> np.ndarray:
+        parts = [
+            dual.given(at, where) * at.value(primal.u),
+            primal.load(at, where) * at.value(dual.u),
+            primal.given(at, where) * at.value(dual.u),
+        ]
+        if not at.on_sides:
+            parts.append(-dot(primal.flux(at), at.gradient(dual.u)))
+        value = sum(at.mean(part) for i, part in enumerate(parts) if i != 2)
+        if is_symmetric:
+            value += primal.pairing(dual, at, where) / 2
+        return np.column_stack([value, sum(at.mean(np.abs(part)) for part in parts)])
+
+    halved = BoundaryField(
+        known.mesh, tuple(p._replace(value=p.share * p.value) for p in known.parts)
+    )
+
+    def given(at: Points, _: np.ndarray) -> np.ndarray:
+        density = at.measure * at.data(halved)
+        return np.column_stack([at.mean(density), at.mean(np.abs(density))])
+
+    rows = np.array(energy.cells.checked(terms))
+    for cover, reduce in (
+        (energy.sides, terms),
+        (Cover(frames, 2 * frames.degree(primal.u) + 4, [halved], halved.sides), given),
+    ):
+        cells = frames.facets(cover.entities)[0]
+        np.add.at(rows.swapaxes(0, 1), cells, np.stack(cover.checked(reduce), axis=1))
+    return rows[0].T, rows[1, :, 0]
+
+
+def _effect(dual: Residual, tail: np.ndarray, height: np.ndarray) -> np.ndarray:
+    """On each cell, a bound on the adjoint's residual at the extension of the left-out data."""
+    energy = dual.energy
+    if not total(energy.comm, height):
+        return height
+
+    def load(at: Points, where: np.ndarray) -> np.ndarray:
+        return at.mean(np.abs(dual.load(at, where)))
+
+    def square(at: Points, _: np.ndarray) -> np.ndarray:
+        flux = dual.flux(at)
+        return at.mean(dot(flux, times(energy.flux_metric(at), flux)))
+
+    loads = energy.cells(load) + energy.by_cell(energy.sides(load))
+    return tail * np.sqrt(energy.cells(square)) + height * loads

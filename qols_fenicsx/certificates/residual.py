@@ -1,0 +1,334 @@
+"""The residual of an elliptic problem, split into fields whose norms bound its dual norm.
+
+All is pulled back to the frames. An integral is a mean there, with the measure in the density.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+from typing import NamedTuple, Self
+
+import numpy as np
+import ufl
+from ufl.core.expr import Expr
+
+from qols_fenicsx.certificates.balance import Balance, Moments
+from qols_fenicsx.certificates.flux_basis import flux_basis
+from qols_fenicsx.domains.domain import hierarchy_of
+from qols_fenicsx.forms.boundary import BoundaryField
+from qols_fenicsx.forms.frames import Basis, Frames, legendre
+from qols_fenicsx.forms.points import Cover, Points, dot, hat_slopes, times
+from qols_fenicsx.mesh.reference import cofactors
+from qols_fenicsx.problems.elliptic import EllipticProblem
+
+# How many times the difference between two rules counts as the error of the denser one.
+CAUTION = 2.0
+ROUND_OFF = 1e-14
+
+
+class Loads(NamedTuple):
+    """The functional ∫ source v - source_flux·∇v + ∮ inflow v."""
+
+    source: Expr | None
+    source_flux: Expr | None
+    inflow: BoundaryField
+
+    @classmethod
+    def of(cls, problem: EllipticProblem) -> Self:
+        """A problem's own, without the insulated parts."""
+        inflow = problem.neumann | problem.robin.map(lambda pair: pair[1])
+        parts = (part for part in inflow.parts if not isinstance(part.value, ufl.classes.Zero))
+        return cls(problem.source, problem.source_flux, BoundaryField(inflow.mesh, tuple(parts)))
+
+
+class Energy:
+    """The energy norm of a problem on its mesh, with |c| and |α|. Use it in a `with` block.
+
+    Args:
+        problem: The problem.
+        frames: Those of its mesh.
+        degree: The degree of the fluxes' divergence.
+        highest: That of the highest function whose energy is needed.
+        loads: All whose residuals will be bounded.
+
+    Attributes:
+        cells: The rules on the cells.
+        sides: Those on the sides with a load or a Robin condition.
+        metric: For each frame, the mean of the matrix that gives a flux's energy.
+        poincare: For each cell, a bound on the root mean square of v - mean(v) at unit energy.
+        trace: The same on its sides.
+        steepest: A bound on the root of a hat function's energy density.
+        absorption: Its ∫ |c| + ∮ |α|.
+    """
+
+    def __init__(
+        self, problem: EllipticProblem, frames: Frames, degree: int, highest: int, *loads: Loads
+    ):
+        self.problem, self.frames, self.basis = problem, frames, flux_basis(frames.dim, degree)
+        self.hierarchy, self.comm = hierarchy_of(problem.domain), frames.labelled.comm
+        self.alpha = problem.robin.map(lambda pair: pair[0])
+        fields, order = [self.alpha, *(load.inflow for load in loads)], 2 * max(degree + 1, highest)
+        data = [problem.diffusion, problem.advection, problem.reaction]
+        self.cells = Cover(frames, order, [*data, *(d for load in loads for d in load[:2])])
+        sides = np.unique(np.concatenate([field.sides for field in fields]))
+        self.sides, self.side_places = Cover(frames, order, fields, sides), frames.facets(sides)
+        inside = [part.sides for field in fields for part in field.parts if part.is_interior]
+        self._shares = np.where(np.isin(sides, np.concatenate([[], *inside])), 0.5, 1)[:, None]
+        self._metrics: dict[Points, np.ndarray] = {}
+
+        self.metric = self.cells(lambda at, _: np.moveaxis(at.mean(self.flux_metric(at)), -1, 0))
+        self.volumes = self.cells(lambda at, _: at.mean(at.measure))
+        self.poincare, self.trace, self.steepest = self.cells(self._constants).T
+        self.cell_give = self.cells(lambda at, where: at.mean(np.abs(self.absorbing(at, where))))
+        self.side_give = self.sides(lambda at, where: at.mean(np.abs(self.absorbing(at, where))))
+        self.absorption = self.cell_give + self.by_cell(self.side_give)
+        self.facet_give = frames.across(self.by_facet(self.side_give))
+        self.facet_give[frames.facets(problem.dirichlet.sides)] = np.inf
+
+    def __enter__(self) -> Self:
+        give = self.cell_give, self.facet_give
+        self.balance = Balance(self.hierarchy, self.frames, self.basis, self.metric, *give)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.balance.close()
+
+    def by_cell(self, rows: np.ndarray) -> np.ndarray:
+        """For each cell, the sum of the rows of its `sides`."""
+        return self.by_facet(rows).sum(axis=1)
+
+    def by_facet(self, rows: np.ndarray) -> np.ndarray:
+        """Rows for `sides` as an array shaped (cells, facets, ...), with zeros elsewhere."""
+        table = np.zeros((len(self.frames), self.frames.dim + 1, *rows.shape[1:]))
+        table[self.side_places] = rows
+        return table
+
+    def measure(self, at: Points, where: np.ndarray) -> np.ndarray:
+        """The density of the volume or area. A side inside the domain stands for half."""
+        return at.measure * self._shares[where] if at.on_sides else at.measure
+
+    def absorbing(self, at: Points, where: np.ndarray) -> np.ndarray:
+        """The density of c on cells, and of α on sides."""
+        return self.measure(at, where) * at.data(
+            self.alpha if at.on_sides else self.problem.reaction
+        )
+
+    def flux_metric(self, at: Points) -> np.ndarray:
+        """JᵀA⁻¹J over the volume: the energy density of a flux, and the inverse of a gradient's."""
+        if at not in self._metrics:
+            A, J = at.data(self.problem.diffusion), at.jacobian
+            if A.ndim == 2:
+                metric = np.einsum("ki...,kj...->ij...", J, J) / (A * at.volume)
+            else:
+                adjugate = cofactors(A)
+                pushed = np.einsum("kl...,lj...->kj...", adjugate / dot(A[0], adjugate[0]), J)
+                metric = np.einsum("ki...,kj...->ij...", J, pushed) / at.volume
+            self._metrics[at] = metric
+        return self._metrics[at]
+
+    def flux_of(self, at: Points, u: np.ndarray, extra: np.ndarray | None = None) -> np.ndarray:
+        """A∇u, plus a vector field, as a flux on the frames."""
+        A, gradient = at.data(self.problem.diffusion), self.gradient(at, u)
+        flux = A * gradient if A.ndim == 2 else times(A, gradient)
+        return times(at.volume * at.inverse, flux if extra is None else flux + extra)
+
+    def gradient(self, at: Points, u: np.ndarray) -> np.ndarray:
+        """∇u in the domain's coordinates."""
+        return times(at.inverse.swapaxes(0, 1), at.gradient(u))
+
+    def _constants(self, at: Points, where: np.ndarray) -> np.ndarray:
+        dim, mean = self.frames.dim, self.metric[where]
+        inverse, corners = np.linalg.inv(mean), np.eye(dim + 1)[:, 1:]
+        edges = np.array([a - b for a, b in combinations(corners, 2)])
+        diameter = np.einsum("ei,nij,ej->ne", edges, mean, edges).max(axis=1)
+        slope = np.einsum("ei,nij,ej->ne", hat_slopes(dim), inverse, hat_slopes(dim)).max(axis=1)
+        # The metric's eigenvalues relative to its mean lie between 1 / below and above.
+        ratio = np.einsum("nik,kjnp->ijnp", inverse, self.flux_metric(at))
+        adjugate = cofactors(ratio)
+        above, below = (
+            1 + CAUTION * _distance_from_identity(matrix).max(axis=1)
+            for matrix in (ratio, adjugate / dot(ratio[0], adjugate[0]))
+        )
+        squares = diameter * above / np.pi**2, diameter * above * (1 + 2 * np.pi / dim) / np.pi**2
+        return np.sqrt(np.column_stack([*squares, slope * below]))
+
+    def squares(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The energy of piecewise polynomials on each cell, and the doubt in its quadrature."""
+
+        def square(at: Points, where: np.ndarray) -> np.ndarray:
+            density = np.zeros((len(where), 1))
+            if at.on_sides or self.problem.reaction is not None:
+                density = np.abs(self.absorbing(at, where)) * at.value(u) ** 2
+            if not at.on_sides:
+                density = density + dot(self.flux_of(at, u), at.gradient(u))
+            return at.mean(density)
+
+        (cells, doubt), (sides, more) = self.cells.checked(square), self.sides.checked(square)
+        return np.abs(cells) + self.by_cell(sides), CAUTION * np.abs(doubt + self.by_cell(more))
+
+
+def _distance_from_identity(matrix: np.ndarray) -> np.ndarray:
+    """The root of the sum of (λ - 1)² over the eigenvalues, which must be real."""
+    gap = matrix - np.eye(len(matrix))[..., None, None]
+    return np.sqrt(np.abs(np.einsum("ij...,ji...->...", gap, gap)))
+
+
+class Sizes(NamedTuple):
+    """A residual's parts on each cell. Its dual norm is at most ‖gap + oscillation + doubt‖.
+
+    Attributes:
+        gap: The norm of the fields that pair with ∇v, √c v and √α v.
+        oscillation: The bound for the loads that no polynomial holds.
+        doubt: What the errors of quadrature may add to those two.
+        leftover: The bound for what round-off and quadrature leave of the balances. This one
+            is not local: its norm adds to that of the others.
+    """
+
+    gap: np.ndarray
+    oscillation: np.ndarray
+    doubt: np.ndarray
+    leftover: np.ndarray
+
+
+@dataclass(eq=False)
+class Residual:
+    """The functional v ↦ -∫ flux·∇v + ∫ load v + ∮ load v that a function u leaves.
+
+    Attributes:
+        energy: The problem's norm.
+        loads: Its right-hand side.
+        u: The function, as piecewise polynomials.
+        carried: The continuous function that stands for u in b·∇u; or None for the adjoint.
+    """
+
+    energy: Energy
+    loads: Loads
+    u: np.ndarray
+    carried: np.ndarray | None
+
+    def flux(self, at: Points) -> np.ndarray:
+        """A∇u + g₂; for the adjoint, A∇u + b u."""
+        b, extra = self.energy.problem.advection, None
+        if self.carried is None and b is not None:
+            extra = at.data(b) * at.value(self.u)
+        elif self.loads.source_flux is not None:
+            extra = at.data(self.loads.source_flux)
+        return self.energy.flux_of(at, self.u, extra)
+
+    def given(self, at: Points, where: np.ndarray) -> np.ndarray:
+        """The density of g on cells, and of h on sides."""
+        datum = self.loads.inflow if at.on_sides else self.loads.source
+        return self.energy.measure(at, where) * at.data(datum)
+
+    def load(self, at: Points, where: np.ndarray) -> np.ndarray:
+        """The density of g - b·∇u - c u on cells, and of h - α u on sides."""
+        energy, problem, load = self.energy, self.energy.problem, self.given(at, where)
+        if at.on_sides or problem.reaction is not None:
+            load = load - energy.absorbing(at, where) * at.value(self.u)
+        if not at.on_sides and problem.advection is not None and self.carried is not None:
+            slope = energy.gradient(at, self.carried)
+            load = load - at.volume * dot(at.data(problem.advection), slope)
+        return load
+
+    def _legendre(self, at: Points) -> Basis:
+        return legendre(at.frames.dim - at.on_sides, self.energy.basis.degree)
+
+    @cached_property
+    def _moments(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        def moments(at: Points, where: np.ndarray) -> np.ndarray:
+            return at.moments(self._legendre(at), self.load(at, where))
+
+        return [cover.checked(moments) for cover in (self.energy.cells, self.energy.sides)]
+
+    def _balanced(self, cells: np.ndarray, sides: np.ndarray) -> Moments:
+        """Moments as the balance takes them. A piece that floats loses their total."""
+        energy, cells = self.energy, cells.copy()
+        sums = energy.hierarchy.piece_sums
+        excess = sums(cells[:, 0] + energy.by_cell(sides[:, 0])) / sums(energy.volumes)
+        cells[:, 0] -= (energy.balance.floats * excess)[energy.hierarchy.pieces] * energy.volumes
+        return Moments(cells, energy.frames.across(energy.by_facet(sides)))
+
+    @cached_property
+    def moments(self) -> Moments:
+        """Those of the loads."""
+        return self._balanced(self._moments[0][0], self._moments[1][0])
+
+    @cached_property
+    def target(self) -> np.ndarray:
+        """The coefficients of the projection of `flux`."""
+        basis = self.energy.basis
+        return self.energy.cells(lambda at, _: at.moments(basis, self.flux(at))) @ basis.projection
+
+    @cached_property
+    def balanced(self) -> np.ndarray:
+        """The coefficients of a flux near `flux` that balances the loads."""
+        return self.energy.balance.nearest(self.target, self.moments)
+
+    @cached_property
+    def _potentials(self) -> tuple[np.ndarray, np.ndarray]:
+        """On cells and sides, the moments of each miss over its give."""
+        energy = self.energy
+        cells, facets = energy.balance.misses(self.balanced, self.moments)
+        pairs = (cells, energy.cell_give), (facets, energy.facet_give)
+        cells, facets = (m / np.where(give > 0, give, np.inf)[..., None] for m, give in pairs)
+        return cells, facets[energy.side_places]
+
+    def gap(self, at: Points) -> np.ndarray:
+        """The balanced flux less `flux`."""
+        return at.combined(self.energy.basis, self.balanced[at.cells]) - self.flux(at)
+
+    def potential(self, at: Points, where: np.ndarray) -> np.ndarray:
+        """The function q for which |c| q, or |α| q, has the mean of what the flux misses."""
+        if not at.on_sides and self.energy.problem.reaction is None:
+            return np.zeros((len(where), 1))
+        moments = self._potentials[at.on_sides][where]
+        q = at.combined(self._legendre(at), moments, intrinsic=True)[0]
+        weight = np.abs(self.energy.absorbing(at, where))
+        give = at.mean(weight)
+        return q + (moments[:, 0] - at.mean(weight * q) / np.where(give > 0, give, 1))[:, None]
+
+    def pairing(self, other: "Residual", at: Points, where: np.ndarray) -> np.ndarray:
+        """On each cell or side, the energy product of two residuals' gaps and potentials."""
+        q = self.potential(at, where)
+        density = np.abs(self.energy.absorbing(at, where)) * q
+        density = density * (q if other is self else other.potential(at, where))
+        if not at.on_sides:
+            gap = self.gap(at)
+            pushed = times(self.energy.flux_metric(at), gap if other is self else other.gap(at))
+            density = density + dot(gap, pushed)
+        return at.mean(density)
+
+    def _oscillation(self, at: Points, where: np.ndarray) -> np.ndarray:
+        """The bound for the part of the load that is left. Its mean is zero."""
+        energy = self.energy
+        give = (energy.side_give if at.on_sides else energy.cell_give)[where, None]
+        held = self._moments[at.on_sides][0][where] - give * self._potentials[at.on_sides][where]
+        weight = np.abs(energy.absorbing(at, where))
+        rest = self.load(at, where) - weight * self.potential(at, where)
+        rest = rest - at.combined(self._legendre(at), held, intrinsic=True)[0]
+        least = weight.min(axis=1) - CAUTION * np.ptp(weight, axis=1)
+        constant = (energy.trace if at.on_sides else energy.poincare)[at.cells]
+        return np.sqrt(at.mean(rest**2) / np.maximum(constant**-2, least))
+
+    @cached_property
+    def sizes(self) -> Sizes:
+        """The parts of the bound."""
+        energy, balance = self.energy, self.energy.balance
+
+        def parts(at: Points, where: np.ndarray) -> np.ndarray:
+            return np.column_stack([self.pairing(self, at, where), self._oscillation(at, where)])
+
+        # Its first use communicates, and a rank need not have points of each kind.
+        _ = self._potentials
+        (cells, doubt), (sides, more) = energy.cells.checked(parts), energy.sides.checked(parts)
+        square, oscillation = (cells + energy.by_cell(sides)).T
+        doubts = CAUTION * np.abs(doubt + energy.by_cell(more)).T
+        gap = np.sqrt(np.abs(square))
+        doubt = np.sqrt(gap**2 + doubts[0]) - gap + doubts[1]
+
+        means = (
+            difference * (np.arange(difference.shape[1]) == 0) for _, difference in self._moments
+        )
+        leftover = CAUTION * np.sqrt(balance.cost(self._balanced(*means)))
+        leftover += np.sqrt(balance.cost(balance.breaches(self.balanced, self.moments)))
+        return Sizes(gap, oscillation, doubt, leftover)

@@ -1,0 +1,90 @@
+"""Estimates from a solution of one degree more, for where no theorem applies."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.core.expr import Expr
+
+from qols_fenicsx.certificates.bounds import shares
+from qols_fenicsx.certificates.results import Quantity
+from qols_fenicsx.domains.domain import labelled_of
+from qols_fenicsx.forms.compiling import compile_form
+from qols_fenicsx.goals.goal import Fields, Reading
+from qols_fenicsx.least_squares.functional import terms_of
+from qols_fenicsx.parallel import largest, total
+from qols_fenicsx.problems.elliptic import EllipticProblem
+from qols_fenicsx.problems.problem import Problem, functional_of
+from qols_fenicsx.solving.operators import Operators
+from qols_fenicsx.solving.settings import Settings
+from qols_fenicsx.spaces.norms import H1Norm
+
+# One degree more is taken to leave no less than the first, nor more than the second, of the error.
+_LEAST_LEFT, _MOST_LEFT = 0.1, 0.95
+_MARGIN = 1.25
+
+
+class Richer:
+    """A solution of one degree more on the same mesh, and how it differs from a given one.
+
+    At a singularity that degree gains little, and the difference is but a small part of the error.
+    The ratio of the two estimators says how small.
+
+    Attributes:
+        fields: Its fields.
+        squares: The energy of the difference on each owned cell.
+        norm: The energy norm of the given solution.
+        error: The estimate of its energy error.
+    """
+
+    def __init__(self, problem: Problem, settings: Settings, fields: Fields, estimator: float):
+        operators = Operators(problem, dataclasses.replace(settings, degree=settings.degree + 1))
+        try:
+            result = operators.solve()
+        finally:
+            operators.close()
+        self.fields, self._labelled = result.fields, labelled_of(problem.domain)
+        left = result.level.estimator / estimator if estimator else 0
+        self._left = float(np.clip(left, _LEAST_LEFT, _MOST_LEFT))
+        u, comm = fields["u"], self._labelled.comm
+        self.squares = _energies(problem, settings, self.fields["u"] - u)
+        self.norm = float(np.sqrt(total(comm, _energies(problem, settings, u))))
+        self.error = _MARGIN * float(np.sqrt(total(comm, self.squares) / (1 - self._left**2)))
+
+    def quantity(self, given: Reading, richer: Reading, reason: str, resolved: bool) -> Quantity:
+        """A goal's richer value, with a bar that is meant to reach the given value's truth too.
+
+        Two readings can agree by chance. So the bar also counts how they differ near a point,
+        and the product of the two relative energy errors, which cannot cancel.
+        """
+        comm, factor = self._labelled.comm, 1 + 1 / (1 - self._left)
+        around = np.abs(richer.nearby - given.nearby).max(axis=1)
+        near = max(largest(comm, around), 0)
+        relative = min(self.error / self.norm, 1) if self.norm else 0
+        far = factor * abs(richer.value - given.value)
+        far += richer.scale * (self._left * relative**2 + 1e-12)
+        local = self.squares / (total(comm, self.squares) or 1) * far
+        # What a point's own cells miss is no more the fault of the others than its estimate is.
+        local[given.cells] += around * min(1, near / (far or 1)) / 10
+        error = far + near
+        return Quantity(richer.value, error, shares(self._labelled, error, local), reason, resolved)
+
+
+def _energies(problem: Any, settings: Settings, u: Expr) -> np.ndarray:
+    """The energy on each owned cell. For a user's own PDE, that is the norm of its unknown u."""
+    labelled = labelled_of(problem.domain)
+    space = labelled.space(("DG", 0))
+    cell = ufl.TestFunction(space)
+    if isinstance(problem, EllipticProblem):
+        reaction = None if problem.reaction is None else abs(problem.reaction)
+        robin = problem.robin.map(lambda pair: abs(pair[0]))
+        form = H1Norm(problem.diffusion, reaction, boundary=robin).form(u, u, cell)
+    elif hasattr(problem, "strain_energy"):
+        form = problem.strain_energy(u) * cell * ufl.dx
+    else:
+        keywords = settings.degree, settings.length_scale, settings.formulation
+        form = terms_of(functional_of(problem, *keywords)).unknowns["u"].norm.form(u, u, cell)
+    energies = fem.assemble_vector(compile_form(form, 2 * settings.degree + 4)).array
+    return np.abs(energies[space.dofmap.list[: len(labelled.names), 0]])
