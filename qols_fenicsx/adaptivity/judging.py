@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
 from dolfinx import fem
 
 from qols_fenicsx.certificates.bounds import JUMPS
@@ -94,7 +95,14 @@ class Target:
         history[-1] = replace(history[-1], bound=certificate.error)
         name = "error bound" if certificate.guaranteed else "error estimate"
         verdict = self._verdict(name, certificate, certificate.norm)
-        return verdict if self.accuracy else verdict._replace(allowed=CONFIRMS * verdict.allowed)
+        if self.accuracy is not None:
+            return verdict
+        # The method gains only where its own residuals are, so these keep half of the say.
+        both = verdict.indicators.copy()
+        scale = certificate.error if np.isfinite(certificate.error) else solution.estimator
+        own = solution.indicators.x.array * (scale / (solution.estimator or 1))
+        both.x.array[:] = np.hypot(both.x.array, own) / np.sqrt(2)
+        return verdict._replace(allowed=CONFIRMS * verdict.allowed, indicators=both)
 
     def _allowed(self, size: float) -> float:
         asked = [self.tol, self.accuracy and self.accuracy * size]

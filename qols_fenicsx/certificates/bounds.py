@@ -11,6 +11,7 @@ from dolfinx import fem
 from qols_fenicsx.certificates.balance import Balance, Moments
 from qols_fenicsx.certificates.coercivity import coercivity
 from qols_fenicsx.certificates.conforming import Conforming, conforming
+from qols_fenicsx.certificates.relaxing import relaxed
 from qols_fenicsx.certificates.residual import ROUND_OFF, Energy, Loads, Residual
 from qols_fenicsx.certificates.results import Certificate
 from qols_fenicsx.domains.domain import labelled_of
@@ -52,6 +53,7 @@ def bound(problem: EllipticProblem, solution: fem.Function) -> Bound:
     u, near = admissible(frames, problem, solution)
     comm, degree, highest = frames.labelled.comm, frames.degree(u), frames.degree(near.u)
     with Energy(problem, frames, degree, highest, loads) as energy:
+        near = near._replace(u=relaxed(energy, u, near.u))
         residual = Residual(energy, loads, u, near.u)
         gap, oscillation, doubt, leftover = residual.sizes
         theta, reason = coercivity(energy)

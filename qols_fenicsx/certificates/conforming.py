@@ -57,6 +57,8 @@ def conforming(
         u = add(weights[:, None] * u) / add(np.broadcast_to(weights[:, None], u.shape))
     if not dirichlet:
         return Conforming(u, zero, zero, zero, False)
+    corners = u[:, : frames.dim + 1]
+    u = u + frames.raised(_interpolated(frames, corners, dirichlet)[0] - corners, degree)
     u, jumps = _interpolated(frames, u, dirichlet)
     if not is_varying(dirichlet):
         return Conforming(u, zero, zero, zero, jumps)

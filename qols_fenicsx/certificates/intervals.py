@@ -18,6 +18,7 @@ from qols_fenicsx.certificates.bounds import (
 )
 from qols_fenicsx.certificates.coercivity import coercivity
 from qols_fenicsx.certificates.conforming import conforming
+from qols_fenicsx.certificates.relaxing import relaxed
 from qols_fenicsx.certificates.residual import CAUTION, ROUND_OFF, Energy, Loads, Residual
 from qols_fenicsx.certificates.results import Quantity
 from qols_fenicsx.domains.domain import labelled_of
@@ -45,12 +46,13 @@ def enclose(
         return _SHARED
     degrees = frames.degree(u), frames.degree(near.u)
     with Energy(problem, frames, *degrees, loads, adjoint.loads) as energy:
-        primal = Residual(energy, loads, near.u, near.u)
+        s = relaxed(energy, u, near.u)
+        primal = Residual(energy, loads, s, s)
         theta, reason = coercivity(energy)
         if reason := reason or imbalance(primal):
             return reason
-        z = admissible(frames, adjoint.problem, solved(problem, adjoint, settings))[1].u
-        dual = Residual(energy, adjoint.loads, z, None)
+        z, held = admissible(frames, adjoint.problem, solved(problem, adjoint, settings))
+        dual = Residual(energy, adjoint.loads, relaxed(energy, z, held.u), None)
         sizes = primal.sizes, dual.sizes
     is_symmetric = problem.advection is None
 

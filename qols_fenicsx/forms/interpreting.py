@@ -88,7 +88,7 @@ def _aligned(operand: Expr, values: np.ndarray, free: tuple[int, ...]) -> np.nda
         return values
     rank = len(operand.ufl_shape)
     missing = [rank + axis for axis, i in enumerate(free) if i not in operand.ufl_free_indices]
-    return np.expand_dims(values, missing) if missing else values
+    return np.expand_dims(values, tuple(missing)) if missing else values
 
 
 def _indexed(step: Expr, values: np.ndarray) -> np.ndarray:

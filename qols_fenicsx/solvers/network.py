@@ -1,4 +1,4 @@
-"""A factorised network of conductances, with one node for each cell."""
+"""A factorised network of conductances between cells, or between vertices."""
 
 from mpi4py import MPI
 from petsc4py import PETSc
