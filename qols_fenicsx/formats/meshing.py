@@ -17,8 +17,12 @@ import numpy as np
 type Entity = tuple[int, int]
 
 _DEFAULT_ORDERS = {2: 4, 3: 3}
-# The cells along a full circle, on each attempt at a valid mesh.
-_PER_CIRCLE = (10, 12, 15, 20, 28, 40)
+# The cells along a full turn of a surface, on each attempt at a valid mesh.
+_PER_TURN = (6, 10, 15, 22, 33, 50)
+# The fewest cells along an edge that is a full circle.
+_PER_CIRCLE = 10
+# No attempt follows one with more cells than this.
+_MOST_CELLS = 50_000
 # The default size is the diagonal of the bounding box over this.
 _PER_DIAGONAL = 5
 # A cell's least Jacobian determinant over its greatest: what is good, and what will do.
@@ -50,7 +54,7 @@ def run(folder: Path, source: str, size: float | None, order: int | None, legend
     else:
         gmsh.model.mesh.clear()
         warnings += _join(dim, groups)
-        _set_sizes(size, is_script)
+        _set_sizes(size)
         _mesh(dim, order)
     names, loose = _number(dim, [group for group in groups if group.tags])
     if loose and any(group.dim == dim and group.number for group in groups):
@@ -136,42 +140,66 @@ def _bounds_a_part(entity: Entity) -> bool:
     return len(gmsh.model.getAdjacencies(*entity)[0]) > 0
 
 
-def _set_sizes(size: float | None, is_script: bool) -> None:
+def _set_sizes(size: float | None) -> None:
     """Choose coarse sizes, where neither the user nor the script gave any."""
     box = np.array(gmsh.model.getBoundingBox(-1, -1))
     coarse = float(np.linalg.norm(box[3:] - box[:3])) / _PER_DIAGONAL
     least, most = (gmsh.option.getNumber(f"Mesh.MeshSize{end}") for end in ("Min", "Max"))
     most = size or (most if most < 1e22 else max(coarse, least))
-    # Without a least size, the curvature at the tip of a cone asks for endless cells.
-    _set(MeshSizeMax=most, MeshSizeMin=min(least, most) if is_script else most / 200)
-    if not np.any(gmsh.model.mesh.getSizes(gmsh.model.getEntities(0))):
-        _set(MeshSizeFromPoints=0)
+    at_points = gmsh.model.mesh.getSizes(gmsh.model.getEntities(0))
+    if not least and not len(gmsh.model.mesh.field.list()):
+        # Without a least size, the curvature at the tip of a cone asks for endless cells.
+        least = min([most / 200, *at_points[at_points > 0]])
+    _set(MeshSizeMax=most, MeshSizeMin=min(least, most), MeshSizeFromPoints=int(at_points.any()))
 
 
 def _mesh(dim: int, order: int) -> None:
     """Mesh ever more finely along the curves, until no cell folds over."""
-    asked, reason = gmsh.option.getNumber("Mesh.MeshSizeFromCurvature"), ""
-    for attempt, per_circle in enumerate(_PER_CIRCLE):
+    turn, circle = (
+        gmsh.option.getNumber(f"Mesh.{name}")
+        for name in ("MeshSizeFromCurvature", "MinimumCirclePoints")
+    )
+    _set(MinimumCirclePoints=max(circle, _PER_CIRCLE + 1), ElementOrder=1, SecondOrderIncomplete=0)
+    # An error that is raised while meshing leaves Gmsh locked.
+    gmsh.option.setNumber("General.AbortOnError", 1)
+    for attempt, per_turn in enumerate(_PER_TURN):
         gmsh.model.mesh.clear()
-        _set(MeshSizeFromCurvature=max(asked, per_circle), ElementOrder=1, SecondOrderIncomplete=0)
-        try:
-            gmsh.model.mesh.generate(dim)
-        except Exception as error:  # Gmsh raises nothing more specific.
-            reason = str(error)
-            continue
-        if bare := [e for e in gmsh.model.getEntities(dim) if not _has_elements(e)]:
-            reason = f"the part {bare[0][1]} got no cells"
-            continue
+        _set(MeshSizeFromCurvature=max(turn, per_turn))
+        fault = _generate(dim) or _curve(dim, order, _GOOD if attempt < 2 else _VALID)
+        if not fault:
+            return
+        if sum(map(len, gmsh.model.mesh.getElements()[1])) > _MOST_CELLS:
+            break
+    raise ValueError(f"Gmsh found no valid mesh: {fault}")
+
+
+def _generate(dim: int) -> str | None:
+    """Make straight cells, or say why not."""
+    gmsh.logger.start()
+    gmsh.model.mesh.generate(dim)
+    faults = [line for line in gmsh.logger.get() if line.startswith("Error")]
+    gmsh.logger.stop()
+    for entity in gmsh.model.getEntities(dim):
+        if not len(gmsh.model.mesh.getElementTypes(*entity)):
+            faults.append(f"the part {entity[1]} got no cells")
+    return faults[0] if faults else None
+
+
+def _curve(dim: int, order: int, least: float) -> str | None:
+    """Raise the cells to this order and this quality, or say why not."""
+    if order == 1:
+        return None
+    gmsh.model.mesh.setOrder(order)
+    quality, place = _worst_cell(dim)
+    if quality <= least and dim == 3:
+        # This removes the flat tetrahedra along a surface, which are the first to fold.
+        gmsh.model.mesh.setOrder(1)
+        gmsh.model.mesh.optimize("Netgen")
         gmsh.model.mesh.setOrder(order)
         quality, place = _worst_cell(dim)
-        if quality > (_GOOD if attempt < 2 else _VALID):
-            return
-        reason = f"a curved cell folds over near ({place}). Give a smaller size, or order=1"
-    raise ValueError(f"Gmsh found no valid mesh: {reason}")
-
-
-def _has_elements(entity: Entity) -> bool:
-    return len(gmsh.model.mesh.getElementTypes(*entity)) > 0
+    if quality > least:
+        return None
+    return f"a curved cell folds over near ({place}). Give a smaller size, or order=1"
 
 
 def _worst_cell(dim: int) -> tuple[float, str]:

@@ -18,11 +18,18 @@ from dolfinx import graph, io
 from dolfinx import mesh as dmesh
 
 from qols_fenicsx.domains.domain import Domain
+from qols_fenicsx.formats.abaqus import read_abaqus
 from qols_fenicsx.formats.cad import read_cad
 from qols_fenicsx.formats.cleaning import CleanMesh, Tags, clean
 from qols_fenicsx.formats.curving import HIGHEST_ORDER
+from qols_fenicsx.formats.dolfin import read_dolfin
+from qols_fenicsx.formats.exodus import read_exodus
+from qols_fenicsx.formats.med import read_med
+from qols_fenicsx.formats.medit import read_medit
 from qols_fenicsx.formats.msh import read_msh
+from qols_fenicsx.formats.netgen import read_netgen
 from qols_fenicsx.formats.records import MeshFile
+from qols_fenicsx.formats.vtk import read_vtk
 from qols_fenicsx.formats.xdmf import read_xdmf
 from qols_fenicsx.parallel import collectively, from_first
 
@@ -33,6 +40,13 @@ _FORMATS: dict[Callable[..., MeshFile], tuple[tuple[str, ...], tuple[str, ...]]]
     read_msh: ((".msh", ".msh2", ".msh4"), ()),
     read_xdmf: ((".xdmf", ".xmf"), ("attributes", "tags")),
     read_cad: ((".step", ".stp", ".brep", ".geo"), ("size", "order")),
+    read_vtk: ((".vtu", ".vtk"), ("attributes",)),
+    read_medit: ((".mesh",), ()),
+    read_abaqus: ((".inp",), ()),
+    read_netgen: ((".vol", ".vol.gz"), ()),
+    read_med: ((".med",), ()),
+    read_exodus: ((".e", ".exo", ".ex2", ".exii", ".g", ".gen"), ()),
+    read_dolfin: ((".xml", ".xml.gz"), ("tags",)),
 }
 
 
@@ -111,10 +125,10 @@ def _checked(attributes: Any, tags: Any, curved: Any, size: Any, order: Any) -> 
             raise ValueError(f"order must be from 1 to {HIGHEST_ORDER}, not {order!r}")
         if order != 1 and not curved:
             raise ValueError(f"order={order} asks for curved cells, but curved is False")
-    files = [tags] if isinstance(tags, str | os.PathLike) else tags or ()
+    files = [tags] if isinstance(tags, str | os.PathLike) else tags
     return {
         "attributes": [attributes] if isinstance(attributes, str) else attributes,
-        "tags": [Path(file).expanduser() for file in files] or None,
+        "tags": None if files is None else [Path(file).expanduser() for file in files],
         "size": size and float(size),
         "order": order and int(order),
     }

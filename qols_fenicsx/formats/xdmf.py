@@ -10,10 +10,10 @@ import xml.etree.ElementTree as ET
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-import h5py
 import numpy as np
 
 from qols_fenicsx.formats.attributes import Attribute, as_tags, chosen, is_candidate
+from qols_fenicsx.formats.hdf5 import numbers, opened
 from qols_fenicsx.formats.records import (
     Elements,
     MeshFile,
@@ -38,8 +38,6 @@ _MIXED_CODES = {
     **{8: ("wedge", 6), 40: ("wedge", 15), 41: ("wedge", 18)},
     **{9: ("hexahedron", 8), 48: ("hexahedron", 20), 50: ("hexahedron", 27)},
 }
-# Deflate, the usual HDF5 filter, cannot exceed 1032.
-_LARGEST_COMPRESSION = 2000
 
 
 def read_xdmf(
@@ -205,7 +203,9 @@ def _data(parent: ET.Element, folder: Path) -> np.ndarray:
     if form == "XML":
         values = parse_numbers(text, where)
     elif form == "HDF":
-        values = _dataset(*_address(text.strip(), folder))
+        path, name = _address(text.strip(), folder)
+        with opened(path, f"its data file {path}") as file:
+            values = numbers(file[name]).ravel()
     else:
         raise ValueError(f"{where} is stored as {form}, but XML or HDF is needed")
     shape = [_integer(n, "Dimensions") for n in item.get("Dimensions", str(values.size)).split()]
@@ -220,19 +220,6 @@ def _address(text: str, folder: Path) -> tuple[Path, str]:
         if (path := folder / text[: colon.start()]).is_file():
             return path, text[colon.end() :]
     raise ValueError(f"its data file {folder / text.partition(':')[0]} is missing")
-
-
-def _dataset(path: Path, name: str) -> np.ndarray:
-    try:
-        with h5py.File(path, locking=False) as file:
-            dataset = file.get(name)
-            if not isinstance(dataset, h5py.Dataset) or dataset.dtype.kind not in "iuf":
-                raise ValueError(f"its data file {path} has no numbers at {name}")
-            if dataset.nbytes > _LARGEST_COMPRESSION * dataset.id.get_storage_size():
-                raise ValueError(f"the counts of {name} in {path} do not match its size")
-            return np.ravel(dataset)
-    except OSError as error:
-        raise ValueError(f"its data file {path} is cut off or unreadable ({error})") from None
 
 
 def _rows(values: np.ndarray, width: int, where: str) -> np.ndarray:

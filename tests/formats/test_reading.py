@@ -12,13 +12,14 @@ import numpy as np
 import pytest
 from dolfinx import io
 from dolfinx import mesh as dmesh
+from meshfiles import measure, meshed, on_first_rank
 
 from qols_fenicsx.formats.cleaning import clean
 from qols_fenicsx.formats.msh import read_msh
 from qols_fenicsx.formats.reading import read_mesh
-from qols_fenicsx.parallel import collectively
 
 comm = MPI.COMM_WORLD
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 FORMATS = [(2.2, False), (2.2, True), (4.1, False), (4.1, True)]
 
 # Node 50 is unused, the numbers have gaps, and the triangles turn opposite ways.
@@ -45,73 +46,6 @@ $Elements
 3 2 2 1 1 10 9000000000 30
 $EndElements
 """
-
-
-def on_first_rank(action, *arguments):
-    with collectively(comm):
-        if comm.rank == 0:
-            action(*arguments)
-
-
-def measure(domain, dim, key=None):
-    """The length, area or volume of a group, or of all cells."""
-    mesh = domain.mesh
-    entities = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
-    if key is not None:
-        cells = dim == mesh.topology.dim
-        tags = domain.cell_tags if cells else domain.facet_tags
-        values = (domain.cell_groups if cells else domain.facet_groups).get(key, key)
-        entities = np.intersect1d(entities, tags.indices[np.isin(tags.values, values)])
-    x = mesh.geometry.x[dmesh.entities_to_geometry(mesh, dim, entities)]
-    edges = x[:, 1:] - x[:, :1]
-    return comm.allreduce(np.sqrt(np.linalg.det(edges @ edges.mT)).sum() / (1, 2, 6)[dim - 1])
-
-
-@pytest.fixture
-def from_gmsh(shared_tmp_path):
-    """A function that meshes two unit blocks side by side, and returns the file."""
-    try:
-        import gmsh
-    except OSError as error:
-        pytest.skip(f"Gmsh lacks a system library: {error}")
-
-    def build(path, dim, version, binary, groups, options):
-        gmsh.initialize(readConfigFiles=False, interruptible=False)
-        gmsh.option.setNumber("General.Terminal", 0)
-        occ = gmsh.model.occ
-        blocks = [
-            (dim, occ.addRectangle(x, 0, 0, 1, 1) if dim == 2 else occ.addBox(x, 0, 0, 1, 1, 1))
-            for x in (0, 1)
-        ]
-        occ.fragment(blocks[:1], blocks[1:])
-        occ.synchronize()
-
-        def group(d, number, name, *ranges):
-            boxes = [(low - 0.1, -1, -1, high + 0.1, 2, 2) for low, high in ranges]
-            found = [e for box in boxes for _, e in gmsh.model.getEntitiesInBoundingBox(*box, d)]
-            gmsh.model.addPhysicalGroup(d, found, number, name)
-
-        if groups:
-            group(0, 1, "corners", (0, 0))
-            group(dim - 1, 1, "côté chaud", (0, 0))
-            group(dim - 1, 2, "ends", (0, 0), (2, 2))
-            group(dim - 1, 3, "", (1, 1))
-            group(dim, 1, "steel", (0, 1))
-        if groups == "all":
-            group(dim, 7, "", (0, 2))
-        settings = {"MeshSizeMin": 0.6, "MshFileVersion": version, "Binary": binary} | options
-        for name, value in settings.items():
-            gmsh.option.setNumber(f"Mesh.{name}", value)
-        gmsh.model.mesh.generate(dim)
-        gmsh.write(str(path))
-        gmsh.finalize()
-
-    def write(dim=2, version=4.1, binary=False, groups="all", **options):
-        path = shared_tmp_path / "two blocks.msh"
-        on_first_rank(build, path, dim, version, binary, groups, options)
-        return path
-
-    return write
 
 
 @pytest.mark.parametrize("dim", [2, 3])
@@ -155,7 +89,16 @@ def test_straight_cells_of_higher_order_give_a_straight_mesh(from_gmsh, dim, ord
 
 @pytest.mark.parametrize(
     ("options", "cause"),
-    [({"RecombineAll": 1}, "quadrilaterals, but triangles or tetrahedra"), ({"version": 4}, "4.1")],
+    [
+        ({"RecombineAll": 1}, "holds quadrilaterals, but triangles or tetrahedra"),
+        ({"dim": 3, "SubdivisionAlgorithm": 2}, "holds hexahedra, but"),
+        ({"dim": 3, "SubdivisionAlgorithm": 2, "version": 2.2}, "holds hexahedra, but"),
+        ({"dim": 3, "SubdivisionAlgorithm": 2, "suffix": ".vtk"}, "holds hexahedra, but"),
+        ({"dim": 3, "SubdivisionAlgorithm": 2, "suffix": ".inp"}, "holds hexahedra, but"),
+        ({"dim": 3, "SubdivisionAlgorithm": 2, "suffix": ".med"}, "holds hexahedra, but"),
+        ({"dim": 3, "SubdivisionAlgorithm": 2, "suffix": ".mesh"}, "holds hexahedra, but"),
+        ({"version": 4}, "4.1"),
+    ],
 )
 def test_unsuitable_gmsh_output(from_gmsh, options, cause):
     with pytest.raises(ValueError, match=cause):
@@ -187,9 +130,10 @@ def test_damage_never_gets_past_as_another_error(from_gmsh, tmp_path, version, b
         SQUARE.replace("\n", "\r").encode(),
         SQUARE.encode("utf-16"),
         SQUARE.encode("cp1252"),
+        SQUARE.replace("2.2 0", "2.200000 0").encode(),
         re.sub(r"(?m)^(\d+ \d \d) 0$", r"\1 5", SQUARE).encode(),
     ],
-    ids=["plain", "windows", "old mac", "utf-16", "code page", "raised plane"],
+    ids=["plain", "windows", "old mac", "utf-16", "code page", "long version", "raised plane"],
 )
 def test_two_cells_however_they_are_saved(shared_tmp_path, data):
     path = shared_tmp_path / "My Plate.v2.MSH"
@@ -229,6 +173,9 @@ def test_a_tagged_line_off_the_mesh_is_reported(shared_tmp_path):
         ("$Nodes\n5", "$Nodes\n500000000000", "counts"),
         ("$Elements\n3", "$Elements\n4", "counts"),
         ("20 2 0 0", "20 2,5 0 0", "not a number"),
+        ("30 2 1 0", "30 2 1 0x", "not a number"),
+        (SQUARE, '(0 "mesh")\n(2 2)', "ANSYS.*gmsh22"),
+        ("30 2 1 0", "30 -1 0.5 0", "overlap"),
         ("20 2 0 0", "20 nan 0 0", "not finite"),
         ("20 2 0 0", "20 2 0 1", "surface in 3D"),
         ("20 2 0 0", "20 1 0.5 0", "degenerate"),
@@ -318,7 +265,10 @@ def replacing(old, new):
     [
         (replacing("</Xdmf>", ""), "cut off"),
         (replacing('"9 2"', '"9000000000000 2"'), "Dimensions"),
-        (replacing('"Triangle"', '"Hexahedron"'), "triangles or tetrahedra are needed"),
+        (replacing('"Triangle"', '"Hexahedron"'), "hexahedra, but triangles or tetrahedra"),
+        (replacing("<Topology ", f'<Topology BaseOffset="{10**30}" '), "BaseOffset"),
+        (replacing("<Topology ", '<Topology BaseOffset="1" '), "node outside"),
+        (replacing('NodesPerElement="3"', f'NodesPerElement="{10**30}"'), "NodesPerElement"),
         (lambda path: path.with_suffix(".h5").unlink(), r"bad\.h5 is missing"),
         (lambda path: path.with_suffix(".h5").write_text("\x89HDF"), r"bad\.h5 is cut off"),
         (inflate, "counts"),
@@ -330,3 +280,138 @@ def test_bad_xdmf(shared_tmp_path, damage, cause):
     on_first_rank(damage, path)
     with pytest.raises(ValueError, match=rf"bad\.xdmf: .*{cause}"):
         read_mesh(path)
+
+
+@pytest.mark.parametrize("binary", [False, True])
+@pytest.mark.parametrize("dim", [2, 3])
+def test_parametric_nodes_in_msh_2(from_gmsh, dim, binary):
+    domain = read_mesh(from_gmsh(dim, 2.2, binary, SaveParametric=1, ElementOrder=2))
+    assert (measure(domain, dim), measure(domain, dim - 1, "ends")) == pytest.approx((2, 2))
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_parts_that_were_not_joined(gmsh, tmp_path, dim):
+    def two_blocks(start, side):
+        gmsh.clear()
+        for x, y, a in ((0, 0, 1), (start, 0.2, side)):
+            block = (x, y, y, a, a, a) if dim == 3 else (x, y, 0, a, a)
+            (gmsh.model.occ.addBox if dim == 3 else gmsh.model.occ.addRectangle)(*block)
+        return read_mesh(meshed(gmsh, tmp_path, dim, MeshSizeMin=0.5))
+
+    for start in (0.2, 0.7):
+        with pytest.raises(ValueError, match=r"overlap near \(.*BooleanFragments"):
+            two_blocks(start, 0.5)
+    with pytest.warns(UserWarning, match=r"touch near \(1, .*nothing flows"):
+        two_blocks(1, 0.5)
+    assert measure(two_blocks(1.001, 0.5), dim) == pytest.approx(1 + 0.5**dim)
+
+
+def test_a_solid_of_which_one_face_was_saved(gmsh, tmp_path):
+    gmsh.model.occ.addBox(0, 0, 0, 1, 1, 1)
+    gmsh.model.occ.synchronize()
+    gmsh.model.addPhysicalGroup(2, [5])
+    with pytest.warns(UserWarning, match="has a volume, but only a surface"):
+        read_mesh(meshed(gmsh, tmp_path, 3, MeshSizeMin=1))
+
+
+@pytest.mark.parametrize(("version", "binary"), FORMATS)
+def test_periodicity_is_reported(gmsh, tmp_path, version, binary):
+    gmsh.model.occ.addRectangle(0, 0, 0, 1, 1)
+    gmsh.model.occ.synchronize()
+    gmsh.model.mesh.setPeriodic(1, [2], [4], [1, 0, 0, 1, 0, 1, 0, 0, 0, 0, 1, 0, 0, 0, 0, 1])
+    with pytest.warns(UserWarning, match="periodicity is ignored"):
+        read_mesh(meshed(gmsh, tmp_path, 2, MshFileVersion=version, Binary=binary))
+
+
+@pytest.mark.parametrize(("angle", "plane"), [(np.pi / 2, "xz plane"), (1, "tilted plane")])
+def test_another_plane_is_named(gmsh, tmp_path, angle, plane):
+    gmsh.model.occ.rotate(
+        [(2, gmsh.model.occ.addRectangle(0, 0, 0, 1, 1))], 0, 0, 0, 1, 0, 0, angle
+    )
+    with pytest.raises(ValueError, match=f"{plane}: rotate"):
+        read_mesh(meshed(gmsh, tmp_path, 2))
+
+
+def test_the_home_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    write_plate(tmp_path / "mesh.xdmf")
+    write_plate(tmp_path / "marks.xdmf", {"line": [[0, 1]]}, marks=[7])
+    assert measure(read_mesh("~/mesh.xdmf", tags="~/marks.xdmf"), 1, 7) == pytest.approx(3)
+
+
+# Two triangles, of the areas 3 and 1.
+POINTS, CELLS = np.array([[0, 0], [3, 0], [1, 2], [0, 2.0]]), np.array([[0, 1, 2], [0, 2, 3]])
+
+
+def write_plate(path, cells=None, points=POINTS, **data):
+    data = {name: [np.array(values)] for name, values in data.items()}
+    on_first_rank(meshio.Mesh(points, cells or {"triangle": CELLS}, cell_data=data).write, path)
+    return path
+
+
+@pytest.mark.parallel
+def test_tags_in_other_files(shared_tmp_path):
+    mesh = write_plate(shared_tmp_path / "mesh.xdmf", marks=[1, 2])
+    lines = write_plate(shared_tmp_path / "lines.xdmf", {"line": [[3, 0]]}, marks=[7])
+    cells = write_plate(shared_tmp_path / "cells.xdmf", {"triangle": CELLS[::-1]}, marks=[1, 2])
+    domain = read_mesh(mesh, tags=lines)
+    assert (measure(domain, 1, 7), measure(domain, 2, 1)) == pytest.approx((2, 3))
+    domain = read_mesh(mesh, tags=[lines, cells])
+    assert (measure(domain, 1, 7), measure(domain, 2, 1)) == pytest.approx((2, 1))
+
+    bad = shared_tmp_path / "bad.xdmf"
+    for keywords, cause in [
+        ({}, "no attribute"),
+        ({"points": POINTS[::-1], "marks": [1, 2]}, "nodes are not those"),
+        ({"cells": {"triangle": [[0, 1, 3]]}, "marks": [1]}, "cells are not those"),
+    ]:
+        with pytest.raises(ValueError, match=rf"mesh\.xdmf: .*bad\.xdmf, .*{cause}"):
+            read_mesh(mesh, tags=write_plate(bad, **keywords))
+    with pytest.raises(FileNotFoundError, match="absent"):
+        read_mesh(mesh, tags=shared_tmp_path / "absent.xdmf")
+
+
+@pytest.mark.parametrize("suffix", [".xdmf", ".vtu"])
+def test_moduli_are_no_tags(tmp_path, suffix):
+    path = write_plate(tmp_path / f"plate{suffix}", young=[2.1e11, 7e10], part=[5, 6])
+    assert measure(read_mesh(path), 2, 5) == pytest.approx(3)
+    with pytest.raises(ValueError, match="'young' with whole numbers of 32 bits"):
+        read_mesh(path, attributes=["young"])
+
+
+def test_tags_in_a_time_series(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with meshio.xdmf.TimeSeriesWriter("series.xdmf") as writer:
+        writer.write_points_cells(POINTS, [("triangle", CELLS)])
+        for step in (0, 1):
+            data = {"part": [np.array([5, 6])], "phase": [np.array([0, step])]}
+            writer.write_data(step, cell_data=data)
+    assert read_mesh("series.xdmf").cell_tags is None
+    assert measure(read_mesh("series.xdmf", attributes=["part"]), 2, 5) == pytest.approx(3)
+    with pytest.raises(ValueError, match="'phase' changes in time"):
+        read_mesh("series.xdmf", attributes=["phase"])
+
+
+def test_a_mesh_in_a_collection_with_colons_in_its_names(tmp_path):
+    path, mesh = tmp_path / "square.xdmf", dmesh.create_unit_square(comm, 2, 2)
+    write_with_dolfinx(path, mesh, facet_names=["gmsh:physical"])
+    replacing("<Domain>", '<Domain><Grid GridType="Collection">')(path)
+    replacing("</Domain>", "</Grid></Domain>")(path)
+    assert measure(read_mesh(path), 1, 4) == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "cause"),
+    [
+        ({"size": 0.1}, r"size applies only to \.step"),
+        ({"tags": "marks.xdmf"}, r"tags applies only to \.xdmf"),
+        ({"size": -1}, "positive"),
+        ({"order": 6}, "from 1 to 5"),
+        ({"order": 2, "curved": False}, "curved is False"),
+        ({"curved": "no"}, "True or False"),
+    ],
+)
+def test_keywords_that_do_not_fit(tmp_path, keywords, cause):
+    (tmp_path / "square.msh").write_bytes(SQUARE.encode())
+    with pytest.raises(ValueError, match=cause):
+        read_mesh(tmp_path / "square.msh", **keywords)

@@ -1,0 +1,122 @@
+"""CAD files become joined, numbered and curved meshes of the right size."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import count
+from meshfiles import measure, on_first_rank, order_of
+from numpy import pi
+
+from qols_fenicsx import read_mesh
+
+SINK = Path(__file__).parents[2] / "demos" / "meshes" / "sink.step"
+OCC = 'SetFactory("OpenCASCADE");\n'
+pytestmark = [pytest.mark.filterwarnings("error::UserWarning"), pytest.mark.usefixtures("gmsh")]
+
+
+def script(folder, text):
+    path = folder / 'my "part"; v2.geo'
+    on_first_rank(path.write_text, text)
+    return path
+
+
+def boundary_facets(domain):
+    mesh, dim = domain.mesh, domain.mesh.topology.dim
+    sides = np.diff(mesh.topology.connectivity(dim - 1, dim).offsets)
+    return np.unique(domain.facet_tags.values[sides[domain.facet_tags.indices] == 1]).tolist()
+
+
+def test_the_heat_sink_beside_a_session_of_the_users(gmsh):
+    gmsh.model.add("mine")
+    gmsh.model.occ.addBox(0, 0, 0, 1, 1, 1)
+    gmsh.model.occ.synchronize()
+    gmsh.option.setNumber("Mesh.MeshSizeMax", 0.01)
+    domain = read_mesh(SINK)
+    assert (gmsh.model.getCurrent(), gmsh.model.getEntities(3)) == ("mine", [(3, 1)])
+    assert gmsh.option.getNumber("Mesh.MeshSizeMax") == 0.01
+
+    assert count(domain.mesh) < 2000 and order_of(domain) == 3
+    assert domain.cell_groups == {"copper": [1], "aluminium": [2]}
+    body = 60 * 30 * 6 + 3 * 4 * 30 * 16 - 2 * 9 * pi * 6 - 81 * pi * 3
+    found = [measure(domain, 3, 1), measure(domain, 3, 2), measure(domain, 2, "chip")]
+    assert found == pytest.approx([81 * pi * 6, body, 81 * pi], rel=2e-4)
+    assert measure(domain, 2, "bolts") == pytest.approx(2 * 6 * pi * 6, rel=2e-4)
+    inside = set(domain.facet_tags.values) - set(boundary_facets(domain))
+    assert sum(measure(domain, 2, tag) for tag in inside) == pytest.approx(135 * pi, rel=2e-4)
+
+
+def test_names_and_units_as_other_programs_write_them(tmp_path):
+    text = SINK.read_text().replace("'copper'", r"'Cu \X2\00E9\X0\ ''1'''")
+    text = text.replace("'aluminium'", "'NONE'").replace(".MILLI.", "$")
+    text = text.replace("Open CASCADE STEP translator 7.8 1.2", "Body")
+    (path := tmp_path / "Sink.STP").write_text(text, newline="\r\n")
+    with pytest.warns(UserWarning, match=r"converted from \['metre'\] to millimetres"):
+        domain = read_mesh(path, curved=False)
+    assert domain.cell_groups == {"Cu é '1'": [1], "Body": [2]}
+    assert (order_of(domain), domain.length_scale) == (1, pytest.approx(30_000))
+
+
+def test_a_brep_is_joined_and_numbered(gmsh, tmp_path):
+    gmsh.model.occ.addBox(0, 0, 0, 1, 1, 1)
+    gmsh.model.occ.addBox(1, 0, 0, 1, 0.5, 1)
+    gmsh.model.occ.synchronize()
+    gmsh.write(str(tmp_path / "steps.brep"))
+    domain = read_mesh(tmp_path / "steps.brep", size=0.3)
+    assert order_of(domain) == 1 and 200 < count(domain.mesh) < 1000
+    assert (measure(domain, 3, 1), measure(domain, 3, 2)) == pytest.approx((1, 0.5))
+    assert np.unique(domain.facet_tags.values).tolist() == list(range(1, 13))
+    assert sum(measure(domain, 2, tag) for tag in boundary_facets(domain)) == pytest.approx(9)
+
+
+@pytest.mark.parallel
+def test_a_script_keeps_its_groups_through_the_join(shared_tmp_path):
+    text = """Rectangle(1) = {0, 0, 0, 2, 2}; Disk(2) = {1, 1, 0, 0.5};
+        BooleanDifference(3) = {Surface{1}; Delete;}{Surface{2}; Delete;};
+        Rectangle(4) = {2, 0, 0, 1, 1};
+        Physical Surface("plate", 5) = {3}; Physical Surface("tab") = {4};
+        Physical Curve("right", 2) = Curve In BoundingBox{1.9, -1, -1, 2.1, 3, 1};
+        Mesh.MeshSizeMax = 0.4; Mesh.MshFileVersion = 2.2; Mesh.SaveAll = 1;"""
+    domain = read_mesh(script(shared_tmp_path, OCC + text))
+    found = [measure(domain, 2, 5), measure(domain, 2, "tab"), measure(domain, 1, "right")]
+    assert order_of(domain) == 4 and found == pytest.approx([4 - pi / 4, 1, 2], rel=1e-6)
+    assert sum(measure(domain, 1, tag) for tag in range(3, 10)) == pytest.approx(9 + pi, rel=1e-6)
+
+
+def test_a_script_for_the_built_in_kernel_that_meshes_itself(tmp_path):
+    text = """Point(1) = {0, 0, 0}; Point(2) = {1, 0, 0}; Point(3) = {0, 1, 0};
+        Line(1) = {1, 2}; Circle(2) = {2, 1, 3}; Line(3) = {3, 1};
+        Curve Loop(1) = {-3, -2, -1}; Plane Surface(1) = {1}; Mesh.ElementOrder = 2;"""
+    for ending in ("", "Mesh 2;"):
+        domain = read_mesh(script(tmp_path, text + ending + "\n"))
+        assert order_of(domain) == 2 and measure(domain, 1, 2) == pytest.approx(pi / 2, rel=1e-3)
+
+
+def test_an_inclusion_and_a_sheet_inside(tmp_path):
+    text = """Box(1) = {0, 0, 0, 1, 1, 1}; Box(2) = {0.2, 0.2, 0.2, 0.5, 0.5, 0.2};
+        Rectangle(20) = {0.2, 0.2, 0.7, 0.5, 0.4};
+        Physical Volume("core") = {2}; Physical Surface("plate") = {20};\n"""
+    with pytest.warns(UserWarning) as seen:
+        domain = read_mesh(script(tmp_path, OCC + text), order=1)
+    assert "parts overlap near (0.45, 0.45, 0.3)" in str(seen[0].message)
+    assert "in no physical group" in str(seen[1].message)
+    found = [measure(domain, 3), measure(domain, 3, "core"), measure(domain, 2, "plate")]
+    assert found == pytest.approx([1, 0.05, 0.2])
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "cause"),
+    [
+        ("cut.step", SINK.read_text()[:30_000], "cut off"),
+        ("text.step", "Point(1) = {0, 0, 0};", "not a STEP file"),
+        ("text.brep", "Point(1) = {0, 0, 0};", "not an OpenCASCADE BREP"),
+        ("typo.geo", OCC + "Bocks(1) = {0, 0, 0, 1, 1, 1};\n", "line 2: syntax error"),
+        ("exit.geo", OCC + "Box(1) = {0, 0, 0, 1, 1, 1};\nExit;\n", "remove its Exit"),
+        ("point.geo", "Point(1) = {0, 0, 0};\n", "no solids or surfaces"),
+    ],
+    ids=lambda text: text[:10],
+)
+def test_bad_files_are_refused_by_name(tmp_path, name, text, cause):
+    (tmp_path / name).write_text(text)
+    with pytest.raises(ValueError, match=rf"{name}: .*{cause}"):
+        read_mesh(tmp_path / name)
