@@ -12,3 +12,9 @@ def one_thread_and_a_seed():
 
     torch.set_num_threads(1)
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def no_kernel(monkeypatch):
+    """Train in torch operations: for a few epochs, that is quicker than to compile the kernel."""
+    monkeypatch.setattr("qols_fenicsx.nn.networks.kernel.available", lambda network: False)

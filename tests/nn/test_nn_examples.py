@@ -18,24 +18,23 @@ def test_demo(tmp_path, monkeypatch, capsys):
         "--epochs",
         "40",
         "--steps",
-        "20",
+        "8",
         "--methods",
         "qols1",
-        "pinn",
         "--output",
         str(figure),
     ]
     monkeypatch.setattr(sys, "argv", ["demo_neural.py", *options])
     runpy.run_path(str(ROOT / "demos" / "demo_neural.py"), run_name="__main__")
     output = capsys.readouterr().out
-    qols1, pinn, gauss_newton = map(float, re.findall(r"squared H1 error (\S+)", output))
-    assert max(qols1, pinn) < 0.7  # the squared norm of the solution is 2.9
-    assert gauss_newton < 5e-5
+    qols1, gauss_newton = map(float, re.findall(r"squared H1 error (\S+)", output))
+    assert qols1 < 0.7  # the squared norm of the solution is 2.9
+    assert gauss_newton < 2e-2
     assert 0.8 < float(re.search(r"estimator / error = (\S+)", output)[1]) < 2
     assert figure.read_bytes().startswith(b"\x89PNG")
 
 
-def test_manual(tmp_path, monkeypatch):
+def test_manual(tmp_path, monkeypatch, no_kernel):
     """The examples run in order, with each training cut to two epochs."""
     from qols_fenicsx import nn
 

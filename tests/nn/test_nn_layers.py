@@ -15,7 +15,7 @@ BELOW = {
     "problems": ["quadrature"],
     "examples": ["problems"],
     "losses": ["problems", "networks"],
-    "output": ["problems", "networks"],
+    "output": ["losses"],
     "residuals": ["losses"],
     "optimizers": ["residuals"],
     "training": ["optimizers", "output"],

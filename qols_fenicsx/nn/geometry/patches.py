@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 
@@ -50,6 +51,12 @@ class Patches:
             points = points + t[:, axis, None] * self.edges[:, axis][index]
         return points, density
 
+    @property
+    def bounds(self) -> Tensor:
+        """The lowest and the highest corner of each rectangle's bounding box: (count, 2, d)."""
+        steps = torch.stack([self.edges.clamp(max=0), self.edges.clamp(min=0)], 1)
+        return self.origins[:, None] + steps.sum(2)
+
     def offsets(self, points: Tensor) -> Tensor:
         """The vectors from each rectangle's nearest point to (n, d) points: (count, d, n)."""
         offsets = points.T.contiguous() - self.origins[:, :, None]
@@ -60,6 +67,13 @@ class Patches:
 def cross(a: Tensor, b: Tensor) -> Tensor:
     """The scalar cross product of plane vectors along the last axis."""
     return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
+
+
+def encloses(sides: Patches, points: Tensor) -> Tensor:
+    """Whether closed chains of segments surround (n, 2) points, by the even-odd rule."""
+    edges, offsets = sides.edges, points - sides.origins[:, None]
+    spanned = (offsets[..., 1] > 0) != (offsets[..., 1] > edges[..., 1])
+    return (spanned & (cross(edges, offsets) * edges[..., 1] > 0)).sum(0) % 2 == 1
 
 
 def smooth_distance(faces: Patches, points: Tensor) -> tuple[Tensor, Tensor]:

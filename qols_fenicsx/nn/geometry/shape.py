@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .patches import Patches
+from .patches import Patches, encloses
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,13 @@ class Shape:
     def dim(self) -> int:
         """The dimension."""
         return len(self.centre)
+
+    def contains(self, points: Tensor) -> Tensor:
+        """Whether each of (n, d) points is in the reference domain."""
+        if self.cells.triangles:
+            return encloses(self.faces, points)
+        low, high = self.cells.bounds[:, :, None].unbind(1)
+        return ((low <= points) & (points <= high)).all(2).any(0)
 
     def to_reference(self, points: Tensor) -> Tensor:
         """Points of the user, in reference coordinates."""

@@ -11,7 +11,8 @@ from ..networks.forms import Field, Form, Integrand, dot, total
 from ..problems.elliptic import RescaledElliptic
 from ..quadrature.rules import Rule
 from .equation import flux, lower_order, strong_residual
-from .loss import Loss
+from .loss import Loss, Strong
+from .smoothness import rough_datum, rough_network
 
 METHODS = ("qols1", "qols1-laplace", "qols2", "qols2-laplace", "deep-ritz", "pinn", "wan")
 
@@ -37,6 +38,7 @@ class EllipticLoss(Loss):
         self.has_v2 = method.startswith("qols") and bool(problem.boundaries["dirichlet"])
         self.test_outputs = self.has_v1 + self.has_v2 * (1 if self.potential else self.dim)
         self.fields = {"u": (1, problem.amplitude)}
+        self.equation_unit = problem.amplitude * problem.conductivity / problem.shape.length**2
         if self.first_order:
             scale = problem.amplitude * problem.conductivity / problem.shape.length
             self.fields["flux"] = (self.dim, scale)
@@ -46,6 +48,32 @@ class EllipticLoss(Loss):
         if region == "interior":
             return self._interior(rule.points)
         return self._dirichlet(rule) if region == "dirichlet" else self._neumann(rule)
+
+    def strong(self, x: Tensor) -> Strong:
+        """q - A∇w and Bw - div q - g, or -div A∇w + Bw - g if there is no flux q."""
+        if not self.first_order:
+            residual, metric = strong_residual(self.problem, x)
+            return Strong([], [residual], metric)
+        gaps = [q.value - p for q, p in zip(self.q, flux(self.problem, x), strict=True)]
+        div_q = total(q.grad[i] for i, q in enumerate(self.q))
+        return Strong(gaps, [lower_order(self.problem, x) - div_q])
+
+    def mismatch(self, region: str, rule: Rule) -> list[Form]:
+        """w - h, or n·q - h, with A∇w in place of q if there is no flux."""
+        if region == "dirichlet":
+            return [self.w.value - self.problem.dirichlet(rule)]
+        q = [q.value for q in self.q] if self.first_order else flux(self.problem, rule.points)
+        return [dot(q, self._normal(region, rule)) - self.problem.neumann(rule)]
+
+    def roughness(self, network: torch.nn.Module) -> str | None:
+        """Without a flux q, the diffusion and the network's gradient are differentiated."""
+        if self.first_order:
+            return None
+        problem = self.problem
+        found = problem.diffusion_varies and rough_datum(
+            problem.shape, "diffusion", problem.diffusion
+        )
+        return found or rough_network(problem.shape, network)
 
     def _interior(self, x: Tensor) -> Integrand:
         problem, w, terms = self.problem, self.w, Integrand()
@@ -64,11 +92,8 @@ class EllipticLoss(Loss):
             return terms
 
         if self.first_order:  # ½ ‖q - A∇w‖² + ½ ‖Bw - div q - g‖²
-            terms.squares = [
-                (1.0, q.value - p) for q, p in zip(self.q, flux(problem, x), strict=True)
-            ]
-            div_q = total(q.grad[i] for i, q in enumerate(self.q))
-            terms.squares.append((1.0, lower_order(problem, x) - div_q))
+            plain, dual, _ = self.strong(x)
+            terms.squares = [(1.0, residual) for residual in plain + dual]
         if self.has_v1:  # -½ ‖∇v₁‖², which is a norm only if v₁ vanishes somewhere
             v1 = self._h1_test(0, x)
             terms.norm += v1.grad if problem.boundaries["dirichlet"] else [*v1.grad, v1.value]
@@ -81,7 +106,7 @@ class EllipticLoss(Loss):
         return terms
 
     def _dirichlet(self, rule: Rule) -> Integrand:
-        residual = self.w.value - self.problem.dirichlet(rule)
+        (residual,) = self.mismatch("dirichlet", rule)
         if not self.has_v2:  # α ‖w - h‖²
             return Integrand(squares=[(2 * self.penalty, residual)])
         v2, _ = self._hdiv_test(int(self.has_v1), rule.points, self.potential)
@@ -92,7 +117,7 @@ class EllipticLoss(Loss):
         if self.method == "deep-ritz":  # -(h, w)
             return Integrand(linear=[self.w.value * -h])
         if self.method == "pinn":  # α ‖n·A∇w - h‖²
-            residual = dot(flux(self.problem, rule.points), normal) - h
+            (residual,) = self.mismatch("neumann", rule)
             return Integrand(squares=[(2 * self.penalty, residual)])
         # (n·q - h, v₁) in the first-order loss, and -(h, v₁) in the weak ones
         outflow = dot([q.value for q in self.q], normal) if self.first_order else Form()

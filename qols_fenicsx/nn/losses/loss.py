@@ -1,13 +1,29 @@
 """What all losses share."""
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..geometry.patches import smooth_distance
 from ..networks.forms import Field, Form, Integrand, dot, second_derivative, total
 from ..problems.rescaled import Rescaled
 from ..quadrature.rules import Rule
+
+
+class Strong(NamedTuple):
+    """The residuals of a loss at points in the domain, with the test functions moved off.
+
+    Attributes:
+        plain: The forms that are measured in L2.
+        dual: Those that are measured in H⁻¹.
+        metric: The matrix field that the second derivative is taken with.
+    """
+
+    plain: list[Form]
+    dual: list[Form]
+    metric: Tensor | None = None
 
 
 class Loss(ABC):
@@ -17,15 +33,37 @@ class Loss(ABC):
         fields: For each field of the trial network, in order, its number of outputs and the
             factor that takes it to the user's units.
         test_outputs: The number of outputs of the test network; zero if there is none.
+        weak: Whether the residual of the equation is tested in H¹, and not measured in L2.
+        has_v1: Whether anything is tested in H¹.
+        has_v2: Whether the Dirichlet residual is tested in H(div).
+        penalty: The weight α of boundary residuals that are not tested.
+        equation_unit: The factor that takes the residual of the equation to the user's units.
     """
 
     problem: Rescaled
     fields: dict[str, tuple[int, float]]
     test_outputs: int
+    weak: bool
+    has_v1: bool
+    has_v2: bool
+    penalty: float
+    equation_unit: float
 
     @abstractmethod
     def integrand(self, region: str, rule: Rule) -> Integrand:
         """The integrand at the points of a rule on "interior", "dirichlet" or "neumann"."""
+
+    @abstractmethod
+    def strong(self, x: Tensor) -> Strong:
+        """The residuals at (n, d) points of the domain."""
+
+    @abstractmethod
+    def mismatch(self, region: str, rule: Rule) -> list[Form]:
+        """The residuals of the "dirichlet" or the "neumann" condition, at the points of a rule."""
+
+    @abstractmethod
+    def roughness(self, network: torch.nn.Module) -> str | None:
+        """Why `strong` would be wrong for these data and this network, or None if it is right."""
 
     @property
     def trial_outputs(self) -> int:

@@ -4,7 +4,6 @@ Autograd overlooks a jump in A or in ∇w. The strong residual could then vanish
 with it, at the solution of another problem.
 """
 
-import copy
 import itertools
 from collections.abc import Callable
 
@@ -15,34 +14,34 @@ from ..geometry.patches import smooth_distance
 from ..geometry.shape import Shape
 from ..networks.architectures import MLP, ResNet
 from ..networks.jets import by_autograd
-from ..problems.elliptic import RescaledElliptic
+from ..networks.precision import in_double
 from ..quadrature.rules import monte_carlo
 
-_ADVICE = "Or use method='qols1', or optimizer='adamw' with any method but pinn."
+
+def rough_datum(shape: Shape, name: str, datum: Callable[[Tensor], Tensor]) -> str | None:
+    """Why a datum, whose values have the axis of the points last, cannot be differentiated."""
+    need = f"needs a continuous {name}, written in torch operations"
+    try:
+        jump = _find_jump(shape, lambda x: datum(x).movedim(-1, 0))
+    except RuntimeError as error:
+        return f"{need}, but this one cannot be differentiated ({error})"
+    return jump and f"{need}, but this one jumps, or has no gradient, near ({jump})"
 
 
-def check_smooth(problem: RescaledElliptic, network: torch.nn.Module) -> None:
-    """Raise unless the diffusion is continuous and the network has a continuous gradient."""
-    if problem.diffusion_varies:
-        need = f"This method needs a continuous diffusion, written in torch operations. {_ADVICE}"
-        try:
-            jump = _find_jump(problem.shape, lambda x: problem.diffusion(x).movedim(-1, 0))
-        except RuntimeError as error:
-            raise ValueError(f"diffusion cannot be differentiated ({error}). {need}") from error
-        if jump is not None:
-            raise ValueError(f"diffusion jumps, or has no gradient, near ({jump}). {need}")
+def rough_network(shape: Shape, network: torch.nn.Module) -> str | None:
+    """Why a network has no second derivatives."""
+    if type(network) in (MLP, ResNet):
+        return None
+    double = in_double(network)
 
-    if type(network) not in (MLP, ResNet):
-        double = copy.deepcopy(network).cpu().double()
+    def gradient(x: Tensor) -> Tensor:
+        return torch.autograd.grad(double(x).sum(), x, create_graph=True)[0]
 
-        def gradient(x: Tensor) -> Tensor:
-            return torch.autograd.grad(double(x).sum(), x, create_graph=True)[0]
-
-        if (jump := _find_jump(problem.shape, gradient)) is not None:
-            raise ValueError(
-                f"The gradient of network jumps near ({jump}), as that of ReLU does. This method "
-                f"needs second derivatives: use a smooth activation such as tanh. {_ADVICE}"
-            )
+    jump = _find_jump(shape, gradient)
+    return jump and (
+        f"needs a smooth activation such as tanh, but the gradient of network jumps near ({jump}), "
+        "as that of ReLU does"
+    )
 
 
 def _find_jump(shape: Shape, function: Callable[[Tensor], Tensor]) -> str | None:

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -55,7 +56,7 @@ class ResNet(torch.nn.Module):
 
 
 class MLP(torch.nn.Module):
-    """A narrow, deep tanh network in double precision: the default for Gauss-Newton.
+    """A narrow tanh network in double precision. With four layers, Gauss-Newton's default.
 
     Args:
         inputs: The dimension of the domain.
@@ -64,12 +65,16 @@ class MLP(torch.nn.Module):
         layers: The number of hidden layers.
         corners: Points c, in reference coordinates. Each adds the inputs r^½ and (x - c) r^-½,
             with r = |x - c|, from which a few layers can build a corner singularity.
+        edges: Pairs (lowest corner, highest corner) of flat, axis-parallel boxes, such as the
+            edges of a solid. Each adds the same inputs, with c its nearest point, and only the
+            components of x - c across it.
 
     Attributes:
         sizes: These arguments, by name.
     """
 
     corners: Tensor
+    edges: Tensor
 
     def __init__(
         self,
@@ -79,16 +84,25 @@ class MLP(torch.nn.Module):
         width: int = 12,
         layers: int = 7,
         corners: Sequence[Sequence[float]] = (),
+        edges: Sequence[Sequence[Sequence[float]]] = (),
     ) -> None:
         super().__init__()
         check_positive(int, inputs=inputs, outputs=outputs, width=width, layers=layers)
         if any(len(corner) != inputs for corner in corners):
             raise ValueError(f"Each of the corners must have {inputs} coordinates.")
+        if any([len(end) for end in edge] != [inputs] * 2 for edge in edges):
+            raise ValueError(f"Each of the edges must be two points with {inputs} coordinates.")
         points = [[float(x) for x in corner] for corner in corners]
+        boxes = [[[float(x) for x in end] for end in edge] for edge in edges]
         sizes = dict(inputs=inputs, outputs=outputs, width=width, layers=layers)
-        self.sizes = {name: int(size) for name, size in sizes.items()} | {"corners": points}
+        self.sizes: dict[str, Any] = {name: int(size) for name, size in sizes.items()}
+        self.sizes |= {"corners": points, "edges": boxes}
         self.register_buffer("corners", torch.tensor(points, dtype=torch.float64))
-        widths = [inputs + len(points) * (1 + inputs), *[width] * layers, outputs]
+        self.register_buffer("edges", torch.tensor(boxes, dtype=torch.float64), persistent=False)
+        if any((low > high).any() or (low < high).all() for low, high in self.edges):
+            raise ValueError("Each of the edges must be flat, and have its lowest corner first.")
+        extra = sum(1 + int((low == high).sum()) for low, high in singular_sets(self))
+        widths = [inputs + extra, *[width] * layers, outputs]
         self.layers = torch.nn.ModuleList()
         for index, (fan_in, fan_out) in enumerate(itertools.pairwise(widths)):
             layer = torch.nn.Linear(fan_in, fan_out, dtype=torch.float64)
@@ -100,11 +114,19 @@ class MLP(torch.nn.Module):
     def forward(self, points: Tensor) -> Tensor:
         """Map (n, inputs) to (n, outputs)."""
         features = [points]
-        for corner in self.corners:
-            root = (((points - corner) ** 2).sum(1, keepdim=True) + TINY) ** 0.25
-            features += [root, (points - corner) / root]
+        for low, high in singular_sets(self):
+            # Across the set, clamp alone would have the wrong derivative where it changes nothing.
+            offset = points - low.where(low == high, points.clamp(low, high))
+            root = ((offset**2).sum(1, keepdim=True) + TINY) ** 0.25
+            features += [root, offset[:, low == high] / root]
         state = torch.cat(features, dim=1)
         *hidden, last = self.layers
         for layer in hidden:
             state = torch.tanh(layer(state))
         return last(state)
+
+
+def singular_sets(network: MLP) -> list[tuple[Tensor, Tensor]]:
+    """The lowest and highest corner of each set that gives a network extra inputs."""
+    edges = network.edges.to(network.corners)
+    return [(corner, corner) for corner in network.corners] + [(low, high) for low, high in edges]

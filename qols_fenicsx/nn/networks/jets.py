@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 from torch import Tensor
 
-from .architectures import MLP, TINY, ResNet
+from .architectures import MLP, TINY, ResNet, singular_sets
 
 
 def evaluate(
@@ -110,14 +110,15 @@ def _inner(left: Sequence[Tensor], right: Sequence[Tensor], metric: Tensor | Non
 
 
 def _mlp_inputs(network: MLP, points: Tensor, metric: Tensor | None) -> Tensor:
-    """The order 2 jet of the coordinates and the corner inputs."""
+    """The order 2 jet of the coordinates and the inputs about corners and edges."""
     count, dim = points.shape
     unit = torch.eye(dim).to(points)[..., None].expand(dim, dim, count)
     a = unit if metric is None else metric
-    trace = a.diagonal().sum(1)
     parts = [torch.cat([points.T[None], unit, 0 * unit[:1]])]
-    for corner in network.corners:
-        x = (points - corner).T.contiguous()
+    for low, high in singular_sets(network):
+        x, across = (points - points.clamp(low, high)).T.contiguous(), low == high
+        # Beside an edge, r does not change along it.
+        trace = (a.diagonal() * (across | (x.T != 0))).sum(1)
         r2, ax = (x * x).sum(0) + TINY, (a * x).sum(1)
         along = (x * ax).sum(0) / r2
         root = r2.sqrt().sqrt()
@@ -129,5 +130,5 @@ def _mlp_inputs(network: MLP, points: Tensor, metric: Tensor | None) -> Tensor:
             for p, power in ((0.5, root), (-0.5, 1 / root))
         )
         product_rule = torch.cat([0 * x[None], unit / root, -(ax / (root * r2))[None]])
-        parts += [up[:, None], down[:, None] * x + product_rule]
+        parts += [up[:, None], (down[:, None] * x + product_rule)[:, across]]
     return torch.cat(parts, dim=1)

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..losses.loss import Loss
 from ..networks.forms import Integrand
 from ..quadrature.adaptive import adaptive
-from ..quadrature.rules import Cells, Rule, gauss, monte_carlo, sobol
+from ..quadrature.rules import Cells, Rule, gauss, monte_carlo
 from ..settings import check_positive
 from .player import Player
 
@@ -92,7 +92,7 @@ class MinMax:
         """Run the epoch with this index. Returns the loss between its two halves."""
         settings, trial = self.settings, self.trial
         rate = settings.learning_rate * (settings.decay or 1.0) ** (epoch // 100)
-        batch = self.batch() if settings.integration == "monte-carlo" else self._adapt(epoch)
+        batch = self._batch() if settings.integration == "monte-carlo" else self._adapt(epoch)
         # Each network is frozen while the other trains, so its jet is computed once.
         tests = [self._test_jet(rule, terms) for rule, terms in batch]
         objective = [
@@ -105,21 +105,15 @@ class MinMax:
             float(terms(w, v) @ rule.weights)
             for (rule, terms), w, v in zip(batch, trials, tests, strict=True)
         )
-        self.ascend(batch, trials, settings.test_steps, rate)
-        return value
-
-    def ascend(
-        self, batch: list[tuple[Rule, Integrand]], trials: list[Tensor], steps: int, rate: float
-    ) -> None:
-        """Train the test network against the trial jets on a batch."""
         if self.test:
             objective = [
                 terms.in_test(rule.points.to(self.test.flat), rule.weights, jet)
                 for (rule, terms), jet in zip(batch, trials, strict=True)
             ]
-            self.test.descend(objective, steps, rate, self.settings.weight_decay)
+            self.test.descend(objective, settings.test_steps, rate, settings.weight_decay)
+        return value
 
-    def batch(self) -> list[tuple[Rule, Integrand]]:
+    def _batch(self) -> list[tuple[Rule, Integrand]]:
         """A new rule for each region, with the integrand at its points."""
         rules = {region: self._rule(region) for region in self.loss.problem.regions}
         return [(rule, self.loss.integrand(region, rule)) for region, rule in rules.items()]
@@ -138,7 +132,7 @@ class MinMax:
         """The batch of the adaptive rule, which is made anew if it is due."""
         if not self.cells or epoch % self.settings.adapt_every == 0:
             self.cells = {region: self._cells(region) for region in self.loss.problem.regions}
-            self.adapted = self.batch()
+            self.adapted = self._batch()
         return self.adapted
 
     def _cells(self, region: str) -> Cells:
@@ -166,23 +160,6 @@ class MinMax:
             return self.test.jet(rule.points, terms.test_forms)
         return torch.empty(0)
 
-    def estimate(self, rounds: int) -> float:
-        """The square root of the paper's ℰ (§6.1), for a QOLS loss. Trains the test network on."""
-        for index in range(rounds if self.test else 0):
-            batch = self.batch()
-            rate = self.settings.learning_rate * min(1, 2 * (1 - index / rounds))
-            self.ascend(batch, [self._trial_jet(*part) for part in batch], 5, rate)
-        # New points, and the quotient in place of 2ℓ(v) - ‖v‖², which may be negative.
-        sums = torch.zeros(3, dtype=torch.float64)
-        for region, patches in self.loss.problem.regions.items():
-            for chunk in zip(*(array.split(4096) for array in sobol(patches, 2**16)), strict=True):
-                rule = Rule(*chunk)
-                terms = self.loss.integrand(region, rule)
-                jets = self._trial_jet(rule, terms), self._test_jet(rule, terms)
-                sums += terms.parts(*jets) @ rule.weights
-        own, pairing, norm = sums.tolist()
-        return math.sqrt(2 * own + (pairing**2 / norm if norm else 0.0))
-
     @property
     def state(self) -> dict[str, Tensor]:
         """A copy of all that the next epoch depends on."""
@@ -201,7 +178,7 @@ class MinMax:
             for region in self.loss.problem.regions
             if f"{region}.patch" in state
         }
-        self.adapted = self.batch() if self.cells else []
+        self.adapted = self._batch() if self.cells else []
 
     def _tensors(self) -> dict[str, Tensor]:
         players = {"trial": self.trial} | ({"test": self.test} if self.test else {})

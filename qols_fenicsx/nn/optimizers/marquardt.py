@@ -1,5 +1,11 @@
-"""Levenberg-Marquardt steps with geodesic acceleration, on points redrawn for each step."""
+"""Levenberg-Marquardt steps, on points that are redrawn for each.
 
+The minimum lies at the end of a long, curved valley, and it is the curvature that limits a step.
+So the damping draws a step towards the last one, not towards zero, and the step is bent back into
+the valley: by geodesic acceleration, and then by corrections that reuse the factorised matrix.
+"""
+
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,14 +16,18 @@ import torch
 from torch import Tensor
 
 from ..geometry.shape import coordinates
-from ..quadrature.rules import Cells
-from ..residuals import boundary_space, jacobian
-from ..residuals.residual import Array, Block, Residual, combine, evaluate
+from ..quadrature.corners import Corners
+from ..residuals import jacobian
+from ..residuals.blocks import Array, Block, combine, evaluate
+from ..residuals.boundaries import PanelBoundary, SampledBoundary
+from ..residuals.residual import Residual
 from ..settings import check_positive
 from .player import flatten
 
 _WINDOW = 20  # steps between two looks at the progress
 _PROBE = 0.1  # of a step, at which the curvature of R along it is measured
+_MOMENTUM = 0.9  # the part of the last step that the damping draws towards
+_CORRECTIONS = 3  # at most, of one step
 _TRIES = 20  # dampings tried in one step
 
 
@@ -28,15 +38,16 @@ class GaussNewton:
     Attributes:
         points: Interior points in the first steps. Their number grows when progress slows.
         max_points: The most that it grows to.
-        corner_inputs: Give the default network r^½, x r^-½ and y r^-½ about each singular corner
-            as extra inputs. Ignored for pinn, which does worse with them.
-        singular_vertices: Vertices (x, y) where the data make the solution singular. Those where
+        corner_inputs: Give the default network r^½ and x r^-½ about each singular corner and
+            edge as extra inputs. Ignored for pinn, which does worse with them.
+        singular_vertices: Vertices where the data make the solution singular. Those where
             the geometry or a change of boundary condition does are found without help.
         adapt_test_space: Halve the boundary panels on which the test space misses the residual.
+            Only in the plane.
         penalty: The weight α of the boundary term in pinn and wan.
     """
 
-    points: int = 2000
+    points: int = 1000
     max_points: int = 12_000
     corner_inputs: bool = True
     singular_vertices: Sequence[Sequence[float]] = ()
@@ -47,8 +58,8 @@ class GaussNewton:
         check_positive(int, points=self.points, max_points=self.max_points)
         check_positive(float, penalty=self.penalty)
         named = coordinates(self.singular_vertices, "singular_vertices")
-        if named.numel() and named.shape[1:] != (2,):
-            raise ValueError("singular_vertices must be a list of points (x, y).")
+        if named.numel() and named.ndim != 2:
+            raise ValueError("singular_vertices must be a list of points.")
         if self.points > self.max_points:
             raise ValueError(f"points ({self.points}) exceeds max_points ({self.max_points}).")
 
@@ -64,10 +75,14 @@ class Marquardt:
         self.generator = torch.Generator().manual_seed(seed)
         self.damping, self.points = 1.0, settings.points
         self.losses: list[float] = []
-        self._set_panels(boundary_space.graded_panels(residual.corners))
-
-    def _set_panels(self, panels: Cells) -> None:
-        self.panels, self.boundary = panels, self.residual.boundary(panels)
+        self.last_step = np.zeros(len(self.flat))
+        self.boundary: PanelBoundary | SampledBoundary
+        if isinstance(residual.grading, Corners):
+            self.boundary = PanelBoundary(residual, residual.grading)
+        elif settings.adapt_test_space:
+            raise ValueError("adapt_test_space is for plane domains: others have no panels.")
+        else:
+            self.boundary = SampledBoundary(residual)
 
     def step(self, epoch: int) -> float:
         """Take one step. Returns the loss before it, on points that the network has not seen."""
@@ -76,7 +91,7 @@ class Marquardt:
         interior = self._draw()
         if interior is None:
             return math.nan
-        blocks = [interior, *self.boundary.values()]
+        blocks = [interior, *self.boundary.blocks(self.points, self.generator)]
         r = evaluate(self.network, blocks)
         outputs = self.residual.loss.trial_outputs
         parts = combine(blocks, lambda rows: jacobian.jacobian(self.network, rows, outputs))
@@ -100,28 +115,43 @@ class Marquardt:
             theta[:] = start + step
             return evaluate(self.network, blocks)
 
-        gradient = pull(r)
-        for _ in range(_TRIES):
+        def attempt(damping: Array, drift: Array) -> Array | None:
+            """A step that lowers |R|, in search of the least |R|² + damping · (step - drift)²."""
             try:
-                matrix = normal + np.diag(self.damping * metric)
+                matrix = normal + np.diag(damping)
                 factor = scipy.linalg.cho_factor(matrix.T, overwrite_a=True, check_finite=False)
             except np.linalg.LinAlgError:
-                self.damping *= 2
-                continue
-            d = -scipy.linalg.cho_solve(factor, gradient, check_finite=False)
-            curvature = 2 / _PROBE * (pull(residual_at(_PROBE * d) - r) / _PROBE - normal @ d)
-            a = -scipy.linalg.cho_solve(factor, curvature, check_finite=False)
-            if metric @ a**2 <= 0.75**2 * (metric @ d**2):
-                new = residual_at(d + a / 2)
-                if new @ new < r @ r:
-                    self.damping = max(self.damping / 3, 1e-30)
-                    return
-            self.damping = min(2 * self.damping, 1e30)
-        theta[:] = start
+                return None
+            solve = functools.partial(scipy.linalg.cho_solve, factor, check_finite=False)
+            step = solve(damping * drift - gradient)
+            curvature = 2 / _PROBE * (pull(residual_at(_PROBE * step) - r) / _PROBE - normal @ step)
+            acceleration = -solve(curvature)
+            if not metric @ acceleration**2 <= 0.75**2 * (metric @ step**2):
+                return None
+            step, least = step + acceleration / 2, math.inf
+            best = step
+            for corrections in range(_CORRECTIONS + 1):
+                new = residual_at(step)
+                before, size = least, float(new @ new)
+                if size < least:
+                    best, least = step, size
+                if corrections and (least < r @ r or not size < 0.8 * before):
+                    break
+                step = step - solve(pull(new) + damping * (step - drift))
+            return best if least < r @ r else None
+
+        gradient, drift = pull(r), _MOMENTUM * self.last_step
+        for _ in range(_TRIES):
+            if (step := attempt(self.damping * metric, drift)) is not None:
+                self.damping = max(self.damping / 3, 1e-30)
+                break
+            self.damping, drift = min(3 * self.damping, 1e30), drift / 2
+        self.last_step = np.zeros_like(start) if step is None else step
+        theta[:] = start + self.last_step
 
     def _draw(self) -> Block | None:
         """Thin out four times as many points, favouring those with a large residual."""
-        x, weights = self.residual.corners.sample(4 * self.points, self.generator)
+        x, weights = self.residual.grading.sample(4 * self.points, self.generator)
         e = evaluate(self.network, [self.residual.interior(x, weights, tested=False)])
         size = torch.from_numpy(e).reshape(-1, len(x)).norm(dim=0) + 1e-100
         if not (size**2).sum().isfinite():
@@ -137,26 +167,9 @@ class Marquardt:
             before, now = np.median(np.reshape(self.losses, (2, _WINDOW)), axis=1)
             if now > 0.75 * before:
                 self.points = min(self.points * 3 // 2, self.settings.max_points)
-        if self.settings.adapt_test_space and self.residual.loss.has_v2:
-            self._adapt()
-
-    def _adapt(self) -> None:
-        """Halve the panels where much of the Dirichlet residual is too fine for three poles."""
-        outline, panels = self.residual.corners.outline, self.panels
-        e = jacobian.values(self.network, self.boundary["dirichlet"].rows)
-        modes = e.reshape(-1, boundary_space.NODES) @ boundary_space.to_legendre()
-        # Whatever a panel's length, a Legendre mode on it has a squared H^½ norm of about 2.
-        unseen = torch.zeros(len(panels.patch), dtype=e.dtype)
-        dirichlet = self.residual.problem.boundaries["dirichlet"].index
-        unseen[torch.isin(panels.patch, dirichlet)] = 2 * (modes[:, 3:] ** 2).sum(1)
-        marked = unseen > 0.02 * np.median(self.losses[-5:])
-        marked &= boundary_space.segments(outline, panels).measures > 2 * boundary_space.SHORTEST
-        if marked.any() and len(marked) + marked.sum() < boundary_space.MOST_PANELS / 3:
-            self._set_panels(
-                boundary_space.resolve_poles(
-                    self.residual.corners, boundary_space.bisect(panels, marked)
-                )
-            )
+        adapting = self.settings.adapt_test_space and self.residual.loss.has_v2
+        if adapting and isinstance(self.boundary, PanelBoundary):
+            self.boundary.adapt(self.network, float(np.median(self.losses[-5:])))
 
     @property
     def state(self) -> dict[str, Tensor]:
@@ -165,14 +178,16 @@ class Marquardt:
             "parameters": self.flat.clone(),
             "generator": self.generator.get_state(),
             "damping": torch.tensor(self.damping, dtype=torch.float64),
+            "last_step": torch.tensor(self.last_step),
             "points": torch.tensor(self.points),
             "losses": torch.tensor(self.losses, dtype=torch.float64),
-        } | {f"panels.{name}": array for name, array in self.panels._asdict().items()}
+        } | (self.boundary.state if isinstance(self.boundary, PanelBoundary) else {})
 
     @state.setter
     def state(self, state: dict[str, Tensor]) -> None:
         self.flat.copy_(state["parameters"])
         self.generator.set_state(state["generator"])
         self.damping, self.points = float(state["damping"]), int(state["points"])
-        self.losses = state["losses"].tolist()
-        self._set_panels(Cells(*(state[f"panels.{name}"] for name in Cells._fields)))
+        self.losses, self.last_step = state["losses"].tolist(), state["last_step"].numpy()
+        if isinstance(self.boundary, PanelBoundary):
+            self.boundary.restore(state)

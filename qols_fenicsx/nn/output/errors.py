@@ -6,9 +6,12 @@ import torch
 from torch import Tensor
 
 from ..geometry.patches import Patches
+from ..geometry.ridges import ridges
 from ..geometry.shape import Geometry, Shape, shape_of
+from ..geometry.triangulation import delaunay
 from ..networks.jets import by_autograd
 from ..problems.data import evaluate
+from ..quadrature.graded import GradedRules
 from ..quadrature.rules import Cells, Rule, gauss, sobol
 from ..settings import check_positive
 
@@ -16,18 +19,20 @@ Function = Callable[[Tensor], Tensor]
 
 
 def reference_rule(shape: Shape, resolution: int = 1) -> Rule:
-    """A fine rule, graded towards all vertices, or Sobol points beyond two dimensions."""
+    """A fine rule, graded towards all vertices in the plane, and to re-entrant edges beyond it."""
     cells = shape.cells
     if shape.dim > 2:
-        return sobol(cells, 2**15 * resolution**2)
+        edges = ridges(shape, torch.zeros(len(shape.faces)))
+        if not len(edges):
+            return sobol(cells, 2**15 * resolution**2)
+        generator = torch.Generator().manual_seed(2**40)  # not a seed that a run would have
+        return GradedRules(cells, edges, 1e-6).draw(2**16 * resolution**2, generator)
     if shape.dim == 1:
         return gauss(cells, Cells.whole(cells).split(256 * resolution), 5)
 
-    if cells.triangles:
-        corners = torch.cat([cells.origins[:, None], cells.edges], 1).cumsum(1)
-    else:
-        steps = torch.tensor([[0, 0], [1, 0], [1, 1], [0, 1]], dtype=torch.float64)
-        corners = cells.origins[:, None] + steps @ cells.edges
+    # A vertex of the domain may lie in the middle of a box's side.
+    cells = cells if cells.triangles else delaunay(shape.faces)
+    corners = torch.cat([cells.origins[:, None], cells.edges], 1).cumsum(1)
     # Two triangles at each corner of each cell, both collapsed there.
     middle = corners.mean(1, keepdim=True).expand_as(corners)
     fans = [torch.stack([corners, (corners + corners.roll(s, 1)) / 2, middle], 2) for s in (1, -1)]

@@ -1,15 +1,24 @@
 """A user's coefficients and boundary data, checked each time they are evaluated."""
 
+import numbers
+import warnings
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..geometry.shape import Shape
 from ..quadrature.rules import Rule
 
-Datum = float | Sequence[float] | Sequence[Sequence[float]] | Tensor | Callable[[Tensor], Tensor]
-Condition = Datum | Mapping[Callable[[Tensor], Tensor], Datum]
+Pointwise = Callable[[Any], Tensor | ArrayLike]
+Datum = float | Sequence[float] | Sequence[Sequence[float]] | Tensor | Pointwise
+Condition = Datum | Mapping[Pointwise, Datum]
+
+# What a function written for tensors or for arrays raises when it gets the other.
+_WRONG_KIND = (AttributeError, IndexError, RuntimeError, TypeError, ValueError)
 
 
 def evaluate(datum: Datum, name: str, points: Tensor, *shapes: tuple[int, ...]) -> Tensor:
@@ -23,7 +32,9 @@ def evaluate(datum: Datum, name: str, points: Tensor, *shapes: tuple[int, ...]) 
     """
     shapes = shapes or ((),)
     count = len(points)
-    raw = datum(points) if callable(datum) else datum
+    raw = _call(datum, points) if callable(datum) else datum
+    if isinstance(raw, np.ndarray):
+        raw = raw.copy()  # torch takes neither negative strides nor a read-only array
     try:
         if torch.as_tensor(raw).is_complex():
             raise TypeError("complex numbers are not supported")
@@ -45,9 +56,31 @@ def evaluate(datum: Datum, name: str, points: Tensor, *shapes: tuple[int, ...]) 
         wanted = " or ".join(str((count, *shape)) for shape in shapes)
         raise ValueError(
             f"{name} must return a tensor of shape {wanted} for points of shape "
-            f"{tuple(points.shape)}, but returned shape {tuple(values.shape)}."
+            f"{tuple(points.shape)}, but returned shape {tuple(values.shape)}. Each row is "
+            "a point, so the first coordinate is x[:, 0]."
         )
     return (values if points.requires_grad else values.detach()).movedim(0, -1)
+
+
+def _call(function: Callable[[Any], Any], points: Tensor) -> Any:
+    """Call a function on a tensor, or on an array if it turns out to be written for NumPy."""
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "__array", DeprecationWarning)
+            values = function(points.clone())
+    except _WRONG_KIND as error:
+        try:
+            return function(points.detach().numpy())
+        except _WRONG_KIND as other:
+            error.add_note(f"It failed on a NumPy array of the points too: {other!r}")
+        raise
+    if isinstance(values, Tensor | numbers.Number):
+        return values
+    # NumPy takes tensors, but not always as it would arrays: a mask of one entry is an index.
+    try:
+        return function(points.detach().numpy())
+    except _WRONG_KIND:
+        return values
 
 
 class Boundary:
@@ -119,7 +152,7 @@ def assign_faces(
     return pieces, free
 
 
-def _select(shape: Shape, name: str, predicate: Callable[[Tensor], Tensor]) -> Tensor:
+def _select(shape: Shape, name: str, predicate: Pointwise) -> Tensor:
     """The faces on which a predicate holds."""
     if not callable(predicate):
         raise TypeError(f"A key of {name} must be a function of the points, not {predicate!r}.")

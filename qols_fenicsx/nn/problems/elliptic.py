@@ -13,9 +13,13 @@ class Problem(BaseProblem):
     """The problem `-div(A∇u) + b·∇u + c u = g` with Dirichlet and Neumann data.
 
     A datum is a constant, or a function from an (n, d) tensor of points to a tensor with n rows.
-    The points are float64 and on the CPU. A boundary condition is a dict `{predicate: datum}`,
-    where the predicate maps points to n booleans and so picks whole faces, or a bare datum, which
-    covers the faces that no predicate picks. Faces without a condition are insulated.
+    The points are float64 and on the CPU. A function may be written for NumPy arrays instead,
+    unless its derivative is needed: that of the diffusion is, by pinn and by Gauss-Newton on
+    all but the first-order methods.
+
+    A boundary condition is a dict `{predicate: datum}`, where the predicate maps points to n
+    booleans and so picks whole faces, or a bare datum, which covers the faces that no predicate
+    picks. Faces without a condition are insulated.
 
     Args:
         domain: A `Polygon` or `Boxes`.

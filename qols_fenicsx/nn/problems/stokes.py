@@ -56,6 +56,7 @@ class RescaledStokes(Rescaled):
             raise ValueError("velocity must cover the whole boundary.")
         self.boundaries = {"dirichlet": Boundary(shape, "velocity", pieces["velocity"], (dim,))}
         self.viscosity, self._g = float(viscosity), divergence
+        self.divergence_varies = callable(divergence)
         self._f = [0.0] * dim if force is None else force
 
         x = self._probe("interior").points

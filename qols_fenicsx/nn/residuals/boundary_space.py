@@ -15,8 +15,8 @@ from torch import Tensor
 
 from ..geometry.outline import Outline
 from ..geometry.patches import Patches, cross
+from ..quadrature.corners import Corners
 from ..quadrature.rules import Cells, gauss
-from .corners import Corners
 from .whitening import whitening
 
 NODES = 10  # per panel, at which the residual is sampled
@@ -24,6 +24,10 @@ SHORTEST = 3e-8
 MOST_PANELS = 1500
 _FINE_NODES = 40  # integrate to 1e-10 if no pole is nearer than _NEAREST panel lengths
 _NEAREST = 0.15
+
+
+class TooManyPanels(ValueError):
+    """The boundary is too intricate for this test space."""
 
 
 def segments(outline: Outline, panels: Cells) -> Patches:
@@ -59,15 +63,14 @@ def grade(corners: Corners, panels: Cells) -> Cells:
 
 def resolve_poles(corners: Corners, panels: Cells) -> Cells:
     """Halve panels until no pole is too near: in narrow notches, and beside short panels."""
-    shortest = float(corners.cores.min()) if len(corners.cores) else SHORTEST
     while len(panels.patch) <= MOST_PANELS:
         pieces = segments(corners.outline, panels)
         marked = _too_near(pieces, _poles(corners.outline, panels)).any(1)
-        marked &= pieces.measures > 2 * shortest
+        marked &= pieces.measures > 2 * corners.core
         if not marked.any():
             return panels
         panels = bisect(panels, marked)
-    raise ValueError(
+    raise TooManyPanels(
         f"Gauss-Newton would need over {MOST_PANELS} boundary panels on this polygon: it has too "
         "many sides or re-entrant corners, or too narrow a notch. Use optimizer='adamw'."
     )
@@ -108,6 +111,7 @@ def dual_norm(outline: Outline, panels: Cells, dirichlet: Tensor) -> Tensor:
     """
     poles = _poles(outline, panels)
     poles = poles[~_too_near(segments(outline, panels), poles).any(0)]
+    poles = poles[~outline.shape.contains(poles)]  # as happens where two boxes touch in a point
     gram, parts = np.zeros((len(poles), len(poles))), []
     modes = legendre.legvander(legendre.leggauss(_FINE_NODES)[0], NODES - 1).T
     for chunk in torch.arange(len(panels.patch)).split(64):

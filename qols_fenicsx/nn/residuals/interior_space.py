@@ -6,47 +6,82 @@ from torch import Tensor
 
 from ..geometry.patches import smooth_distance
 from ..problems.data import Boundary
-from .corners import Corners
+from ..quadrature.corners import Corners
+from ..quadrature.grading import Grading
 from .whitening import whitening
 
-_FUNCTIONS = 50  # about this many, away from the corners
 _GRADING = 0.8  # the spacing near a corner, over the distance to it
 
 
+def graded_layout(corners: Corners, count: int) -> tuple[Tensor, Tensor, torch.Generator]:
+    """About `count` centres with their widths, and narrower ones towards each corner."""
+    generator = torch.Generator().manual_seed(0)
+    x, _ = corners.sample(4000 + 2000 * len(corners.points), generator)
+    spacing = (float(corners.shape.cells.measures.sum()) / count) ** 0.5
+    radii = (x[:, None] - corners.points).norm(dim=2)
+    widths = torch.cat([_GRADING * radii, x.new_full((len(x), 1), spacing)], 1).amin(1)
+    free = (radii > 100 * corners.cores).all(1)
+    chosen = []
+    while free.any():
+        chosen.append(k := int((widths * free).argmax()))
+        free &= (x - x[k]).norm(dim=1) > widths
+    return x[chosen], widths[chosen], generator
+
+
+def even_layout(grading: Grading, count: int) -> tuple[Tensor, Tensor, torch.Generator]:
+    """`count` centres, each the farthest from those before it, and about as wide as that gap.
+
+    The first are wide: narrow Gaussians alone could not add up to a function without ripples.
+    """
+    generator = torch.Generator().manual_seed(0)
+    x, _ = grading.sample(30 * count, generator)
+    chosen, widths = [], []
+    distances = 100 - x.norm(dim=1)  # the first is central, and nearly constant
+    for _ in range(count):
+        chosen.append(k := int(distances.argmax()))
+        widths.append(distances[k])
+        distances = distances.minimum((x - x[k]).norm(dim=1))
+    # On a line the centres end up to two gaps apart; in many dimensions hardly more than one.
+    return x[chosen], torch.stack(widths) * (1 + x.shape[1] ** -2), generator
+
+
 class InteriorSpace:
-    """Gaussians times φ, narrower towards the corners, made orthonormal in the test norm."""
+    """Gaussians times φ, made orthonormal in the test norm by a rule from the generator."""
 
-    def __init__(self, corners: Corners, dirichlet: Boundary) -> None:
-        self.dirichlet = dirichlet
-        generator = torch.Generator().manual_seed(0)
-        x, _ = corners.sample(4000 + 2000 * len(corners.points), generator)
-        spacing = (float(corners.outline.shape.cells.measures.sum()) / _FUNCTIONS) ** 0.5
-        radii = (x[:, None] - corners.points).norm(dim=2)
-        widths = torch.cat([_GRADING * radii, x.new_full((len(x), 1), spacing)], 1).amin(1)
-        free = (radii > 100 * corners.cores).all(1)
-        chosen = []
-        while free.any():
-            chosen.append(k := int((widths * free).argmax()))
-            free &= (x - x[k]).norm(dim=1) > widths
-        self.centres, self.widths = x[chosen], widths[chosen]
-
-        gram = np.zeros((len(chosen), len(chosen)))
-        points, weights = corners.sample(max(20_000, 40 * len(chosen)), generator)
+    def __init__(
+        self,
+        grading: Grading,
+        dirichlet: Boundary,
+        centres: Tensor,
+        widths: Tensor,
+        generator: torch.Generator,
+    ) -> None:
+        self.dirichlet, self.centres, self.widths = dirichlet, centres, widths
+        gram = np.zeros((len(centres), len(centres)))
+        points, weights = grading.sample(max(20_000, 40 * len(centres)), generator)
         for x, w in zip(points.split(2000), weights.split(2000), strict=True):
-            bumps = self._gaussians(x) * w.sqrt()[:, None]
+            bumps, *slopes = (channel * w.sqrt()[:, None] for channel in self.gaussian_jet(x))
             phi, grad = smooth_distance(dirichlet.faces, x) if dirichlet else (w / w, 0 * x.T)
-            for axis in range(2):
-                slope = (self.centres[:, axis] - x[:, axis, None]) * (2 / self.widths**2)
-                partial = (bumps * (slope * phi[:, None] + grad[axis, :, None])).numpy()
+            for slope, phi_slope in zip(slopes, grad, strict=True):
+                partial = (slope * phi[:, None] + bumps * phi_slope[:, None]).numpy()
                 gram += partial.T @ partial
             if not dirichlet:
                 gram += (bumps.T @ bumps).numpy()
         self.basis = whitening(torch.from_numpy(gram), 1e-6)
 
     def _gaussians(self, x: Tensor) -> Tensor:
-        squares = sum((x[:, axis, None] - self.centres[:, axis]) ** 2 for axis in range(2))
+        squares = sum((a[:, None] - b) ** 2 for a, b in zip(x.T, self.centres.T, strict=True))
         # The floor keeps clear of subnormal numbers, which are slow.
         return (squares / -(self.widths**2)).clamp_(min=-100).exp_()
+
+    def gaussian_jet(self, x: Tensor) -> list[Tensor]:
+        """The Gaussians without φ, and their partial derivatives, each (n, functions)."""
+        bumps = self._gaussians(x)
+        slopes = bumps * (2 / self.widths**2)
+        return [
+            bumps,
+            *(slopes * (b - a[:, None]) for a, b in zip(x.T, self.centres.T, strict=True)),
+        ]
 
     def pairing(self, x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         """Two matrices whose product takes values on a rule to their orthonormal moments.

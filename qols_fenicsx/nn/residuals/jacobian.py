@@ -15,7 +15,7 @@ _CHUNK = 1024  # points; keeps a layer's jet in the cache
 
 @dataclass
 class Rows:
-    """Some forms at (n, 2) points. Their values are laid out form after form."""
+    """Some forms at (n, d) points."""
 
     points: Tensor
     forms: list[Form]
@@ -24,7 +24,7 @@ class Rows:
     @property
     def order(self) -> int:
         """The order of the jet that is needed."""
-        return order(self.forms, 2)
+        return order(self.forms, self.points.shape[1])
 
     def chunks(self) -> Iterator[tuple[slice, Tensor, Tensor | None]]:
         """Slices of the points, with the points and the metric there."""
@@ -34,16 +34,17 @@ class Rows:
 
 
 def values(network: torch.nn.Module, rows: Rows) -> Tensor:
-    """The values of the forms, (forms * n,)."""
+    """The values of the forms, (forms, n)."""
     with torch.no_grad():
         parts = [jets.evaluate(network, x, rows.order, metric) for _, x, metric in rows.chunks()]
     jet = torch.cat(parts, dim=2)
-    return torch.cat([form(jet) for form in rows.forms])
+    return torch.stack([form(jet) for form in rows.forms])
 
 
 def jacobian(network: torch.nn.Module, rows: Rows, outputs: int) -> Tensor:
-    """The derivatives of `values` in the trainable parameters, (parameters, forms * n)."""
-    count, channels = len(rows.points), 2 + rows.order if rows.order else 1
+    """The derivatives of `values` in the trainable parameters, (parameters, forms, n)."""
+    count, dim = rows.points.shape
+    channels = dim + rows.order if rows.order else 1
     seeds = rows.points.new_zeros(len(rows.forms), channels, outputs, count)
     for seed, form in zip(seeds, rows.forms, strict=True):
         for slot, coefficient in form.terms.items():
@@ -54,7 +55,7 @@ def jacobian(network: torch.nn.Module, rows: Rows, outputs: int) -> Tensor:
     for part, x, metric in rows.chunks():
         fill = _by_layers if built_in else _by_vmap
         fill(network, x, rows.order, metric, seeds[..., part], result[..., part])  # type: ignore[arg-type]
-    return result.flatten(1)
+    return result
 
 
 def _by_layers(
@@ -100,7 +101,7 @@ def _by_vmap(
         return (torch.cat(jet) * seed).sum()
 
     if metric is None:
-        metric = torch.eye(2, dtype=x.dtype)[..., None].expand(2, 2, len(x))
+        metric = torch.eye(x.shape[1], dtype=x.dtype)[..., None].expand(-1, -1, len(x))
     with torch.no_grad():
         for form, seed in enumerate(seeds):
             parts = torch.vmap(torch.func.grad(row), (None, 0, 2, 2))(parameters, x, metric, seed)

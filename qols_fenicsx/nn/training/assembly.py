@@ -1,7 +1,7 @@
 """Put together the loss, the networks and the optimiser of a run."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -11,18 +11,21 @@ from torch import Tensor
 from ..geometry.outline import Outline
 from ..losses.elliptic import METHODS, EllipticLoss
 from ..losses.loss import Loss
-from ..losses.smoothness import check_smooth
 from ..losses.stokes import StokesLoss
 from ..networks.architectures import MLP, ResNet
 from ..networks.model import Model
+from ..networks.precision import in_double
 from ..optimizers.adamw import AdamW, MinMax
 from ..optimizers.marquardt import GaussNewton, Marquardt
 from ..problems.elliptic import RescaledElliptic
 from ..problems.rescaled import Rescaled
 from ..problems.stokes import RescaledStokes
+from ..quadrature.corners import Corners
+from ..quadrature.grading import Grading, Ridges
 from ..quadrature.rules import sobol
-from ..residuals.corners import Corners
-from ..residuals.residual import Residual, estimate_residual
+from ..residuals.boundaries import PanelBoundary
+from ..residuals.estimator import Estimator
+from ..residuals.residual import Residual
 
 
 class Stepper(Protocol):
@@ -36,12 +39,27 @@ class Stepper(Protocol):
 
 @dataclass
 class Run:
-    """A model, the optimiser that trains it, and the estimator of the rescaled problem."""
+    """A loss, a model, the optimiser that trains it, and the seed."""
 
     loss: Loss
     model: Model
     stepper: Stepper
-    estimate: Callable[[], float]
+    seed: int
+
+    def estimate(self) -> float:
+        """The estimator, in the user's units."""
+        loss, problem, panels = self.loss, self.loss.problem, None
+        if isinstance(loss, EllipticLoss) and not loss.method.startswith("qols"):
+            loss = EllipticLoss(loss.problem, "qols2")  # the older methods have none of their own
+        if isinstance(self.stepper, Marquardt):
+            grading = self.stepper.residual.grading.deeper()
+            if isinstance(self.stepper.boundary, PanelBoundary):
+                panels = self.stepper.boundary.panels
+        else:
+            grading = _grading(problem, ())
+        generator = torch.Generator().manual_seed(self.seed + 1)
+        norm = Estimator(loss, grading, in_double(self.model.network), generator).total(panels)
+        return norm * problem.amplitude * problem.shape.length ** (problem.shape.dim / 2 - 1)
 
     def centre_pressure(self) -> None:
         """The Stokes loss leaves the pressure's mean free: shift it to zero."""
@@ -78,45 +96,51 @@ def assemble(
             return _adamw(loss, method, settings, network, test_network, device, seed)
         if test_network is not None:
             raise ValueError("Gauss-Newton has linear test spaces, and takes no test_network.")
-        return _gauss_newton(loss, settings, network, device, seed)
+        return _gauss_newton(loss, method, settings, network, device, seed)
 
 
 def _gauss_newton(
     loss: Loss,
+    method: str,
     settings: GaussNewton,
     network: torch.nn.Module | None,
     device: torch.device,
     seed: int,
 ) -> Run:
-    if not (isinstance(loss, EllipticLoss) and loss.problem.shape.cells.triangles):
-        raise ValueError(
-            "Gauss-Newton takes an nn.Problem on an nn.Polygon. Use optimizer='adamw'."
-        )
-    if loss.method == "deep-ritz":
+    if method == "deep-ritz":
         raise ValueError("Gauss-Newton needs a sum of squares, which deep-ritz is not.")
     if device.type != "cpu":
         raise ValueError(f"Gauss-Newton runs on the CPU only, not on {device}.")
-    corners = Corners(
-        Outline(loss.problem.shape),
-        loss.problem.boundaries["dirichlet"].index,
-        settings.singular_vertices,
-    )
-    if network is None:
-        # The corner inputs have no Laplacian in L2, which is where PINN measures it.
-        inputs = corners.points.tolist() if settings.corner_inputs and loss.method != "pinn" else []
-        trial: torch.nn.Module = MLP(2, loss.trial_outputs, corners=inputs)
+    dim, grading = loss.problem.shape.dim, _grading(loss.problem, settings.singular_vertices)
+    trial: torch.nn.Module
+    if network is not None:
+        trial = _copy(network, "network", dim, loss.trial_outputs, device).double()
+    # The extra inputs have no Laplacian in L2, which is where PINN measures it.
+    elif settings.corner_inputs and method != "pinn":
+        corners, edges = grading.points.tolist(), grading.edges.tolist()
+        trial = MLP(dim, loss.trial_outputs, corners=corners, edges=edges, layers=4)
     else:
-        trial = _copy(network, "network", 2, loss.trial_outputs, device).double()
-    if not loss.first_order:
-        check_smooth(loss.problem, trial)
-    stepper = Marquardt(Residual(loss, corners), settings, trial, seed)
+        trial = MLP(dim, loss.trial_outputs, layers=4)
+    _check_smooth(loss, trial)
+    stepper = Marquardt(Residual(loss, grading), settings, trial, seed)
+    return Run(loss, _model(trial, loss, device), stepper, seed)
 
-    judge = loss if loss.method.startswith("qols") else EllipticLoss(loss.problem, "qols2")
 
-    def estimate() -> float:
-        return estimate_residual(judge, corners, stepper.panels, trial, seed + 1)
+def _grading(problem: Rescaled, named: Sequence[Sequence[float]]) -> Grading:
+    shape, dirichlet = problem.shape, problem.boundaries["dirichlet"].index
+    if any(len(point) != shape.dim for point in named):
+        raise ValueError(f"Each of singular_vertices must have {shape.dim} coordinates.")
+    if shape.dim == 2:
+        return Corners(Outline(shape), dirichlet, named)
+    return Ridges(shape, dirichlet, named)
 
-    return Run(loss, _model(trial, loss, device), stepper, estimate)
+
+def _check_smooth(loss: Loss, network: torch.nn.Module) -> None:
+    if reason := loss.roughness(network):
+        advice = "optimizer='adamw'"
+        if isinstance(loss, EllipticLoss):
+            advice = f"method='qols1', or {advice} with any method but pinn"
+        raise ValueError(f"This method {reason}. Or use {advice}.")
 
 
 def _adamw(
@@ -141,19 +165,10 @@ def _adamw(
 
     trial = prepared(network, "network", loss.trial_outputs)
     test = prepared(test_network, "test_network", loss.test_outputs) if loss.test_outputs else None
-    if isinstance(loss, EllipticLoss) and method == "pinn":
-        check_smooth(loss.problem, trial)
-    # The older methods have no estimator of their own, and borrow that of QOLS2.
-    judge = loss if qols else EllipticLoss(loss.problem, "qols2")  # type: ignore[arg-type]
-    adversary = test if qols else prepared(None, "", judge.test_outputs)
-
-    def estimate() -> float:
-        sampled = replace(settings, integration="monte-carlo", learning_rate=1e-3)
-        networks = copy.deepcopy(trial), copy.deepcopy(adversary)
-        return MinMax(judge, sampled, *networks, seed + 1).estimate(100 if qols else 300)
-
+    if method == "pinn":
+        _check_smooth(loss, trial)
     stepper = MinMax(loss, settings, trial, test, seed)
-    return Run(loss, _model(trial, loss, device), stepper, estimate)
+    return Run(loss, _model(trial, loss, device), stepper, seed)
 
 
 def _copy(

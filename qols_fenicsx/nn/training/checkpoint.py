@@ -13,7 +13,7 @@ import torch
 from ..networks.architectures import MLP, ResNet
 from ..networks.model import Model
 
-FORMAT, VERSION = "qols_fenicsx.nn", 1
+FORMAT, VERSION = "qols_fenicsx.nn", 2
 _NETWORKS = {"ResNet": ResNet, "MLP": MLP}
 
 PathLike = str | os.PathLike[str]
@@ -29,6 +29,14 @@ def describe(model: Model) -> dict[str, Any]:
         "fields": model.fields,
         "state": {name: tensor.cpu().clone() for name, tensor in model.state_dict().items()},
     }
+
+
+def built_in_network(description: dict[str, Any]) -> torch.nn.Module | None:
+    """An untrained network of the architecture described, unless that is a user's own."""
+    if description["sizes"] is None:
+        return None
+    with torch.random.fork_rng(devices=[]):
+        return _NETWORKS[description["network"]](**description["sizes"])
 
 
 def write(path: PathLike, content: dict[str, Any]) -> None:
@@ -78,12 +86,30 @@ def read(path: PathLike) -> dict[str, Any]:
         ) from error
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise ValueError(f"{path} is not a checkpoint of {FORMAT}.")
-    if content["version"] != VERSION:
+    if content.get("version") not in (1, VERSION):
         raise ValueError(
-            f"{path} has format version {content['version']}, and this release reads version "
-            f"{VERSION}. Upgrade qols_fenicsx."
+            f"{path} has format version {content.get('version')}, and this release reads "
+            f"versions up to {VERSION}. Upgrade qols_fenicsx."
         )
-    return content
+    if missing := {"model", "settings", "problem", "optimizer", "history"} - content.keys():
+        raise ValueError(f"{path} is not a whole checkpoint: it has no {min(missing)}.")
+    return _from_version_1(content) if content["version"] == 1 else content
+
+
+def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
+    """Add what version 2 holds more: an MLP's edges, AdamW's nodes, Gauss-Newton's last step.
+
+    The cells of the adaptive rule are new too, but a run that has none makes them.
+    """
+    model = content["model"]
+    if model["network"] == "MLP" and model["sizes"] is not None:
+        model["sizes"]["edges"] = []
+    if content["settings"]["optimizer"] == "AdamW":
+        content["settings"]["nodes"] = 2
+    else:
+        content["optimizer"]["last_step"] = torch.zeros_like(content["optimizer"]["parameters"])
+        del content["settings"]["points"]  # its default has changed, and it only starts a run
+    return content | {"version": 2}
 
 
 def load(path: PathLike, *, network: torch.nn.Module | None = None) -> Model:
@@ -97,14 +123,11 @@ def load(path: PathLike, *, network: torch.nn.Module | None = None) -> Model:
     state = saved["state"]
     if network is not None:
         network = copy.deepcopy(network).cpu()
-    elif saved["sizes"] is None:
+    elif (network := built_in_network(saved)) is None:
         raise ValueError(
             f"{path} holds the weights of a {saved['network']}, but not its code. "
             f"Pass network={saved['network']}(...)."
         )
-    else:
-        with torch.random.fork_rng(devices=[]):
-            network = _NETWORKS[saved["network"]](**saved["sizes"])
     model = Model(network, len(state["centre"]), saved["fields"])
     try:
         model.load_state_dict(state, assign=True)

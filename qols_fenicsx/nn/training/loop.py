@@ -16,11 +16,11 @@ from ..optimizers.adamw import AdamW
 from ..optimizers.marquardt import GaussNewton
 from ..output.errors import ErrorNorm, Function
 from ..problems.elliptic import Problem
-from ..problems.rescaled import rescaled_of
+from ..problems.rescaled import Rescaled, rescaled_of
 from ..problems.stokes import StokesProblem
 from ..settings import check_positive
 from .assembly import Run, assemble
-from .checkpoint import PathLike, describe, read, write
+from .checkpoint import PathLike, built_in_network, describe, read, write
 from .result import Record, Result
 
 _CHECKPOINT_INTERVAL = 60.0  # seconds
@@ -83,10 +83,13 @@ def train(
     ):
         raise ValueError(f"checkpoint must name a file in a folder that exists, not {checkpoint}.")
     rescaled = rescaled_of(problem)
-    run = assemble(rescaled, method, settings, network, test_network, _device(device), int(seed))
     identity = {"method": str(method), "optimizer": type(settings).__name__}
     identity |= {name: _plain(value) for name, value in vars(settings).items()}
-    history = [] if resume is None else _restore(run, resume, identity)
+    saved = None if resume is None else _resumable(resume, identity, rescaled)
+    if saved and network is None and isinstance(settings, GaussNewton):
+        network = built_in_network(saved["model"])  # the default was once a deeper one
+    run = assemble(rescaled, method, settings, network, test_network, _device(device), int(seed))
+    history = _restore(run, saved, resume) if saved else []
     if history:
         clock.shift(history[-1].seconds, history[-1].cpu_seconds)
     with clock:
@@ -156,8 +159,7 @@ def train(
         )
     if history and history[-1].error is None:
         history[-1] = dataclasses.replace(history[-1], error=error())
-    unit = rescaled.amplitude * rescaled.shape.length ** (rescaled.shape.dim / 2 - 1)
-    result = Result(run.model, history, status, lambda: unit * run.estimate(), content())
+    result = Result(run, history, status, content())
     if checkpoint is not None:
         result.save(checkpoint)
     return result
@@ -188,20 +190,25 @@ def _device(device: str | torch.device) -> torch.device:
         raise ValueError(f"Cannot use device {device!r}: {error}") from error
 
 
-def _restore(run: Run, path: PathLike, identity: dict[str, Any]) -> list[Record]:
-    """Put a run in the state of a checkpoint, and return the history so far."""
+def _resumable(path: PathLike, identity: dict[str, Any], problem: Rescaled) -> dict[str, Any]:
+    """Read a checkpoint, which must be of a run with this method, settings and problem."""
     saved = read(path)
     for name, value in saved["settings"].items():
         if identity.get(name) != _plain(value):
             raise ValueError(
                 f"{path} was trained with {name}={value!r}, not {identity.get(name)!r}."
             )
-    old, new = saved["problem"], run.loss.problem.fingerprint
+    old, new = saved["problem"], problem.fingerprint
     if len(old) != len(new) or not all(
         a.shape == b.shape and (a - b).norm() <= 1e-6 * a.norm()
         for a, b in zip(old, new, strict=True)
     ):
         raise ValueError(f"{path} was trained on another problem: the domain or the data differ.")
+    return saved
+
+
+def _restore(run: Run, saved: dict[str, Any], path: PathLike | None) -> list[Record]:
+    """Put a run in the state of a checkpoint, and return the history so far."""
     try:
         run.model.load_state_dict(saved["model"]["state"])
         run.stepper.state = saved["optimizer"]

@@ -1,15 +1,18 @@
 """What training returns."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..networks.model import Model
+from ..output import plotting
 from . import checkpoint
+from .assembly import Run
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
@@ -42,25 +45,41 @@ class Result:
     """
 
     def __init__(
-        self,
-        model: Model,
-        history: list[Record],
-        status: str,
-        estimate: Callable[[], float],
-        content: dict[str, Any],
+        self, run: Run, history: list[Record], status: str, content: dict[str, Any]
     ) -> None:
-        self.model, self.history, self.status = model, history, status
-        self._estimate, self._content = estimate, content
+        self.model, self.history, self.status = run.model, history, status
+        self._run, self._content = run, content
 
     @cached_property
     def estimator(self) -> float:
-        """The paper's estimate of the error, in the norm of `h1_error` and not squared.
+        """An estimate of the error, in the norm of `h1_error` and not squared.
 
-        It is computed on first use, which takes seconds. It measures the residual against
-        limited test functions, so in general it is a lower bound of the residual's norm. After
-        AdamW it can be ten times smaller than the error; see docs/neural.md.
+        It is the norm of the residual, on new points and against linear test spaces that training
+        did not use, so it equals the error up to constants that depend on the problem. It includes
+        the errors of the flux, the pressure and the vorticity, if the model has those. It is
+        computed on first use, which takes seconds.
         """
-        return self._estimate()
+        return self._run.estimate()
+
+    def plot(
+        self,
+        path: checkpoint.PathLike | None = None,
+        *,
+        axes: tuple[int, int] = (0, 1),
+        through: ArrayLike | None = None,
+    ) -> "Figure":
+        """Draw the solution beside the pointwise residual of the equation. Needs Matplotlib.
+
+        Args:
+            path: An image file to write, which needs no display. Without it a window opens.
+            axes: The two coordinates that vary in the picture.
+            through: A point of the slice that is drawn in more than two dimensions. By default,
+                the middle of the largest box.
+
+        Returns:
+            The Matplotlib figure.
+        """
+        return plotting.plot(self._run.loss, self.model, path, axes, through)
 
     def u(self, points: Tensor | ArrayLike) -> Tensor:
         """The solution (n,) at (n, d) points, or the velocity (n, d) of a Stokes problem."""

@@ -30,10 +30,12 @@ def test_autograd_jet_of_a_polynomial():
         (2, lambda: nn.ResNet(2, 3)),
         (3, lambda: nn.ResNet(3, 2, width=5, blocks=2, depth=4)),
         (2, lambda: nn.MLP(2, 3, corners=[(0, 0), (0.5, -0.2)])),
+        (3, lambda: nn.MLP(3, 1, corners=[(0, 0, 0)], edges=[((0, 0.2, -0.5), (0, 0.2, 0.5))])),
     ],
 )
 def test_propagated_jets_match_autograd(dim, make, order, anisotropic):
     network, x = make().double(), torch.randn(20, dim, dtype=torch.float64)
+    x[0, 0] = 0  # level with a corner, as the points of its sides may be
     a = metric(dim, 20) if anisotropic else None
     torch.testing.assert_close(
         jets.evaluate(network, x, order, a), jets.by_autograd(network, x, order, a)

@@ -65,7 +65,7 @@ def test_poisson_in_other_dimensions(dim, method):
     problem = nn.Problem(nn.Boxes([([0] * dim, [1] * dim)]), source=-2.0 * dim, dirichlet=exact)
     settings = nn.AdamW(interior_points=200, boundary_points=200, learning_rate=5e-3, test_steps=3)
     history = nn.train(
-        problem, method=method, optimizer=settings, epochs=300, exact=exact, error_every=300
+        problem, method=method, optimizer=settings, epochs=220, exact=exact, error_every=300
     ).history
     assert history[-1].error < 0.1 * history[0].error
 

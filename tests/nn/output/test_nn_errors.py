@@ -24,3 +24,17 @@ def test_error_norm_weights_the_value_by_the_length(dim):
     cube = nn.Boxes([([0] * dim, [4] * dim)])
     error = nn.h1_error(cube, lambda x: x[:, 0], lambda x: 0.0)
     assert error**2 == pytest.approx(4**dim * (1 + 16 / 3 / 2**2), rel=1e-4)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_error_norm_finds_what_is_close_to_a_reentrant_edge(dim):
+    # The edge is in the middle of the first box's side. On three quadrants, ‖∇e‖² = 3π/4.
+    depth = [1] * (dim - 2)
+    boxes = [
+        ([-1, -1, *[0] * (dim - 2)], [0, 1, *depth]),
+        ([0, -1, *[0] * (dim - 2)], [1, 0, *depth]),
+    ]
+    error = nn.h1_error(
+        nn.Boxes(boxes), lambda x: (-1e7 * (x[:, :2] ** 2).sum(1)).exp(), lambda x: 0
+    )
+    assert error**2 == pytest.approx(0.75 * math.pi, rel=0.03)

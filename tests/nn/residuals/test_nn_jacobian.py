@@ -28,7 +28,7 @@ def test_jacobian_matches_differences(order, wrapped):
     )
     rows, flat = jacobian.Rows(x, forms, metric(2, 1030)), flatten(network)
     direction = torch.randn_like(flat)
-    derivative = direction @ jacobian.jacobian(network, rows, 2)
+    derivative = torch.tensordot(direction, jacobian.jacobian(network, rows, 2), 1)
     flat += 1e-6 * direction
     ahead = jacobian.values(network, rows)
     flat -= 2e-6 * direction

@@ -7,10 +7,10 @@ from qols_fenicsx import nn
 from qols_fenicsx.nn.geometry.outline import Outline
 from qols_fenicsx.nn.geometry.shape import shape_of
 from qols_fenicsx.nn.problems.rescaled import rescaled_of
+from qols_fenicsx.nn.quadrature.corners import Corners
 from qols_fenicsx.nn.quadrature.rules import Cells, gauss
 from qols_fenicsx.nn.residuals import boundary_space
-from qols_fenicsx.nn.residuals.corners import Corners
-from qols_fenicsx.nn.residuals.interior_space import InteriorSpace
+from qols_fenicsx.nn.residuals.interior_space import InteriorSpace, graded_layout
 
 SQUARE = [(-1, -1), (1, -1), (1, 1), (-1, 1)]
 L_SHAPE = [(0, 0), (1, 0), (1, 1), (-1, 1), (-1, -1), (0, -1)]
@@ -34,13 +34,31 @@ def test_dual_norm_of_a_trace_is_the_norm_of_its_least_extension(vertices, diric
 
 def test_interior_space_gives_the_dual_norm_of_an_eigenfunction():
     problem = nn.Problem(nn.Polygon(L_SHAPE), dirichlet=0.0)
-    space = InteriorSpace(
-        Corners(Outline(shape_of(problem.domain)), torch.arange(6)),
-        rescaled_of(problem).boundaries["dirichlet"],
-    )
+    corners = Corners(Outline(shape_of(problem.domain)), torch.arange(6))
+    dirichlet = rescaled_of(problem).boundaries["dirichlet"]
+    space = InteriorSpace(corners, dirichlet, *graded_layout(corners, 50))
     x, weights, _ = gauss(
         shape_of(problem.domain).cells, Cells.whole(shape_of(problem.domain).cells).split(16), 4
     )
     values, basis = space.pairing(x, weights)
     found = (torch.sin(math.pi * x).prod(1) @ values @ basis).square().sum()
     assert 0.97 < found / (3 / 4 / (2 * math.pi**2)) < 1.01
+
+
+@pytest.mark.parametrize(
+    "domain",
+    [
+        nn.Polygon(SQUARE, holes=[[(-0.2, -0.3), (0.5, 0), (0, 0.4)]]),
+        nn.Boxes([((-1, -1), (0, 0)), ((0, 0), (1, 1))]),
+    ],
+    ids=["hole", "boxes that touch in a point"],
+)
+def test_dual_norm_on_several_chains_of_sides(domain):
+    outline = Outline(shape_of(domain))
+    corners = Corners(outline, torch.arange(len(outline.sides)))
+    corners.cores[:] = corners.core = 0.01
+    panels = boundary_space.graded_panels(corners)
+    trace = gauss(outline.sides, panels, boundary_space.NODES).points[:, 0].exp()
+    found = (trace @ boundary_space.dual_norm(outline, panels, panels.patch >= 0)).square().sum()
+    rule = gauss(outline.shape.cells, Cells.whole(outline.shape.cells), 12)
+    assert 0.995 < found / (2 * (2 * rule.points[:, 0]).exp() @ rule.weights) < 1.0001

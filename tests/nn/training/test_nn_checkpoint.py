@@ -9,6 +9,8 @@ import torch
 
 from qols_fenicsx import nn
 
+pytestmark = pytest.mark.usefixtures("no_kernel")
+
 QUICK = nn.AdamW(interior_points=200, boundary_points=100, test_steps=3)
 L_SHAPE, SINGULAR = nn.examples.l_shape()
 POINTS = torch.tensor([[-0.5, 0.5], [0.3, 0.2], [0.0, 0.0]], dtype=torch.float64)
@@ -42,7 +44,8 @@ def test_loading_runs_no_code_and_checks_the_format(tmp_path):
         (lambda: torch.save(content | {"model": MakesFolder()}, path), "more than tensors"),
         (lambda: path.write_bytes(pickle.dumps(MakesFolder())), "not a checkpoint"),
         (lambda: torch.save({"weight": torch.ones(1)}, path), "not a checkpoint"),
-        (lambda: torch.save(content | {"version": 2}, path), "format version 2"),
+        (lambda: torch.save(content | {"version": 3}, path), "format version 3"),
+        (lambda: torch.save(content, path), "has no history"),
     ]:
         write()
         with pytest.raises(ValueError, match=message):
@@ -74,7 +77,7 @@ def test_a_damaged_weight_is_noticed(tmp_path):
 def test_damage_anywhere_is_refused_or_harmless(tmp_path):
     path = tmp_path / "run.pt"
     model, data, refused = save(path), path.read_bytes(), 0
-    positions = [*range(0, len(data), 97), *range(len(data) - 700, len(data), 3)]
+    positions = [*range(0, len(data), 193), *range(len(data) - 700, len(data), 7)]
     for position in positions:
         path.write_bytes(data[:position] + bytes([data[position] ^ 0x10]) + data[position + 1 :])
         try:

@@ -6,6 +6,8 @@ import torch
 
 from qols_fenicsx import nn
 
+pytestmark = pytest.mark.usefixtures("no_kernel")
+
 QUICK = nn.AdamW(interior_points=200, boundary_points=100, test_steps=3)
 L_SHAPE, SINGULAR = nn.examples.l_shape()
 POINTS = torch.tensor([[-0.5, 0.5], [0.3, 0.2], [0.0, 0.0]], dtype=torch.float64)

@@ -4,6 +4,8 @@ import torch
 
 from qols_fenicsx import nn
 
+pytestmark = pytest.mark.usefixtures("no_kernel")
+
 L_SHAPE, SINGULAR = nn.examples.l_shape()
 POINTS = torch.tensor([[-0.5, 0.5], [0.3, 0.2], [0.0, 0.0]], dtype=torch.float64)
 
@@ -42,3 +44,11 @@ def test_resuming_notices_the_size_the_sides_and_small_data(half, side, value, t
     train(1, 0, 1e-9, checkpoint=tmp_path / "run.pt")
     with pytest.raises(ValueError, match="another problem"):
         train(half, side, value, resume=tmp_path / "run.pt")
+
+
+def test_the_adaptive_rule_resumes_between_two_adaptations(tmp_path):
+    settings = nn.AdamW(integration="adaptive", cells=12, refinements=20, adapt_every=3)
+    options = dict(method="pinn", optimizer=settings, network=tanh_network())
+    nn.train(L_SHAPE, epochs=2, checkpoint=tmp_path / "run.pt", **options)
+    resumed = nn.train(L_SHAPE, epochs=5, resume=tmp_path / "run.pt", **options)
+    assert torch.equal(resumed.u(POINTS), nn.train(L_SHAPE, epochs=5, **options).u(POINTS))

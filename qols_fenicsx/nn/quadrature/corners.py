@@ -1,4 +1,4 @@
-"""The corners where a solution is singular, and random points graded towards them."""
+"""The grading of a plane domain."""
 
 import copy
 import math
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..geometry.outline import Outline
+from .grading import Grading
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
@@ -19,7 +20,7 @@ def _lattice(count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
     return (index + shift[0]) / count, (index * _GOLDEN + shift[1]) % 1
 
 
-class Corners:
+class Corners(Grading):
     """The vertices at which the gradient of a harmonic function is in general unbounded.
 
     At an angle ω it grows like r^(λ-1), with λ = π/ω, or π/2ω where the kind of boundary condition
@@ -27,20 +28,18 @@ class Corners:
     To these come the vertices that the user has named.
 
     Attributes:
-        points: (count, 2).
         cores: For each corner, the radius within which a negligible part of the energy lies.
-        width: Roughly the diameter of the largest disc in the outline, but at most 1.
     """
 
     def __init__(
         self, outline: Outline, dirichlet_sides: Tensor, named: Sequence[Sequence[float]] = ()
     ) -> None:
-        self.outline = outline
+        self.outline, self.shape = outline, outline.shape
         sides = outline.sides
         dirichlet = torch.isin(torch.arange(len(sides)), dirichlet_sides)
         exponents = math.pi / outline.angles / (1 + (dirichlet != dirichlet[outline.previous]))
         for point in named:
-            x = outline.shape.to_reference(torch.tensor(point, dtype=torch.float64))
+            x = self.shape.to_reference(torch.tensor(point, dtype=torch.float64))
             distance, vertex = (outline.sides.origins - x).norm(dim=1).min(0)
             if distance > 1e-6:
                 raise ValueError(
@@ -49,10 +48,11 @@ class Corners:
                 )
             exponents[vertex] = min(0.5, float(exponents[vertex]))
         index = (exponents < 0.99).nonzero()[:, 0]
-        self.points = outline.sides.origins[index]
+        self.points, self.edges = sides.origins[index], sides.origins.new_empty(0, 2, 2)
         # With many corners a network is far less accurate, and deep grading would only cost.
         negligible = min(1e-10 * max(1, len(index) / 2) ** 4, 1e-4)
         self.cores = (negligible ** (0.5 / exponents[index])).clamp(min=3e-8)
+        self.core = min(self.cores.tolist(), default=3e-8)
         # Within its reach, the polygon around a corner is a sector.
         distances = sides.offsets(self.points).norm(dim=1)
         distances[index, torch.arange(len(index))] = math.inf
@@ -66,13 +66,8 @@ class Corners:
     def deeper(self) -> "Corners":
         """The same corners, with much smaller cores."""
         other = copy.copy(self)
-        other.cores = self.cores / 300
+        other.cores, other.core = self.cores / 300, self.core / 300
         return other
-
-    def scale(self, x: Tensor) -> Tensor:
-        """The local length: the distance to the nearest corner, but at most the width."""
-        distances = (x - self.points[:, None]).norm(dim=2)
-        return torch.cat([distances, x.new_full((1, len(x)), self.width)]).amin(0)
 
     def sample(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Points and weights of an unbiased rule: 70% uniform, 30% log-uniform in a radius."""
@@ -88,13 +83,13 @@ class Corners:
         x = torch.cat(parts)
         r = (x[:, None] - self.points).norm(dim=2)
         radial = (r < self._reach) / ((r + soft) * spans * r * self._angle)
-        return x, 1 / (uniform / self.outline.shape.cells.measures.sum() + each * radial.sum(1))
+        return x, 1 / (uniform / self.shape.cells.measures.sum() + each * radial.sum(1))
 
     def _uniform(self, count: int, generator: torch.Generator) -> Tensor:
-        cells = self.outline.shape.cells
+        cells = self.shape.cells
         s, t = _lattice(count, generator)
         shares = cells.measures / cells.measures.sum()
         ends = shares.cumsum(0)
         patch = torch.searchsorted(ends, s).clamp(max=len(cells) - 1)
         s = (1 - (ends[patch] - s) / shares[patch]).clamp(0, 1)
-        return cells.map(patch, torch.stack([s.sqrt(), t], 1))[0]
+        return cells.map(patch, torch.stack([s.sqrt() if cells.triangles else s, t], 1))[0]
