@@ -79,7 +79,7 @@ def general():
     run("transport, qols1", problems.transport, method="qols1", **options)
     run(
         "five dimensions, qols2-laplace",
-        problems.five_dimensions,
+        lambda: problems.cube(5),
         method="qols2-laplace",
         **options,
     )

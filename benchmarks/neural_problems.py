@@ -114,11 +114,65 @@ def stokes():
     return nn.StokesProblem(square, force=lambda x: 8 * u(x) + x.flip(1), velocity=u), u
 
 
-def five_dimensions():
-    """Poisson's equation in the unit cube, with u = sin(x₁ + ... + x₅) + |x|²."""
+def cube(dim):
+    """Poisson's equation in the unit cube, with u = sin(x₁ + x₂ + ...) + |x|²."""
 
     def u(x):
         return torch.sin(x.sum(1)) + (x**2).sum(1)
 
-    cube = nn.Boxes([([0] * 5, [1] * 5)])
-    return nn.Problem(cube, source=lambda x: 5 * torch.sin(x.sum(1)) - 10, dirichlet=u), u
+    def source(x):
+        return dim * (torch.sin(x.sum(1)) - 2)
+
+    return nn.Problem(nn.Boxes([([0] * dim, [1] * dim)]), source=source, dirichlet=u), u
+
+
+def waves(dim):
+    """The same with u = Σ sin(πxᵢ) cos(πxᵢ₊₁), which no few neurons can represent."""
+
+    def u(x):
+        return (torch.sin(math.pi * x) * torch.cos(math.pi * x.roll(-1, 1))).sum(1)
+
+    cube = nn.Boxes([([0] * dim, [1] * dim)])
+    return nn.Problem(cube, source=lambda x: 2 * math.pi**2 * u(x), dirichlet=u), u
+
+
+def hole():
+    """A square with a square hole off its centre, and a singularity at each corner of the hole."""
+    vertices = [(-0.2, -0.3), (0.5, -0.3), (0.5, 0.4), (-0.2, 0.4)]
+
+    def u(x):
+        z, middle = torch.complex(x[:, 0], x[:, 1]), complex(0.15, 0.05)
+        # Each term is harmonic, with a cut from its corner to the middle of the hole.
+        corners = sum((((z - complex(*v)) / (z - middle)) ** (2 / 3)).real for v in vertices)
+        return wave(x) + corners
+
+    square = nn.Polygon([(-1, -1), (1, -1), (1, 1), (-1, 1)], holes=[vertices])
+    return nn.Problem(square, source=lambda x: 5 * wave(x), dirichlet=u), u
+
+
+def fichera():
+    """A cube less an octant.
+
+    As a harmonic function would, u vanishes on the three inner faces, and grows like ρ^(2/3) from
+    each inner edge and like r^0.454 from the corner.
+    """
+    edge, vertex = 2 / 3, 0.454
+
+    def terms(x):
+        """For each edge: the plane singularity about it, the coordinate along it, and r."""
+        for axis in range(3):
+            y = x.roll(-axis, 1)
+            yield singularity(y, (0, 0), math.pi / 2, 1.5 * math.pi), y[:, 2].relu(), x.norm(dim=1)
+
+    power = vertex - edge - 3
+
+    def u(x):
+        return sum(s * z**3 * r**power for s, z, r in terms(x))
+
+    def source(x):
+        # s z³ is homogeneous of degree 3 + 2/3, and its Laplacian is 6 s z.
+        radial = power * (power + 1 + 2 * (3 + edge))
+        return -sum(s * z * r**power * (6 + radial * (z / r) ** 2) for s, z, r in terms(x))
+
+    slabs = [((-1, -1, -1), (0, 1, 1)), ((0, -1, -1), (1, 0, 1)), ((0, 0, -1), (1, 1, 0))]
+    return nn.Problem(nn.Boxes(slabs), source=source, dirichlet=u), u
