@@ -148,8 +148,9 @@ def read_abaqus(path: Path) -> MeshFile:
 def _lines(path: Path, depth: int = 0) -> Iterator[str]:
     """The lines that are not comments, with those of included files in their place."""
     text = decoded(contents(path))
-    if re.fullmatch(r"[\d\s.,eE+-]*\d[\d\s.,eE+-]*", text.rpartition("\n")[2]):
-        raise ValueError(f"it is cut off: the last line of {path.name} has no line end")
+    last = text.rpartition("\n")[2].strip()
+    if last and not last.upper().startswith(("**", "*END")):
+        raise ValueError(f"it is cut off, or {path.name} lacks the end of its last line")
     # A keyword line that ends in a comma goes on, if an option follows.
     for line in re.sub(r"(?m)^(\*[^*\n].*,)[ \t]*\n(?=[^*\n]*=)", r"\1", text).split("\n"):
         if (line := line.strip()) and not line.startswith("**"):

@@ -7,6 +7,7 @@ and on a script's `Exit`.
 import importlib.util
 import json
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -31,15 +32,13 @@ def read_cad(path: Path, size: float | None, order: int | None) -> MeshFile:
     legend: list[tuple[int, str, list[int]]] = []
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        # Gmsh picks its reader by a file's first bytes too, and runs what it does not know. It
-        # also runs "name.opt" beside a file. A checked copy keeps a shape from being a script.
+        # A script is run where it is, for what it includes. Of a shape, Gmsh gets a checked copy.
         source = folder / ("part.brep" if suffix == ".brep" else "part.step")
         text = decoded(contents(path))
         if suffix == ".geo":
             source = path.absolute()
         elif suffix == ".brep":
-            if "CASCADE Topology" not in text[:200]:
-                raise ValueError("it is not an OpenCASCADE BREP file in text form")
+            _check_brep(text)
             source.write_text(text, encoding="utf-8")
         else:
             step.check_complete(text)
@@ -55,6 +54,16 @@ def read_cad(path: Path, size: float | None, order: int | None) -> MeshFile:
             file.names[dim, number] = names
     file.warnings += warnings + report["warnings"]
     return file
+
+
+def _check_brep(text: str) -> None:
+    """Raise unless every shape has its closing star. OpenCASCADE would wait for it forever."""
+    if "CASCADE Topology" not in text[:200]:
+        raise ValueError("it is not an OpenCASCADE BREP file in text form")
+    count = re.search(r"TShapes (\d+)\s", text)
+    has_root = re.match(r"\s*[-+ie]\d+ \d", text.rpartition("*")[2])
+    if not count or int(count[1]) != text.count("*") or not has_root:
+        raise ValueError("it is cut off, or holds no shape")
 
 
 def _run(job: dict, folder: Path) -> dict:

@@ -47,7 +47,7 @@ def clean(file: MeshFile, curved: bool = True) -> CleanMesh:
 
     sides, others = sides_of(listed[chosen]), neighbours(cells)
     for name, nodes in file.node_sets.items():
-        if not any(name in names for names in file.names.values()):
+        if not _repeats_a_group(file, name, nodes):
             is_held = (others < 0) & np.isin(sides, nodes).all(axis=1)
             file.add_group(name, [Elements.of(file.dim - 1, sides[is_held])])
     facets, facet_groups = _elements(file, file.dim - 1)
@@ -79,6 +79,15 @@ def _elements(file: MeshFile, dim: int) -> tuple[np.ndarray, np.ndarray]:
         np.concatenate([np.empty((0, dim + 1), np.int64), *(b.vertices for b in blocks)]),
         np.concatenate([np.empty(0, np.int64), *(b.groups for b in blocks)]),
     )
+
+
+def _repeats_a_group(file: MeshFile, name: str, nodes: np.ndarray) -> bool:
+    """Whether a node set has the name of a group of facets, or is just the nodes of some cells."""
+    for dim, number in (key for key, names in file.names.items() if name in names):
+        vertices, groups = _elements(file, dim)
+        if dim < file.dim or np.isin(vertices[groups == number], nodes).all():
+            return True
+    return False
 
 
 def _check_nodes(file: MeshFile) -> None:

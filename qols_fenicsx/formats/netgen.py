@@ -67,6 +67,8 @@ def read_netgen(path: Path) -> MeshFile:
     for dim, records in labels.items():
         used = {number for block in elements if block.dim == dim for number in set(block.groups)}
         for number, *words in records:
+            if not number.isdecimal():
+                raise ValueError(f"it has a name with {number!r} in place of its number")
             if words not in ([], ["default"]) and int(number) in used:
                 file.names[dim, int(number)] = [" ".join(words)]
     if lines("identifications"):

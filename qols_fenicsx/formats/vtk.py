@@ -17,6 +17,13 @@ _DIMENSIONS = {
     **dict.fromkeys(("triangle", "triangle6", "VTK_LAGRANGE_TRIANGLE"), 2),
     **dict.fromkeys(("tetra", "tetra10", "VTK_LAGRANGE_TETRAHEDRON"), 3),
 }
+# In version 5.1 of the legacy format, meshio reads "int" as 64 bits, and does not know the others.
+_SIZED = {
+    **{b"char": b"vtktypeint8", b"short": b"vtktypeint16", b"int": b"vtktypeint32"},
+    **{b"unsigned_char": b"vtktypeuint8", b"unsigned_int": b"vtktypeuint32"},
+    **{b"vtkIdType": b"vtktypeint32", b"long": b"vtktypeint64"},
+}
+_INTEGER_ARRAY = re.compile(rb"(?m)^(SCALARS \S+ |\S+ \d+ \d+ )(%s)\b" % b"|".join(_SIZED))
 
 
 def read_vtk(path: Path, attributes: Sequence[str] | None) -> MeshFile:
@@ -28,10 +35,7 @@ def read_vtk(path: Path, attributes: Sequence[str] | None) -> MeshFile:
     """
     kind, data = path.suffix.lower()[1:], path.read_bytes()
     count = _count_in_xml(data) if kind == "vtu" else _count_in_legacy(data)
-    # meshio refuses the version 2.2 that DOLFINx states, which changes nothing for simplices.
-    data = re.sub(rb'(<VTKFile[^>]*version=)"2\.\d"', rb'\1"1.0"', data, count=1)
-    # It also wants a line end after binary data, which Gmsh leaves out.
-    mesh = _parsed(data if data.endswith(b"\n") else data + b"\n", kind)
+    mesh = _parsed(_eased(data), kind)
     require_simplices(plural(block.type) for block in mesh.cells if block.type not in _DIMENSIONS)
     if sum(map(len, mesh.cells)) != count:
         raise ValueError("it holds strips, polylines or other cells that are no simplices")
@@ -62,6 +66,15 @@ def _count_in_legacy(data: bytes) -> int:
     if not count or (b"ASCII" in data[:1000] and not data[-1:].isspace()):
         raise ValueError("it is cut off, or is no VTK file: it lacks CELL_TYPES or a last line end")
     return int(count[1])
+
+
+def _eased(data: bytes) -> bytes:
+    """The same mesh without the habits of other programs at which meshio stops."""
+    # DOLFINx states the version 2.2, which changes nothing for simplices.
+    data = re.sub(rb'(<VTKFile[^>]*version=)"2\.\d"', rb'\1"1.0"', data, count=1)
+    if data.startswith(b"# vtk DataFile Version 5.1"):
+        data = _INTEGER_ARRAY.sub(lambda header: header[1] + _SIZED[header[2]], data)
+    return data + b"\n"  # Gmsh writes none after binary data.
 
 
 def _parsed(data: bytes, kind: str) -> Any:

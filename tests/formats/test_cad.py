@@ -67,6 +67,11 @@ def test_a_brep_is_joined_and_numbered(gmsh, tmp_path):
     assert (measure(domain, 3, 1), measure(domain, 3, 2)) == pytest.approx((1, 0.5))
     assert np.unique(domain.facet_tags.values).tolist() == list(range(1, 13))
     assert sum(measure(domain, 2, tag) for tag in boundary_facets(domain)) == pytest.approx(9)
+    text = (tmp_path / "steps.brep").read_text()
+    for end in (len(text) // 3, -100, -4):
+        (tmp_path / "cut.brep").write_text(text[:end])
+        with pytest.raises(ValueError, match=r"cut\.brep: it is cut off"):
+            read_mesh(tmp_path / "cut.brep")
 
 
 @pytest.mark.parallel

@@ -44,7 +44,7 @@ ABAQUS = """*Heading
 10, 5., 5., 5.
 *Elset, elset=Set-1, instance=Part-1-1
 upper
-*Nset, nset=fixed, instance=Part-1-1
+*Nset, nset=Set-1, instance=Part-1-1
 10, 20, 40
 *Elset, elset=_S4, internal, instance=Part-1-1
 7
@@ -101,7 +101,7 @@ def test_named_groups_from_gmsh(from_gmsh, dim, suffix):
     path = from_gmsh(dim, suffix=suffix, SaveGroupsOfNodes=1)
     domain = read_mesh(path)
     found = measure(domain, dim), measure(domain, dim, "steel"), measure(domain, dim - 1, "ends")
-    assert found == pytest.approx((2, 1, 2))
+    assert found == pytest.approx((2, 1, 2)) and "steel" not in domain.facet_groups
     assert_cuts_are_refused(path)
 
 
@@ -128,6 +128,16 @@ def test_vtk_from_meshio(tmp_path, suffix, binary):
     domain = read_mesh(path)
     assert (measure(domain, 3, 5), measure(domain, 2, 9)) == pytest.approx((2, 3))
     assert_cuts_are_refused(path)
+
+
+@pytest.mark.parametrize("suffix", [".vtu", ".vtk"])
+def test_vtk_from_vtk(tmp_path, suffix):
+    grid = pytest.importorskip("pyvista").UnstructuredGrid({10: CELLS}, POINTS)
+    for kind in (np.int32, np.uint32, np.int64, np.int16, np.uint8):
+        grid.cell_data[kind.__name__] = np.array([4, 10], kind)
+    grid.extract_cells([0, 1]).save(path := tmp_path / f"pair{suffix}")
+    for name in grid.cell_data:
+        assert measure(read_mesh(path, attributes=[name]), 3, 10) == pytest.approx(2)
 
 
 def test_what_meshio_would_drop_is_refused(tmp_path):
@@ -159,7 +169,7 @@ def test_an_abaqus_assembly(tmp_path):
     volumes = {name: measure(domain, 3, name) for name in domain.cell_groups if str(name) == name}
     expected = {"Upper": 1, "Set-1": 1, "Part-1-1.Set-1": 3, "lower, cold": 2}
     assert volumes == pytest.approx(expected)
-    assert (measure(domain, 2, "wall"), measure(domain, 2, "fixed")) == pytest.approx((9, 1.5))
+    assert (measure(domain, 2, "wall"), measure(domain, 2, "Set-1")) == pytest.approx((9, 1.5))
     assert domain.mesh.geometry.x.min(axis=0) == pytest.approx([-2, 1, -6])
     for old, new, cause in [
         ("*End Part\n", "*End Part\n*Part, name=B\n*End Part\n", "several parts"),
