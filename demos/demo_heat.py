@@ -1,7 +1,7 @@
 """Heat conduction in a part from Gmsh: two materials, a heat load and convective cooling.
 
 A chip heats the copper insert of an aluminium heat sink, and air cools the fins. We compute the
-temperature in the cross-section, in SI units and °C, and check that the heat balances.
+chip's temperature with a guaranteed error bar, in SI units and °C, and check the heat's balance.
 """
 
 import argparse
@@ -17,7 +17,7 @@ import qols_fenicsx as qols
 parser = argparse.ArgumentParser(
     description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
 )
-parser.add_argument("--max-dofs", type=int, default=20_000, help="stop here (default: 20000)")
+parser.add_argument("--accuracy", type=float, default=1e-7, help="relative (default: 1e-7)")
 parser.add_argument("--output", type=Path, default="results", help="the folder (default: results)")
 args = parser.parse_args()
 comm = MPI.COMM_WORLD
@@ -39,15 +39,20 @@ problem = qols.EllipticProblem(
 
 # ## Solving
 #
-# The refinement goes to the roots of the fins, the corners of the insert and the chip's edges.
+# The goal is the mean temperature under the chip. The refinement goes where that needs it: to the
+# roots of the fins, the corners of the insert and the chip's edges.
 
-solution = qols.adapt(problem, degree=2, max_dofs=args.max_dofs)
+goal = qols.goals.boundary_mean("chip")
+solution = qols.adapt(problem, goal=goal, accuracy=args.accuracy)
+temperature = solution.measure(goal)
 peak, tip = solution.evaluate([[0.0, 0.0], [0.021, 0.022]])
 
 # ## The heat balance
 #
 # The fields are DOLFINx Functions, and the tags have followed the refinement. A least-squares
-# method conserves heat only up to its error, so the balance is a real check.
+# method conserves heat only up to its error, but the certificate's flux does so in every cell.
+
+certificate = solution.certify()
 
 
 def integral(value: ufl.core.expr.Expr, group: str) -> float:
@@ -58,13 +63,15 @@ def integral(value: ufl.core.expr.Expr, group: str) -> float:
     return comm.allreduce(fem.assemble_scalar(form))
 
 
-supplied = integral(ufl.dot(solution.flux, ufl.FacetNormal(solution.domain.mesh)), "chip")
-removed = integral(transfer * (solution.u - ambient), "air")
+inflow = ufl.dot(certificate.flux, ufl.FacetNormal(solution.domain.mesh))
+supplied, removed = integral(inflow, "chip"), -integral(inflow, "air")
 
 path = solution.write(args.output / "heat")
 solution.plot("u", args.output / "heat_temperature.png")
 solution.plot("indicators", args.output / "heat_indicators.png")
 if comm.rank == 0:
-    print(f"{peak:.3f} °C under the chip, {tip:.3f} °C at the tip of the last fin")
+    print(f"The chip's mean temperature in °C is {temperature}")
+    print(f"{peak:.3f} °C at its centre, {tip:.3f} °C at the tip of the last fin")
+    print(f"The {certificate}")
     print(f"{supplied:.3f} W/m enter from the chip, {removed:.3f} W/m leave to the air")
     print(f"Wrote {path} and the pictures beside it")

@@ -10,17 +10,19 @@ from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
 from qols_fenicsx.certificates.residual import Loads
-from qols_fenicsx.domains.domain import hierarchy_of
+from qols_fenicsx.domains.domain import hierarchy_of, labelled_of
 from qols_fenicsx.forms.boundary import BoundaryField, Part
 from qols_fenicsx.forms.compiling import Constant, varies
 from qols_fenicsx.forms.integrals import piece_integrals
 from qols_fenicsx.goals.goal import Functional
 from qols_fenicsx.parallel import anywhere
 from qols_fenicsx.problems.elliptic import EllipticProblem, floating_pieces
-from qols_fenicsx.solving.operators import Operators
+from qols_fenicsx.solving.operators import operators_for
 from qols_fenicsx.solving.settings import Settings
 
 _QUADRATURE = 14
+# The bound counts the adjoint's algebraic error. Above so many cells, it may be this share.
+_CHEAP, _ALGEBRAIC_FRACTION = 3000, 0.03
 
 
 class Adjoint(NamedTuple):
@@ -108,8 +110,10 @@ def _without_means(problem: EllipticProblem, weight: Expr | None, trace: Boundar
 
 def solved(problem: EllipticProblem, adjoint: Adjoint, settings: Settings) -> fem.Function:
     """The adjoint's solution, from the problem's own operators where they serve."""
-    operators = Operators(adjoint.problem, settings)
+    operators = operators_for(problem if adjoint.is_alike else adjoint.problem, settings)
+    fraction = _ALGEBRAIC_FRACTION if labelled_of(problem.domain).num_cells > _CHEAP else None
     try:
-        return operators.solve().fields["u"]
+        loads = adjoint.problem if adjoint.is_alike else None
+        return operators.solve(fraction=fraction, loads=loads).fields["u"]
     finally:
         operators.release()

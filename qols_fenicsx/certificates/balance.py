@@ -11,7 +11,7 @@ from qols_fenicsx.parallel import largest, offset, total
 from qols_fenicsx.solvers.network import Network
 
 # The iteration ends once as many steps again would gain less than this share of the square.
-_GAIN = 0.02
+_GAIN = 0.04
 _MOST_STEPS = 300
 
 

@@ -8,6 +8,7 @@ from qols_fenicsx.forms.compiling import varies
 from qols_fenicsx.forms.frames import legendre
 from qols_fenicsx.forms.points import Cover, Points, dot
 from qols_fenicsx.parallel import anywhere, largest
+from qols_fenicsx.problems.problem import sampling_misfits
 
 _NOISE = 1e-11
 
@@ -22,6 +23,9 @@ def coercivity(energy: Energy) -> tuple[float, str | None]:
             return 0.0, f"the {name} is negative"
     if energy.problem.advection is None:
         return 1.0, None
+    misfits = sampling_misfits(energy.problem).items()
+    if any(keyword.startswith("advection") and misfit > _NOISE for keyword, misfit in misfits):
+        return 0.0, "the divergence of an advection that is written for NumPy is not known"
     b, frames = energy.problem.advection, energy.frames
     divergence = ufl.div(b) if varies(b) else None
     sides = Cover(

@@ -16,7 +16,9 @@ from qols_fenicsx.forms.compiling import compile_form
 from qols_fenicsx.mesh.bisection import Bisection
 from qols_fenicsx.mesh.labelled import cell_points
 from qols_fenicsx.parallel import total
+from qols_fenicsx.problems.problem import carried_problem
 from qols_fenicsx.solution import Solution
+from qols_fenicsx.spaces.norms import H1Norm
 
 KELLOGG_CONTRAST = 161.4476387975881
 
@@ -132,3 +134,27 @@ def error(
     )
     local = fem.assemble_scalar(compile_form(square * ufl.dx, degree))
     return float(np.sqrt(total(mesh.comm, local)))
+
+
+def energy_error(solution: Solution, u: Callable[[Expr], Expr], cells: int = 2000) -> float:
+    """The energy error of an elliptic problem's solution, by a quadrature of high degree.
+
+    Args:
+        solution: The solution.
+        u: The exact solution, which may be as singular at the origin as Kellogg's.
+        cells: The mesh is bisected until it has about this many cells, and towards the origin.
+    """
+    labelled = labelled_of(solution.domain)
+    times = max(int(np.log2(cells / labelled.num_cells)), 0)
+    bisection = Bisection(labelled)
+    is_origin = np.all(cell_points(labelled.mesh) == 0, axis=2)
+    bisection.bisect(np.where(is_origin, 100 if labelled.dim == 2 else 24, times))
+    refinement = bisection.finish()[1]
+    problem, mesh = carried_problem(solution.problem, refinement), refinement.fine.mesh
+    gap = refinement.function(solution.u) - u(ufl.SpatialCoordinate(mesh))
+    reaction = None if problem.reaction is None else abs(problem.reaction)
+    norm = H1Norm(problem.diffusion, reaction, boundary=problem.robin.map(lambda p: abs(p[0])))
+    degree = 2 * solution.u.ufl_element().embedded_superdegree + (8 if labelled.dim == 2 else 4)
+    return float(
+        np.sqrt(total(mesh.comm, fem.assemble_scalar(compile_form(norm.form(gap, gap), degree))))
+    )

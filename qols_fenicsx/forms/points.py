@@ -19,9 +19,10 @@ from qols_fenicsx.forms.boundary import BoundaryField
 from qols_fenicsx.forms.compiling import varies
 from qols_fenicsx.forms.frames import Basis, Frames, barycentric, lagrange
 from qols_fenicsx.forms.interpreting import interpret
+from qols_fenicsx.forms.sampled import Sampled
 from qols_fenicsx.forms.sampling import on_cells, on_sides, quadrature
 from qols_fenicsx.mesh.reference import cofactors
-from qols_fenicsx.parallel import summed, total
+from qols_fenicsx.parallel import collectively, summed, total
 
 type Datum = Expr | BoundaryField | None
 
@@ -116,6 +117,8 @@ class Points:
             return np.moveaxis(on_sides(labelled, expression, self.entities, 1), (0, 1), (-2, -1))
         if not varies(expression):
             return np.moveaxis(on_cells(labelled, expression)[self.cells], (0, 1), (-2, -1))
+        if isinstance(expression, Sampled):
+            return self._called(expression)
         if _is_lagrange(expression):
             return self.value(frames.polynomials(expression))
         if isinstance(expression, ufl.classes.Grad) and _is_lagrange(*expression.ufl_operands):
@@ -125,6 +128,15 @@ class Points:
         degrees = [f.ufl_element().embedded_superdegree for f in extract_coefficients(expression)]
         degree = max([1, *degrees]) + 2 * (frames.degree(frames.bulges) - 1)
         return self.value(frames.interpolated(expression, degree))
+
+    def _called(self, fit: Sampled) -> np.ndarray:
+        """The values of the callable itself, for which the solver took a fit."""
+        x, values = self.position, np.zeros((*fit.ufl_shape, *self.position.shape[1:]))
+        with collectively(self.frames.labelled.comm), np.errstate(all="ignore"):
+            if x.size:
+                padded = np.pad(x.reshape(len(x), -1), ((0, 3 - len(x)), (0, 0)))
+                values = fit.sampler(padded).reshape(values.shape)
+        return values
 
     def _tables(self, basis: Basis, intrinsic: bool) -> list[tuple[np.ndarray, np.ndarray | slice]]:
         if intrinsic or not self.on_sides:

@@ -18,7 +18,8 @@ from qols_fenicsx.goals.goal import Fields, Functional, Goal, Reading
 from qols_fenicsx.goals.origin import Origin
 from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.parallel import anywhere, total
-from qols_fenicsx.problems.data import Datum
+from qols_fenicsx.problems.data import Datum, coefficient
+from qols_fenicsx.problems.expressions import Reader
 from qols_fenicsx.problems.problem import Problem
 
 # The degree of the rules for areas and volumes, which is ample for curved cells.
@@ -77,7 +78,8 @@ class Integral(_Linear):
             [(), (problem.domain.mesh.topology.dim,)],
             BoundaryField(problem.domain.mesh),
         )
-        weight = problem.coefficient("goals.integral", origin.datum(self.weight), shapes)
+        reader, given = Reader(labelled_of(problem.domain), []), origin.datum(self.weight)
+        weight = coefficient(problem.domain, reader, "goals.integral", given, shapes)
         return Functional(weight, empty, empty)
 
 
