@@ -6,7 +6,7 @@ from qols_fenicsx.problems.elliptic import EllipticProblem
 from qols_fenicsx.problems.problem import Problem
 
 # By dimension: the most cells of a first mesh on which each degree above two is affordable.
-_AFFORDABLE = {2: {4: 3_000, 3: 20_000}, 3: {3: 1_500}}
+_AFFORDABLE = {2: {4: 3_000, 3: 20_000}, 3: {3: 5_000}}
 
 
 def chosen_degree(problem: Problem, target: Target) -> int:
