@@ -55,7 +55,8 @@ def _model(path: Path, dim: int) -> Iterator[Any]:
         gmsh.finalize()
 
 
-def _read(name: str, dim: int, build: Callable[[Any], None]) -> qols.Domain:
+def meshed(name: str, dim: int, build: Callable[[Any], None]) -> qols.Domain:
+    """The mesh of a Gmsh model, which is made once and kept."""
     path = FOLDER / f"{name}.msh"
     if MPI.COMM_WORLD.rank == 0 and not path.exists():
         with _model(path, dim) as gmsh:
@@ -70,7 +71,7 @@ def part(name: str, size: float) -> qols.Domain:
         globals()[name](gmsh.model.occ)
         gmsh.option.setNumber("Mesh.MeshSizeMax", size)
 
-    return _read(f"{name}-{size}", 3, build)
+    return meshed(f"{name}-{size}", 3, build)
 
 
 def boundary_layer() -> qols.Domain:
@@ -88,7 +89,7 @@ def boundary_layer() -> qols.Domain:
         field.setAsBoundaryLayer(layer)
         gmsh.option.setNumber("Mesh.MeshSizeMax", 0.02)
 
-    return _read("boundary-layer", 2, build)
+    return meshed("boundary-layer", 2, build)
 
 
 def base(x: np.ndarray) -> np.ndarray:

@@ -17,8 +17,18 @@ from qols_fenicsx.solvers.preconditioners import precondition
 from qols_fenicsx.spaces import norms
 from qols_fenicsx.spaces.blocks import Block
 from qols_fenicsx.spaces.norms import H1Norm, HdivNorm
+from qols_fenicsx.spaces.shapes import heights
 
-__all__ = ["cell_means", "cellwise", "constant", "smallest", "tempered", "torsion", "width"]
+__all__ = [
+    "cell_means",
+    "cell_sizes",
+    "cellwise",
+    "constant",
+    "smallest",
+    "tempered",
+    "torsion",
+    "width",
+]
 
 
 def constant(domain: Domain, value: float) -> fem.Constant:
@@ -29,6 +39,11 @@ def constant(domain: Domain, value: float) -> fem.Constant:
 def cell_means(domain: Domain, weight: float | Expr) -> np.ndarray:
     """The mean of a scalar on each cell; for a matrix, that of its eigenvalues."""
     return norms.scalar_weights(labelled_of(domain), weight)
+
+
+def cell_sizes(domain: Domain) -> np.ndarray:
+    """The least height of each cell."""
+    return heights(labelled_of(domain)).min(axis=1)
 
 
 def cellwise(domain: Domain, values: np.ndarray) -> fem.Function:

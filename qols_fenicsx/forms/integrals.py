@@ -79,10 +79,11 @@ def touches(hierarchy: Hierarchy, field: BoundaryField) -> np.ndarray:
     return hierarchy.piece_sums(np.ones(len(cells)), cells) > 0
 
 
-def imbalance(hierarchy: Hierarchy, terms: Sequence[Term], pieces: np.ndarray) -> float:
-    """The worst total of the terms' integrals over one of the chosen pieces; 0 if all balance.
+def imbalances(hierarchy: Hierarchy, terms: Sequence[Term], *scales: Term) -> np.ndarray:
+    """For each piece, the total of the terms' integrals; or zero if it is as good as zero.
 
-    A total counts once it exceeds what quadrature can explain, judged by how rules differ.
+    A total counts once it exceeds what quadrature can explain, judged by how rules differ, and a
+    millionth of the integrals of the terms' sizes and of the `scales`.
     """
 
     def with_size(value: Expr) -> Expr:
@@ -92,11 +93,16 @@ def imbalance(hierarchy: Hierarchy, terms: Sequence[Term], pieces: np.ndarray) -
         term.map(with_size) if isinstance(term, BoundaryField) else with_size(term)
         for term in terms
         if not isinstance(term, BoundaryField) or term
-    ]
-    if not both:
-        return 0.0
+    ] or [with_size(ufl.zero())]
     rules = [np.sum([piece_integrals(hierarchy, t, n) for t in both], axis=0) for n in (6, 9, 12)]
     totals, sizes = np.array(rules).transpose(2, 0, 1)
-    allowed = 1e-6 * sizes[-1] + 10 * np.ptp(totals, axis=0)
-    excess = np.where(pieces & (np.abs(totals[-1]) > allowed), totals[-1], 0)
-    return float(excess[np.argmax(np.abs(excess))])
+    size = sizes[-1] + sum(piece_integrals(hierarchy, scale, 2) for scale in scales)
+    return np.where(np.abs(totals[-1]) > 1e-6 * size + 10 * np.ptp(totals, axis=0), totals[-1], 0)
+
+
+def imbalance(
+    hierarchy: Hierarchy, terms: Sequence[Term], pieces: np.ndarray, *scales: Term
+) -> float:
+    """The worst of those totals on the chosen pieces."""
+    totals = pieces * imbalances(hierarchy, terms, *scales)
+    return float(totals[np.argmax(np.abs(totals))])

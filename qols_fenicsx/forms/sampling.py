@@ -82,3 +82,14 @@ def side_means(
     """The mean over each of these sides."""
     values = on_sides(labelled, expression, sides, degree)
     return np.einsum("np...,p->n...", values, quadrature(labelled.dim - 1, degree)[1])
+
+
+def interpolated(labelled: LabelledMesh, expression: Expr, degree: int, name: str) -> fem.Function:
+    """An expression as a discontinuous Function of this degree."""
+    space = labelled.space(("DG", degree, expression.ufl_shape))
+    function, cells = fem.Function(space, name=name), np.arange(len(labelled.names), dtype=np.int32)
+    values = evaluate(labelled.mesh, expression, space.element.interpolation_points, cells)
+    rows = function.x.array.reshape(-1, space.dofmap.bs)
+    rows[space.dofmap.list[cells]] = values.reshape(*values.shape[:2], space.dofmap.bs)
+    function.x.scatter_forward()
+    return function

@@ -71,7 +71,9 @@ class Discretisation:
             for column in trials:
                 entries |= {(row, column): block for row, block in norm.coupling(column).items()}
         present = {key: matrix for key, matrix in entries.items() if matrix is not None}
-        self.system = SaddlePoint(workspace, tests, extensions, trials, present, nullspaces)
+        norms = [self.norms[name] for name in terms.stiff if name in self.norms]
+        stiff = tuple(row for norm in norms for row in (*norm.blocks, *norm.extensions))
+        self.system = SaddlePoint(workspace, tests, extensions, trials, present, nullspaces, stiff)
 
     @property
     def test_meshes(self) -> dict[str, LabelledMesh]:

@@ -19,12 +19,19 @@ class LeastSquares:
     """A sum of squared residuals, each affine in the unknowns and measured in its own norm.
 
     A test space follows from its norm and degree: Lagrange for an `H1Norm`, Raviart-Thomas for
-    an `HdivNorm`. A vector residual gets one copy of it for each component.
+    an `HdivNorm`. A vector residual gets one copy of it for each component, unless its
+    norm is a `StrainNorm`.
+
+    Args:
+        domain: The domain.
+        prefers_reduced: Whether `test_spaces="auto"` reduces them on small 2D meshes too.
+        stiff: The names of residuals that far outweigh the norm of u. Where it is affordable,
+            the preconditioner of u holds them exactly.
     """
 
-    def __init__(self, domain: Domain):
+    def __init__(self, domain: Domain, *, prefers_reduced: bool = False, stiff: Sequence[str] = ()):
         self.domain = domain
-        self._terms = Terms(hierarchy_of(domain))
+        self._terms = Terms(hierarchy_of(domain), prefers_reduced, tuple(stiff))
 
     def unknown(
         self,

@@ -52,6 +52,8 @@ class Terms:
     """The unknowns, the squares of the L2 residuals, and the residuals in dual norms."""
 
     hierarchy: Hierarchy
+    prefers_reduced: bool = False
+    stiff: tuple[str, ...] = ()
     unknowns: dict[str, Unknown] = field(default_factory=dict)
     squares: list[Expr] = field(default_factory=list)
     boundary_squares: list[BoundaryField] = field(default_factory=list)

@@ -1,31 +1,49 @@
-"""The Stokes equations in velocity, pressure and vorticity (paper, §5)."""
+"""The Stokes equations."""
+
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
-from ufl import FacetNormal, dot, zero
+import ufl
+from dolfinx import fem
+from ufl.core.expr import Expr
 
 from qols_fenicsx.domains.domain import Domain, hierarchy_of, labelled_of
-from qols_fenicsx.forms.integrals import imbalance
-from qols_fenicsx.forms.sampling import is_uniform, on_cells
+from qols_fenicsx.forms.boundary import BoundaryField
+from qols_fenicsx.forms.compiling import Constant
+from qols_fenicsx.forms.integrals import imbalance, touches
+from qols_fenicsx.forms.sampling import interpolated, is_uniform, on_cells
+from qols_fenicsx.formulations.continuum import Body
+from qols_fenicsx.formulations.stokes import Flow, stokes
 from qols_fenicsx.formulations.vorticity import vorticity
 from qols_fenicsx.least_squares.functional import LeastSquares
 from qols_fenicsx.mesh.labelled import measures
 from qols_fenicsx.parallel import anywhere, total, total_count
+from qols_fenicsx.problems.elliptic import EllipticProblem
 from qols_fenicsx.problems.expressions import Datum
 from qols_fenicsx.problems.problem import Problem
+from qols_fenicsx.problems.supports import Motions, check_plane, planes
 
 
 class StokesProblem(Problem):
-    """The problem -ν Δu + ∇p = f, div u = g, with u given on the whole boundary.
+    """The problem -div(2ν ε(u)) + ∇(p + νg) = f, div u = g; for constant ν, -ν Δu + ∇p = f.
 
-    Data are given as for `EllipticProblem`. The pressure has mean zero.
+    Data are given as for `EllipticProblem`, and the conditions must cover the boundary. The
+    solution has `u`, `pressure` and `vorticity`. Where no traction or outflow fixes the pressure,
+    its mean is zero, and the net outflow must equal ∫ g.
 
     Args:
         domain: The domain.
-        viscosity: ν, positive and the same everywhere.
+        viscosity: The positive ν. It may vary, or jump between materials.
         force: The vector f.
         divergence: The scalar g.
-        velocity: The value of u on the boundary. Its net outflow must equal ∫ g.
+        velocity: The value of u.
+        traction: The value of (2ν ε(u) - p I) n.
+        outflow: A pressure P, meaning ν ∂u/∂n - p n = -P n. Poiseuille flow passes through.
+        symmetry: The keys of plane parts with u·n = 0 and no shear.
     """
+
+    formulations = ("velocity-pressure", "vorticity")
 
     def __init__(
         self,
@@ -35,43 +53,117 @@ class StokesProblem(Problem):
         force: Datum = None,
         divergence: Datum = None,
         velocity: Datum = None,
+        traction: Datum = None,
+        outflow: Datum = None,
+        symmetry: Any = None,
     ):
         super().__init__(domain)
         d = domain.mesh.topology.dim
         self.viscosity = self.coefficient("viscosity", viscosity)
         self.force = self.coefficient("force", force, [(d,)])
         self.divergence = self.coefficient("divergence", divergence)
-        self.velocity, uncovered = self.conditions(velocity=(velocity, (d,)))
+        self.velocity, self.traction, self.outflow, self.symmetry, uncovered = self.conditions(
+            velocity=(velocity, (d,)),
+            traction=(traction, (d,)),
+            outflow=(outflow, ()),
+            symmetry=(planes(symmetry), ()),
+        )
         if uncovered:
             comm, points = domain.mesh.comm, labelled_of(domain).side_points(uncovered.sides)
             raise ValueError(
-                f"velocity must cover the whole boundary, but leaves out "
-                f"{total_count(comm, len(points))} facets, of total "
+                "velocity must cover the boundary that has no traction, outflow or symmetry, but "
+                f"leaves out {total_count(comm, len(points))} facets, of total "
                 f"{'length' if d == 2 else 'area'} {total(comm, measures(points)):.6g}."
+            )
+        hierarchy = hierarchy_of(domain)
+        check_plane(hierarchy, self.symmetry)
+        motions = Motions.left_by(hierarchy, self.velocity, self.symmetry)
+        if motions.free.size:
+            piece = int(np.argmax(motions.free[:, 0].any(axis=1)))
+            raise ValueError(
+                "velocity is given nowhere on a piece of the fluid, so nothing prevents "
+                f"{motions.describe(piece, motions.free[piece, 0])}."
             )
         self.check()
 
-    def least_squares(self, degree: int, length_scale: float) -> LeastSquares:
-        """The functional of the paper's §5."""
-        f = zero(self.domain.mesh.topology.dim) if self.force is None else self.force
-        g = zero() if self.divergence is None else self.divergence
-        return vorticity(self.domain, degree, length_scale, self.viscosity, f, g, self.velocity)
+    def least_squares(
+        self, degree: int, length_scale: float, formulation: str | None = None
+    ) -> LeastSquares:
+        """The functional in velocity and pressure, or the paper's (§5) with the "vorticity"."""
+        flow = self._flow()
+        # The elliptic names are accepted, and mean the default.
+        if formulation not in (None, *self.formulations, *EllipticProblem.formulations):
+            raise ValueError(
+                f"formulation must be one of {list(self.formulations)}, not {formulation!r}."
+            )
+        if formulation != "vorticity":
+            return stokes(flow, degree, length_scale)
+        if flow.body.exposed or self.symmetry or not flow.is_uniform:
+            raise ValueError(
+                'formulation="vorticity" needs velocity on the whole boundary, and viscosity must '
+                "be a number or a Constant."
+            )
+        force = flow.body.force
+        return vorticity(self.domain, degree, length_scale, flow.nu, force, flow.g, self.velocity)
 
     def check(self) -> None:
-        """Raise unless the data are finite, ν is a positive constant, and mass balances."""
+        """Raise unless the data are finite, ν is positive, and mass balances."""
         super().check()
-        mesh = self.domain.mesh
-        if self.viscosity is None or not is_uniform(self.viscosity):
-            raise ValueError(
-                "viscosity must be a number or a Constant: the vorticity form of the equations "
-                "does not hold for one that varies."
-            )
-        if anywhere(mesh.comm, on_cells(labelled_of(self.domain), self.viscosity) <= 0):
+        mesh, hierarchy = self.domain.mesh, hierarchy_of(self.domain)
+        if self.viscosity is None or anywhere(
+            mesh.comm, on_cells(hierarchy.labelled, self.viscosity) <= 0
+        ):
             raise ValueError("viscosity must be positive.")
-        outflow = self.velocity.map(lambda h: dot(h, FacetNormal(mesh)))
-        sources = [] if self.divergence is None else [-self.divergence]
-        if mismatch := imbalance(hierarchy_of(self.domain), [outflow, *sources], np.array(True)):
-            raise ValueError(
-                "velocity contradicts the divergence: its net outflow must equal ∫ divergence, "
-                f"but the two differ by {mismatch:.6g}."
-            )
+        if (sealed := ~touches(hierarchy, self.traction | self.outflow)).any():
+            outflow = self.velocity.map(lambda h: ufl.dot(h, ufl.FacetNormal(mesh)))
+            sources = [] if self.divergence is None else [-self.divergence]
+            speed = self.velocity.map(lambda h: ufl.sqrt(ufl.dot(h, h)))
+            if mismatch := imbalance(hierarchy, [outflow, *sources], sealed, speed):
+                raise ValueError(
+                    "velocity contradicts the divergence: its net outflow must equal ∫ divergence, "
+                    f"but the two differ by {mismatch:.6g}. An outlet may have `outflow` instead."
+                )
+
+    def derived(self, fields: Mapping[str, fem.Function]) -> dict[str, fem.Function]:
+        """The vorticity, unless it is an unknown."""
+        if "vorticity" in fields:
+            return {}
+        u = fields["u"]
+        degree = u.ufl_element().embedded_superdegree - 1
+        return {
+            "vorticity": interpolated(labelled_of(self.domain), ufl.curl(u), degree, "vorticity")
+        }
+
+    @property
+    def held(self) -> BoundaryField:
+        """The value of u where it is given."""
+        return self.velocity
+
+    def stress(self, fields: Mapping[str, fem.Function]) -> Expr:
+        """2ν ε(u) - p I."""
+        u, p = fields["u"], fields["pressure"]
+        return 2 * self.viscosity * ufl.sym(ufl.grad(u)) - p * ufl.Identity(len(u))
+
+    def strain_energy(self, u: Expr) -> Expr:
+        """2ν |ε(u)|², the power that is dissipated per volume."""
+        return 2 * self.viscosity * ufl.sym(ufl.grad(u)) ** 2
+
+    def reaction(self, fields: Mapping[str, fem.Function], v: Expr) -> ufl.Form:
+        """The work on v of the traction at the walls and planes of symmetry, from the volume."""
+        flow, u, n = self._flow(), fields["u"], ufl.FacetNormal(self.domain.mesh)
+        work = flow.body.work(flow.stress(u, fields["pressure"]), flow.pull(u), v)
+        rest = (self.velocity | self.symmetry).map(lambda _: flow.nu * flow.g * ufl.dot(v, n))
+        return work + rest.integral()
+
+    def _flow(self) -> Flow:
+        hierarchy, exposed = hierarchy_of(self.domain), self.traction | self.outflow
+        sealed = ~touches(hierarchy, exposed)
+        force = self.force
+        if force is None:
+            force = Constant(self.domain.mesh, np.zeros(hierarchy.labelled.dim))
+        cells = sealed[hierarchy.pieces] if sealed.any() else False
+        body = Body(self.domain, force, self.velocity, self.symmetry, exposed, cells)
+        g = ufl.zero() if self.divergence is None else self.divergence
+        return Flow(
+            body, self.viscosity, g, self.traction, self.outflow, is_uniform(self.viscosity)
+        )

@@ -20,6 +20,8 @@ TESTS_UP_TO = {2: 3_000_000, 3: 1_000_000}
 _THIN_CELLS_PER_BOUNDARY_FACET = 6
 # Piecewise linears are few and sparse, so they get this share of the limit on any mesh.
 _LINEAR_SHARE = 0.3
+# Cycles cannot see stiff residuals, and need several times the iterations.
+STIFF_UP_TO = {2: 3_000_000, 3: 40_000}
 
 # Below these sizes each rank factorises the whole block, which spares most of the messages.
 _MUMPS_FROM = {2: 10_000, 3: 3_000}
@@ -37,6 +39,13 @@ def suits_test(block: Block) -> bool:
     return _is_small(block) or _is_affordable(block)
 
 
+def suits_stiff(block: Block) -> bool:
+    """Whether an unknown is worth a factorisation together with its stiff residuals."""
+    labelled = block.labelled
+    is_needed = has_flat_cells(labelled) and _is_affordable(block)
+    return is_needed or (HAS_MUMPS and block.global_size <= STIFF_UP_TO[labelled.dim])
+
+
 def _is_small(block: Block) -> bool:
     limits = UP_TO if getattr(block.norm, "divergence", None) is None else HDIV_UP_TO
     return block.global_size <= limits[block.labelled.dim] * block.space.dofmap.bs
@@ -46,10 +55,7 @@ def _is_affordable(block: Block) -> bool:
     labelled = block.labelled
     facets = total_count(labelled.comm, len(labelled.boundary))
     thin = labelled.dim == 2 or labelled.num_cells <= _THIN_CELLS_PER_BOUNDARY_FACET * facets
-    is_linear = (
-        block.space.element.space_dimension == labelled.dim + 1
-        and block.space.ufl_element().sobolev_space == ufl.H1
-    )
+    is_linear = block.degree == 1 and block.space.ufl_element().sobolev_space == ufl.H1
     share = 1 if thin else _LINEAR_SHARE if is_linear else 0
     return HAS_MUMPS and block.global_size <= share * TESTS_UP_TO[labelled.dim]
 

@@ -3,8 +3,13 @@
 import dataclasses
 from collections.abc import Sequence
 
+from petsc4py import PETSc
+
+import numpy as np
+
 from qols_fenicsx.solvers import cholesky
-from qols_fenicsx.solvers.preconditioners import part
+from qols_fenicsx.solvers.indefinite import factorised
+from qols_fenicsx.solvers.preconditioners import part, use_function
 from qols_fenicsx.solvers.saddle_point import SaddlePoint
 from qols_fenicsx.solvers.splits import Part, coupled, side_by_side
 from qols_fenicsx.spaces.blocks import Block
@@ -21,19 +26,27 @@ def of_trials(system: SaddlePoint) -> Part:
     """
     workspace, prefix = system.workspace, system.workspace.prefix
     (first, block), *others = system.trials.items()
-    if not any((first, name) in system.entries for name, _ in others):
-        return side_by_side(workspace, prefix, {n: part(b) for n, b in system.trials.items()})
-
-    matrix = workspace.scaled(block.matrix, _NORM_SHARE)
-    matrix.axpy(-1, system.entries[first, first])
-    pivot = dataclasses.replace(block)
-    pivot.adopt(matrix)
     rest = {name: part(other) for name, other in others}
+    is_coupled = any((first, name) in system.entries for name in rest)
+    is_stiff = (
+        system.stiff
+        and not workspace.is_tuned(f"fieldsplit_{first}_")
+        and cholesky.suits_stiff(block)
+    )
+    pivot = part(block)
+    if is_coupled or is_stiff:
+        matrix = workspace.scaled(block.matrix, 1 if is_stiff else _NORM_SHARE)
+        matrix.axpy(-1, system.entry(first, first))
+        adopted = dataclasses.replace(block)
+        adopted.adopt(matrix)
+        pivot = _with_stiff_rows(system, first, matrix) if is_stiff else part(adopted)
+    if not is_coupled:
+        return side_by_side(workspace, prefix, {first: pivot, **rest})
     row = [workspace.scaled(system.entry(first, name), -1) for name in rest]
     if len(rest) > 1:
         rest = {"other-trials": side_by_side(workspace, prefix, rest)}
         row = [workspace.nest([row])]
-    return coupled(workspace, prefix, {first: part(pivot), **rest}, *row)
+    return coupled(workspace, prefix, {first: pivot, **rest}, *row)
 
 
 def of_all(system: SaddlePoint, tests: Sequence[str]) -> Part:
@@ -44,3 +57,19 @@ def of_all(system: SaddlePoint, tests: Sequence[str]) -> Part:
     parts = {name: part(block, cholesky.suits_test(block)) for name, block in blocks.items()}
     parts["all-trials"] = of_trials(system)
     return side_by_side(system.workspace, system.workspace.prefix, parts)
+
+
+def _with_stiff_rows(system: SaddlePoint, name: str, pivot: PETSc.Mat) -> Part:
+    """The exact inverse of the pivot plus what the stiff residuals add to it."""
+    workspace, size = system.workspace, system.trials[name].size
+    before = sum(system.fields[row].size for row in system.stiff)
+
+    def precondition(ksp: PETSc.KSP) -> None:
+        entries = system.entries | {(name, name): workspace.scaled(pivot, -1)}
+        whole = dataclasses.replace(system, entries=entries)
+        solve = factorised(whole, [*system.stiff, name], f"{ksp.getOptionsPrefix()}stiff_")
+        use_function(
+            ksp, workspace, lambda b: -solve(np.pad(b, (before, 0)))[before : before + size]
+        )
+
+    return Part(pivot, precondition)

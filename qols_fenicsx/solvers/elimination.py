@@ -1,18 +1,14 @@
 """Eliminating test unknowns, by applying the inverses of their Gram matrices (paper, §2.3)."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
-
-from petsc4py import PETSc
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from qols_fenicsx.solvers import cholesky
-from qols_fenicsx.solvers.preconditioners import precondition
+from qols_fenicsx.solvers.preconditioners import Inverse, inverse
 from qols_fenicsx.solvers.saddle_point import Extension, SaddlePoint
 from qols_fenicsx.spaces.blocks import Block, Diagonal
-
-type Inverse = Callable[[np.ndarray], np.ndarray]
 
 
 def is_exact(system: SaddlePoint, name: str) -> bool:
@@ -50,11 +46,11 @@ class Elimination:
     def __call__(self, loads: np.ndarray) -> np.ndarray:
         """The lifts of these loads."""
         lifts = np.empty(len(loads))
-        for name, inverse in self._inverses.items():
-            lifts[self._slices[name]] = inverse(loads[self._slices[name]])
-        for name, (tested, inverse, traces) in self._extensions.items():
+        for name, solve in self._inverses.items():
+            lifts[self._slices[name]] = solve(loads[self._slices[name]])
+        for name, (tested, solve, traces) in self._extensions.items():
             row = self._system.extensions[name].row
-            lifts[self._slices[name]] = field = inverse(tested(lifts[self._slices[row]]))
+            lifts[self._slices[name]] = field = solve(tested(lifts[self._slices[row]]))
             lifts[self._slices[row]] -= self._inverses[row](traces(field))
         return lifts
 
@@ -63,7 +59,7 @@ class Elimination:
         if isinstance(block, Diagonal):
             return lambda loads: loads / block.values
         assert isinstance(block, Block)
-        return self._solver(name, block, {"ksp_type": "preonly"})
+        return self._solver(name, block, {})
 
     def _of_extension(self, name: str, extension: Extension) -> tuple[Inverse, Inverse, Inverse]:
         workspace, traces = self._system.workspace, extension.traces
@@ -75,15 +71,11 @@ class Elimination:
         block.adopt(matrix)
         # The norm is a difference, so an approximate inverse would not do.
         iterate = {"ksp_type": "cg", "ksp_rtol": 1e-13, "ksp_atol": 0, "ksp_max_it": 500}
-        options = {"ksp_type": "preonly"} if is_exact(self._system, name) else iterate
-        inverse = self._solver(name, block, options)
-        return workspace.product(traces, transposed=True), inverse, workspace.product(traces)
+        options = {} if is_exact(self._system, name) else iterate
+        solve = self._solver(name, block, options)
+        return workspace.product(traces, transposed=True), solve, workspace.product(traces)
 
     def _solver(self, name: str, block: Block, options: Mapping[str, object]) -> Inverse:
-        workspace = block.workspace
-        ksp = workspace.keep(PETSc.KSP().create(workspace.comm))
-        ksp.setOptionsPrefix(f"{workspace.prefix}fieldsplit_{name}_")
-        ksp.setOperators(block.matrix)
-        workspace.set_defaults(ksp.getOptionsPrefix(), options)
-        precondition(ksp, block, cholesky.suits_test(block))
-        return workspace.applying(ksp.solve, block.size, block.size)
+        prefix = f"{block.workspace.prefix}fieldsplit_{name}_"
+        block.workspace.set_defaults(prefix, options)
+        return inverse(prefix, block, cholesky.suits_test(block))

@@ -37,6 +37,26 @@ def algebraic(strong: bool = False) -> dict[str, object]:
     return options | _gauss_seidel(2 if strong else 1)
 
 
+def elastic(block: Block) -> dict[str, object]:
+    """Tell GAMG that rigid motions have little energy, and return its options."""
+    workspace, dim = block.workspace, block.labelled.dim
+    x = block.space.tabulate_dof_coordinates()[:, :dim].ravel()[block.free]
+    coordinates = workspace.keep(
+        PETSc.Vec().createWithArray(x, (len(x), None), dim, workspace.comm)
+    )
+    block.matrix.setBlockSize(dim)
+    block.matrix.setNearNullSpace(workspace.keep(PETSc.NullSpace().createRigidBody(coordinates)))
+    # A small aggregate has fewer unknowns than motions. Only Jacobi copes with its zero rows.
+    smoother = {"mg_levels_ksp_type": "chebyshev", "mg_levels_pc_type": "jacobi"}
+    coarsest = {"mg_coarse_pc_type": "redundant", "mg_coarse_redundant_pc_type": "svd"}
+    return (
+        algebraic()
+        | smoother
+        | coarsest
+        | {"mg_levels_ksp_max_it": 3, "pc_gamg_threshold": 0, "pc_gamg_coarse_eq_limit": 100}
+    )
+
+
 def geometric(ksp: PETSc.KSP, block: Block) -> dict[str, object]:
     """Give a scalar P1 block the levels of its mesh's bisections, and return their options.
 

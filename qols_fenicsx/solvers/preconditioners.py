@@ -1,7 +1,9 @@
 """One preconditioner for each norm."""
 
-from collections.abc import Mapping
+import dataclasses
+from collections.abc import Callable, Mapping
 from functools import partial
+from typing import NamedTuple
 
 from petsc4py import PETSc
 
@@ -9,20 +11,41 @@ import numpy as np
 import ufl
 
 from qols_fenicsx.mesh.labelled import diameters
+from qols_fenicsx.petsc import Workspace
 from qols_fenicsx.solvers import cholesky, multigrid
 from qols_fenicsx.solvers.splits import Part, side_by_side
 from qols_fenicsx.spaces import maps
 from qols_fenicsx.spaces.blocks import Block
 from qols_fenicsx.spaces.hierarchical import HierarchicalBlock
-from qols_fenicsx.spaces.norms import CurlSeminorm, H1Norm, HdivNorm, L2Norm, scalar_weights
+from qols_fenicsx.spaces.norms import (
+    CurlSeminorm,
+    H1Norm,
+    HdivNorm,
+    L2Norm,
+    StrainNorm,
+    SumNorm,
+    scalar_weights,
+)
 
 # By name: an auxiliary space, and the matrix that takes it into the block's space.
 type Corrections = dict[str, tuple[Block, PETSc.Mat]]
+type Inverse = Callable[[np.ndarray], np.ndarray]
 
 
 def part(block: Block, factorise: bool = False) -> Part:
     """A block with the preconditioner of its norm, or with its factorisation."""
     return Part(block.matrix, partial(precondition, block=block, factorise=factorise))
+
+
+def inverse(prefix: str, block: Block, factorise: bool = False) -> Inverse:
+    """A block's solver as a function of arrays: its preconditioner, unless options say more."""
+    workspace = block.workspace
+    ksp = workspace.keep(PETSc.KSP().create(workspace.comm))
+    ksp.setOptionsPrefix(prefix)
+    ksp.setOperators(block.matrix)
+    ksp.setType(PETSc.KSP.Type.PREONLY)
+    precondition(ksp, block, factorise)
+    return workspace.applying(ksp.solve, block.size, block.size)
 
 
 def precondition(ksp: PETSc.KSP, block: Block, factorise: bool = False) -> None:
@@ -33,6 +56,10 @@ def precondition(ksp: PETSc.KSP, block: Block, factorise: bool = False) -> None:
         options = {}
     elif isinstance(norm, L2Norm) or block.is_local:
         options = {"pc_type": "bjacobi", "sub_pc_type": "ilu", "sub_pc_factor_zeropivot": 0}
+    elif isinstance(norm, SumNorm):
+        options = use_function(ksp, workspace, _sum_of_inverses(ksp, block, norm))
+    elif block.has_equal_components:
+        options = use_function(ksp, workspace, _by_component(ksp, block, factorise))
     elif isinstance(norm, CurlSeminorm):
         # PETSc's SOR inverts the blocks of rows with equal patterns, and here those are singular.
         block.matrix.setOption(PETSc.Mat.Option.USE_INODES, False)
@@ -49,6 +76,8 @@ def precondition(ksp: PETSc.KSP, block: Block, factorise: bool = False) -> None:
         options = _around_linears(ksp, block)
     elif block.space.dofmap.bs == 1:
         options = multigrid.geometric(ksp, block)
+    elif isinstance(norm, StrainNorm):
+        options = multigrid.elastic(block)
     else:
         options = multigrid.algebraic(strong=getattr(norm, "divergence", None) is not None)
     workspace.set_defaults(prefix, options)
@@ -57,13 +86,51 @@ def precondition(ksp: PETSc.KSP, block: Block, factorise: bool = False) -> None:
     cholesky.check(workspace, ksp)
 
 
+class _Shell(NamedTuple):
+    """A preconditioner that is a function of arrays, as PETSc calls it."""
+
+    function: Inverse
+
+    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array[:] = self.function(x.array_r)
+
+
+def use_function(ksp: PETSc.KSP, workspace: Workspace, function: Inverse) -> Mapping[str, object]:
+    """Make a function of arrays a solver's preconditioner. It needs no options."""
+    pc = workspace.keep(ksp.getPC())
+    pc.setType(PETSc.PC.Type.PYTHON)
+    pc.setPythonContext(_Shell(function))
+    return {}
+
+
+def _by_component(ksp: PETSc.KSP, block: Block, factorise: bool) -> Inverse:
+    scalar = block.companion(("P", block.degree), block.norm)
+    solve = inverse(f"{ksp.getOptionsPrefix()}component_", scalar, factorise)
+    count = block.space.dofmap.bs
+    return lambda b: np.column_stack([solve(b[i::count]) for i in range(count)]).ravel()
+
+
+def _sum_of_inverses(ksp: PETSc.KSP, block: Block, norm: SumNorm) -> Inverse:
+    """The dual of a sum of two spaces is the intersection of their duals."""
+    prefix, linear = ksp.getOptionsPrefix(), block.companion(("P", 1), norm.smooth)
+    plain = dataclasses.replace(block, norm=norm.rough)
+    plain.adopt(block.matrix)
+    rough = inverse(f"{prefix}rough_", plain)
+    smooth = inverse(f"{prefix}smooth_", linear, cholesky.suits_test(linear))
+    inclusion = maps.inclusion(linear, block)
+    up, down = (block.workspace.product(inclusion, transposed) for transposed in (False, True))
+    return lambda b: rough(b) + up(smooth(down(b)))
+
+
 def _around_linears(ksp: PETSc.KSP, block: Block) -> Mapping[str, object]:
     shape = block.space.value_shape
     linear = block.companion(("P", 1, shape) if shape else ("P", 1), block.norm)
     inclusion = maps.inclusion(linear, block)
     linear.adopt(block.workspace.keep(block.matrix.ptap(inclusion)))
     # Point smoothers weaken as the degree rises.
-    return multigrid.two_level(ksp, block, inclusion, part(linear), 2 if block.degree > 2 else 1)
+    # Aggregates are poor at bending, so a strain norm's linears are factorised if they can be.
+    coarse = part(linear, isinstance(block.norm, StrainNorm) and cholesky.suits_test(linear))
+    return multigrid.two_level(ksp, block, inclusion, coarse, 2 if block.degree > 2 else 1)
 
 
 def _around_lowest_order(ksp: PETSc.KSP, block: HierarchicalBlock) -> Mapping[str, object]:

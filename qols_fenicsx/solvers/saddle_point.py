@@ -53,6 +53,7 @@ class SaddlePoint:
         trials: The trial spaces, by name.
         entries: The blocks of B and -C on and above the diagonal, by row and column name.
         nullspaces: The matrix's kernel, in the trial spaces that have one.
+        stiff: The test spaces and extensions whose residuals far outweigh the norm of u.
     """
 
     workspace: Workspace
@@ -61,6 +62,7 @@ class SaddlePoint:
     trials: dict[str, Block]
     entries: dict[tuple[str, str], PETSc.Mat]
     nullspaces: dict[str, Nullspace]
+    stiff: tuple[str, ...] = ()
 
     @cached_property
     def fields(self) -> dict[str, Space]:

@@ -135,7 +135,7 @@ class Operators:
         _close_released(first.comm)
         terms, coarsen = self._terms(self.problem), settings.test_meshes == "coarsened"
         # Test meshes are no coarser than the first mesh, and in 3D they are large in any case.
-        pays = first.dim == 3 or first.num_cells > _FINE_FIRST_MESH
+        pays = first.dim == 3 or first.num_cells > _FINE_FIRST_MESH or terms.prefers_reduced
         reduce = settings.test_spaces == "reduced" or (settings.test_spaces == "auto" and pays)
         workspace = Workspace(first.comm, settings.petsc_options)
         try:

@@ -1,6 +1,6 @@
 """A finite element space with its norm: one diagonal block of a preconditioner."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import ClassVar, Protocol
 
@@ -15,7 +15,7 @@ from qols_fenicsx.mesh.labelled import Element, LabelledMesh
 from qols_fenicsx.parallel import offset, total_count
 from qols_fenicsx.petsc import Workspace
 from qols_fenicsx.spaces import grams
-from qols_fenicsx.spaces.norms import Norm
+from qols_fenicsx.spaces.norms import H1Norm, Norm
 
 
 class Space(Protocol):
@@ -64,6 +64,7 @@ class Block:
 
     # Whether the Gram matrix consists of small blocks.
     is_local: ClassVar[bool] = False
+    is_adopted: bool = field(default=False, init=False)
 
     @property
     def degree(self) -> int:
@@ -119,6 +120,18 @@ class Block:
         """Whether the Gram matrix comes from integrals on the reference cell."""
         return not self.labelled.is_curved and grams.applies(self.space, self.norm)
 
+    @property
+    def has_equal_components(self) -> bool:
+        """Whether the Gram matrix is that of one component, repeated for several."""
+        norm = self.norm
+        if self.space.dofmap.bs == 1 or self.is_adopted or type(norm) is not H1Norm:
+            return False
+        weights = [
+            norm.value,
+            *(part.value for part in (norm.boundary.parts if norm.boundary else ())),
+        ]
+        return norm.divergence is None and not any(getattr(w, "ufl_shape", ()) for w in weights)
+
     @cached_property
     def matrix(self) -> PETSc.Mat:
         """The Gram matrix."""
@@ -134,7 +147,7 @@ class Block:
 
     def adopt(self, matrix: PETSc.Mat) -> None:
         """Take this matrix as the Gram matrix."""
-        self.matrix = matrix
+        self.matrix, self.is_adopted = matrix, True
         self.matrix.setOption(PETSc.Mat.Option.SPD, True)
 
     def companion(self, element: Element, norm: Norm) -> "Block":

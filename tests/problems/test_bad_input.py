@@ -104,7 +104,11 @@ def test_a_predicate_that_fails_on_one_rank(domain):
         ({}, "velocity must cover"),
         ({"velocity": {9: (0, 0)}}, "velocity: the tag 9 has interior facets"),
         ({"velocity": (0, 0), "viscosity": -1}, "viscosity must be positive"),
-        ({"velocity": (0, 0), "viscosity": lambda x: 1 + x[0]}, "viscosity must be a number"),
+        ({"velocity": (0, 0), "outflow": 0}, "velocity and outflow both"),
+        ({"traction": (0, 0)}, "velocity is given nowhere.* a (translation|rotation)"),
+        ({"traction": 1.0}, r"traction must be of shape \(2,\)"),
+        ({"velocity": (0, 0), "outflow": {"hot": (1, 0)}}, "outflow on.*must be a scalar"),
+        ({"velocity": (0, 0), "symmetry": ["cold"]}, "symmetry.*'cold'"),
     ],
 )
 def test_stokes_data(domain, data, message):

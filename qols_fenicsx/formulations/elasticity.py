@@ -1,0 +1,38 @@
+"""Linear elasticity in displacement and pressure, which does not lock."""
+
+from dataclasses import dataclass
+
+from ufl import Identity, div, grad, sym
+from ufl.core.expr import Expr
+
+from qols_fenicsx.forms.boundary import BoundaryField
+from qols_fenicsx.formulations.continuum import Body, Emphasis, Law, mixed
+from qols_fenicsx.least_squares.functional import LeastSquares
+
+# Heavier constraints stiffen a coarse mesh.
+_EMPHASIS = Emphasis(volume=1, passages=16, boundary=4)
+
+
+@dataclass(frozen=True, eq=False)
+class Solid:
+    """-div(2μ ε(u) - p I) = f and p = -λ div u, with a = λ / (λ + 2μ), which stays finite."""
+
+    body: Body
+    mu: Expr
+    a: Expr
+    traction: BoundaryField
+
+    def stress(self, u: Expr, p: Expr) -> Expr:
+        """The stress."""
+        return 2 * self.mu * sym(grad(u)) - p * Identity(len(u))
+
+
+def elasticity(solid: Solid, degree: int, length: float) -> LeastSquares:
+    """The functional, whose root estimates the error in the strain energy."""
+    a, b = solid.a, (1 - solid.a) / (2 * solid.mu)
+
+    def volume(u: Expr, p: Expr) -> Expr:
+        return a * div(u) + b * p
+
+    law = Law(2 * solid.mu, True, 1.0, solid.stress, lambda _: solid.traction, volume, a, b)
+    return mixed(solid.body, law, degree, length, "displacement", _EMPHASIS)

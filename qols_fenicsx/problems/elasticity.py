@@ -1,0 +1,167 @@
+"""Linear isotropic elasticity."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.core.expr import Expr
+
+from qols_fenicsx.domains.domain import Domain, hierarchy_of, labelled_of
+from qols_fenicsx.forms.boundary import BoundaryField
+from qols_fenicsx.forms.integrals import imbalance, imbalances, is_nonzero, touches
+from qols_fenicsx.forms.sampling import interpolated, on_cells
+from qols_fenicsx.formulations.continuum import Body
+from qols_fenicsx.formulations.elasticity import Solid, elasticity
+from qols_fenicsx.least_squares.functional import LeastSquares
+from qols_fenicsx.parallel import anywhere
+from qols_fenicsx.problems.expressions import Datum
+from qols_fenicsx.problems.problem import Problem
+from qols_fenicsx.problems.supports import Motions, check_plane, planes
+
+
+class ElasticityProblem(Problem):
+    """The problem -div σ = f, with σ = 2μ ε(u) + λ (div u) I, for small strains.
+
+    Data are given as for `EllipticProblem`. Boundary without a condition is free. The solution has
+    `u`, `stress`, `von_mises`, and the unknown `pressure`, -λ div u. A body that can move rigidly
+    needs loads that balance, and its displacement is then orthogonal to those motions.
+
+    Args:
+        domain: The domain.
+        young: Young's modulus.
+        poisson: The Poisson ratio, above -1 and at most 0.5.
+        force: The vector f.
+        displacement: The value of u.
+        traction: The value of σ n.
+        pressure: A pressure P, meaning σ n = -P n.
+        symmetry: The keys of plane parts with u·n = 0 and no shear.
+        plane: In 2D, whether the "strain" or the "stress" is plane.
+    """
+
+    def __init__(
+        self,
+        domain: Domain,
+        *,
+        young: Datum,
+        poisson: Datum,
+        force: Datum = None,
+        displacement: Datum = None,
+        traction: Datum = None,
+        pressure: Datum = None,
+        symmetry: Any = None,
+        plane: str = "strain",
+    ):
+        super().__init__(domain)
+        d = domain.mesh.topology.dim
+        if plane not in ("strain", "stress") or (d == 3 and plane == "stress"):
+            raise ValueError(f'plane must be "strain" or, in 2D, "stress"; not {plane!r}.')
+        if young is None or poisson is None:
+            raise TypeError("young and poisson must be given, and cannot be None.")
+        self.plane = plane
+        self.young, self.poisson = (
+            self.coefficient("young", young),
+            self.coefficient("poisson", poisson),
+        )
+        self.force = self.coefficient("force", (0.0,) * d if force is None else force, [(d,)])
+        self.displacement, self.traction, self.pressure, self.symmetry, self.free = self.conditions(
+            displacement=(displacement, (d,)),
+            traction=(traction, (d,)),
+            pressure=(pressure, ()),
+            symmetry=(planes(symmetry), ()),
+        )
+        check_plane(hierarchy_of(domain), self.symmetry)
+        self.check()
+
+    def least_squares(self, degree: int, length_scale: float) -> LeastSquares:
+        """The functional in displacement and pressure."""
+        return elasticity(self._solid(), degree, length_scale)
+
+    def check(self) -> None:
+        """Raise unless the data are finite, the material is stable, and the loads can be borne."""
+        super().check()
+        hierarchy, comm = hierarchy_of(self.domain), self.domain.mesh.comm
+        if anywhere(comm, on_cells(hierarchy.labelled, self.young) <= 0):
+            raise ValueError("young must be positive.")
+        ratios = on_cells(hierarchy.labelled, self.poisson)
+        if anywhere(comm, (ratios <= -1) | (ratios > 0.5)):
+            raise ValueError("poisson must be above -1 and at most 0.5.")
+        self._check_balance()
+        if (sealed := self._sealed()).any():
+            n = ufl.FacetNormal(self.domain.mesh)
+            growth = self.displacement.map(lambda h: ufl.dot(h, n))
+            size = self.displacement.map(lambda h: ufl.sqrt(ufl.dot(h, h)))
+            if change := imbalance(hierarchy, [growth], sealed, size):
+                raise ValueError(
+                    f"displacement changes the volume by {change:.6g}, which a poisson of 0.5 "
+                    "does not allow."
+                )
+
+    def derived(self, fields: Mapping[str, fem.Function]) -> dict[str, fem.Function]:
+        """The stress, and its von Mises value, which counts the stress across the plane too."""
+        labelled, stress = labelled_of(self.domain), self.stress(fields)
+        degree = fields["u"].ufl_element().embedded_superdegree - 1 + labelled.is_curved
+        across = -fields["pressure"] if labelled.dim == 2 and self.plane == "strain" else 0
+        mean = (ufl.tr(stress) + across) / 3
+        square = (stress - mean * ufl.Identity(labelled.dim)) ** 2
+        square += (across - mean) ** 2 if labelled.dim == 2 else 0
+        values = {"stress": stress, "von_mises": ufl.sqrt(1.5 * square)}
+        return {name: interpolated(labelled, value, degree, name) for name, value in values.items()}
+
+    @property
+    def held(self) -> BoundaryField:
+        """The value of u where it is given."""
+        return self.displacement
+
+    def stress(self, fields: Mapping[str, fem.Function]) -> Expr:
+        """σ, from the displacement and the pressure."""
+        u, p = fields["u"], fields["pressure"]
+        return 2 * self._mu * ufl.sym(ufl.grad(u)) - p * ufl.Identity(len(u))
+
+    def strain_energy(self, u: Expr) -> Expr:
+        """2μ |ε(u)|², the part of σ:ε that stays finite at a Poisson ratio of 0.5."""
+        return 2 * self._mu * ufl.sym(ufl.grad(u)) ** 2
+
+    def reaction(self, fields: Mapping[str, fem.Function], v: Expr) -> ufl.Form:
+        """The work on v of the traction at the supports, from the volume."""
+        solid = self._solid()
+        return solid.body.work(self.stress(fields), solid.traction, v)
+
+    @property
+    def _mu(self) -> Expr:
+        return self.young / (2 * (1 + self.poisson))
+
+    def _loads(self) -> BoundaryField:
+        return self.traction | self.pressure.map(lambda P: -P * ufl.FacetNormal(self.domain.mesh))
+
+    def _motions(self) -> Motions:
+        return Motions.left_by(hierarchy_of(self.domain), self.displacement, self.symmetry)
+
+    def _sealed(self) -> np.ndarray:
+        """For each piece, whether it is incompressible and cannot bulge anywhere."""
+        hierarchy = hierarchy_of(self.domain)
+        sealed = ~touches(hierarchy, self._loads() | self.free) & (self.plane == "strain")
+        return sealed & ~is_nonzero(hierarchy, self.poisson - 0.5) if sealed.any() else sealed
+
+    def _solid(self) -> Solid:
+        sealed, loads, nu = self._sealed(), self._loads(), self.poisson
+        cells = sealed[hierarchy_of(self.domain).pieces] if sealed.any() else False
+        supports = self.displacement, self.symmetry, loads | self.free
+        body = Body(self.domain, self.force, *supports, cells, self._motions().fields())
+        return Solid(body, self._mu, nu if self.plane == "stress" else nu / (1 - nu), loads)
+
+    def _check_balance(self) -> None:
+        hierarchy, motions, loads = hierarchy_of(self.domain), self._motions(), self._loads()
+        sizes = ufl.sqrt(self.force**2), loads.map(lambda t: ufl.sqrt(t**2))
+        works = np.zeros(motions.free.shape[:2])
+        for i, motion in enumerate(motions.fields()):
+            terms = [ufl.dot(self.force, motion), loads.map(partial(ufl.dot, motion))]
+            works[:, i] = imbalances(hierarchy, terms, *sizes)
+        if works.any():
+            piece = int(np.argmax(np.abs(works).max(axis=1)))
+            raise ValueError(
+                f"Nothing prevents {motions.describe(piece, works[piece] @ motions.free[piece])}, "
+                "and the force, traction and pressure drive it. Give a displacement or a symmetry."
+            )

@@ -1,0 +1,114 @@
+"""What holds a body: its planes of symmetry, and the rigid motions that are left."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl.core.expr import Expr
+
+from qols_fenicsx.forms.boundary import BoundaryField
+from qols_fenicsx.forms.compiling import Constant
+from qols_fenicsx.forms.integrals import piece_integrals, touches
+from qols_fenicsx.forms.sampling import on_sides
+from qols_fenicsx.mesh.hierarchy import Hierarchy
+from qols_fenicsx.parallel import gathered
+
+# Normals closer than this, in radians, belong to one plane; up to the second angle, to a curve.
+_SAME, _BENT = 1e-4, 0.75
+
+
+def planes(keys: Any) -> dict | None:
+    """The keys of `symmetry` as a condition."""
+    if keys is None:
+        return None
+    if isinstance(keys, (str, int, np.integer)) or callable(keys):
+        return {keys: 0.0}
+    if not isinstance(keys, (Sequence, set, np.ndarray)):
+        raise TypeError(f"symmetry must be a list of tags, names or predicates, not {keys!r}.")
+    return dict.fromkeys(keys, 0.0)
+
+
+def check_plane(hierarchy: Hierarchy, symmetry: BoundaryField) -> None:
+    """Raise unless each part consists of planes."""
+    labelled = hierarchy.labelled
+    for number, part in enumerate(symmetry.parts):
+        normals = on_sides(labelled, ufl.FacetNormal(labelled.mesh), part.sides, 2)
+        distinct = np.unique(normals.reshape(-1, labelled.dim).round(6), axis=0)
+        normals = np.concatenate(gathered(labelled.comm, distinct[:: len(distinct) // 100 + 1]))
+        angles = np.linalg.norm(normals[:, None] - normals, axis=2)
+        if np.any((angles > _SAME) & (angles < _BENT)):
+            raise ValueError(f"symmetry: the facets of entry {number} are curved, not plane.")
+
+
+@dataclass(frozen=True, eq=False)
+class Motions:
+    """The rigid motions that nothing prevents.
+
+    Attributes:
+        hierarchy: The mesh.
+        centres: The centroid of each piece.
+        free: As (pieces, motions, basis), orthonormal combinations of the translations and of the
+            rotations about the centroid. A row is zero where a piece has fewer.
+    """
+
+    hierarchy: Hierarchy
+    centres: np.ndarray
+    free: np.ndarray
+
+    @classmethod
+    def left_by(
+        cls, hierarchy: Hierarchy, held: BoundaryField, symmetry: BoundaryField
+    ) -> "Motions":
+        """The motions that vanish where u is given, and do not cross a plane of symmetry."""
+        mesh, dim = hierarchy.labelled.mesh, hierarchy.labelled.dim
+        is_held, size = touches(hierarchy, held), dim * (dim + 1) // 2
+        if is_held.all():
+            return cls(hierarchy, np.zeros((len(is_held), dim)), np.zeros((len(is_held), 0, size)))
+        moments = piece_integrals(hierarchy, ufl.as_vector([1, *ufl.SpatialCoordinate(mesh)]), 4)
+        centres = moments[:, 1:] / moments[:, :1]
+        gram = np.zeros((len(is_held), size, size))
+        if symmetry:
+            crossing = _basis(hierarchy, centres) * ufl.FacetNormal(mesh)
+            gram = piece_integrals(
+                hierarchy, symmetry.map(lambda _: ufl.outer(crossing, crossing)), 2
+            )
+        values, vectors = np.linalg.eigh(gram)
+        is_free = (values <= 1e-10 * values[:, -1:]) & ~is_held[:, None]
+        free = vectors.swapaxes(1, 2) * is_free[..., None]
+        return cls(hierarchy, centres, free[:, : is_free.sum(axis=1).max()])
+
+    def fields(self) -> list[Expr]:
+        """The motions, each on all pieces at once."""
+        labelled, rows = self.hierarchy.labelled, self.free[self.hierarchy.pieces].swapaxes(0, 1)
+        basis = _basis(self.hierarchy, self.centres) if len(rows) else None
+        return [ufl.dot(labelled.cellwise(row), basis) for row in rows]
+
+    def describe(self, piece: int, motion: np.ndarray) -> str:
+        """A combination of the basis, in words."""
+        dim = self.centres.shape[1]
+        motion = motion / np.linalg.norm(motion)
+        shift, spin = motion[:dim], motion[dim:] / self.hierarchy.length_scale
+        if np.linalg.norm(motion[dim:]) < 0.5:
+            return f"a translation along {_shown(shift / np.linalg.norm(shift))}"
+        axis = spin if dim == 3 else np.array([0, 0, *spin])
+        offset = np.cross(axis, np.pad(shift, (0, 3 - dim)))[:dim] / (axis @ axis)
+        point = _shown(self.centres[piece] + offset, self.hierarchy.length_scale)
+        if dim == 2:
+            return f"a rotation about {point}"
+        return f"a rotation about the axis {_shown(axis / np.linalg.norm(axis))} through {point}"
+
+
+def _basis(hierarchy: Hierarchy, centres: np.ndarray) -> Expr:
+    """The translations and the rotations as the rows of a matrix, all of size about one."""
+    labelled = hierarchy.labelled
+    x = ufl.SpatialCoordinate(labelled.mesh) - labelled.cellwise(centres[hierarchy.pieces])
+    x = x / Constant(labelled.mesh, np.float64(hierarchy.length_scale))
+    units = [ufl.as_vector(unit) for unit in np.eye(labelled.dim)]
+    turns = [ufl.perp(x)] if labelled.dim == 2 else [ufl.cross(unit, x) for unit in units]
+    return ufl.as_matrix([list(row) for row in (*units, *turns)])
+
+
+def _shown(vector: np.ndarray, scale: float = 1.0) -> str:
+    return f"({', '.join(f'{x:.3g}' for x in np.where(np.abs(vector) > 1e-6 * scale, vector, 0))})"
