@@ -29,7 +29,7 @@ def read_cad(path: Path, size: float | None, order: int | None) -> MeshFile:
     if importlib.util.find_spec("gmsh") is None:
         raise ImportError(f'Reading {path} needs Gmsh: pip install ".[cad]".')
     suffix, warnings = path.suffix.lower(), []
-    legend: list[tuple[int, str, list[int]]] = []
+    legend: step.Legend = []
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         # A script is run where it is, for what it includes. Of a shape, Gmsh gets a checked copy.
@@ -44,8 +44,9 @@ def read_cad(path: Path, size: float | None, order: int | None) -> MeshFile:
             step.check_complete(text)
             if units := step.other_units(text):
                 warnings.append(f"its lengths were converted from {units} to millimetres")
-            text, legend = step.painted(text)
             source.write_text(text, encoding="utf-8")
+            copy, legend = step.painted(text)
+            (folder / "painted.step").write_text(copy, encoding="utf-8")
         job = {"source": str(source), "size": size, "order": order, "legend": legend}
         report = _run(job, folder)
         file = read_msh(folder / "mesh.msh")

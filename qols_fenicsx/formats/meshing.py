@@ -39,14 +39,41 @@ class Group:
     number: int | None = None
 
 
+@dataclass
+class Body:
+    """A solid, or a face of none, as it can be recognised wherever an assembly puts it.
+
+    Attributes:
+        entity: The body.
+        part: The name of the part that it is in.
+        faces: The tags of its faces.
+        areas: Their areas.
+        centre: Its centre of mass.
+        names: Its own name and then those of its faces, if they are known.
+    """
+
+    entity: Entity
+    part: str
+    faces: list[int]
+    areas: np.ndarray
+    centre: np.ndarray
+    names: tuple[str, ...] = ()
+
+    def is_like(self, other: "Body") -> bool:
+        """Whether the two could be copies of one body."""
+        is_akin = (self.part, len(self.faces)) == (other.part, len(other.faces))
+        return is_akin and np.allclose(self.areas, other.areas, rtol=1e-5, atol=0)
+
+
 def run(folder: Path, source: str, size: float | None, order: int | None, legend: list) -> dict:
     """Write the mesh. Return the names of its groups, and warnings."""
     is_script = source.lower().endswith(".geo")
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    models = _models(folder / "painted.step", legend) if legend else []
     dim = _load(source, is_script)
-    groups = _physical_groups(dim) if is_script else _labels(dim, legend)
-    warnings = [
-        f"Gmsh did not find the shapes named {group.name!r}" for group in groups if not group.tags
-    ]
+    groups = _physical_groups(dim) if is_script else _assembly_groups(dim)
+    warnings = list(_add_names(groups, models)) if legend else []
     stated = int(gmsh.option.getNumber("Mesh.ElementOrder"))
     order = order or (stated if stated > 1 else _DEFAULT_ORDERS[dim])
     if size is None and len(gmsh.model.mesh.getElementTypes(dim)):
@@ -74,8 +101,7 @@ def _set(**options: float) -> None:
 
 def _load(source: str, is_script: bool) -> int:
     """Open the model, and return its dimension."""
-    gmsh.initialize(readConfigFiles=False, interruptible=False)
-    gmsh.option.setNumber("General.Terminal", 0)
+    gmsh.clear()
     if is_script:
         gmsh.open(source)
     else:
@@ -100,19 +126,56 @@ def _physical_groups(dim: int) -> list[Group]:
     ]
 
 
-def _labels(dim: int, legend: list) -> list[Group]:
-    """The groups of shapes that have a colour of the legend, or are one part of an assembly."""
-    entities = gmsh.model.getEntities(dim) + gmsh.model.getEntities(dim - 1)
-    colours = {entity: list(gmsh.model.getColor(*entity)[:3]) for entity in entities}
-    groups = [
-        Group(d, {tag for (e, tag), seen in colours.items() if (e, seen) == (d, colour)}, name)
-        for d, name, colour in legend
+def _assembly_groups(dim: int) -> list[Group]:
+    """The groups of instances and parts, from labels such as "Shapes/assembly/instance/part"."""
+    return [
+        Group(dim, {tag}, name.strip())
+        for _, tag in gmsh.model.getEntities(dim)
+        for name in gmsh.model.getEntityName(dim, tag).split("/")[-2:]
     ]
-    for d, tag in entities:
-        # A label is the path through the assembly: "Shapes/assembly/instance/part".
-        path = gmsh.model.getEntityName(d, tag).split("/")
-        groups += [Group(d, {tag}, name.strip()) for name in path[1:] if d == dim]
-    return groups
+
+
+def _bodies() -> Iterator[Body]:
+    model = gmsh.model
+    for entity in model.getEntities(3) + [e for e in model.getEntities(2) if not _bounds_a_part(e)]:
+        faces = (
+            sorted(map(int, model.getAdjacencies(*entity)[1])) if entity[0] == 3 else [entity[1]]
+        )
+        areas = np.array([model.occ.getMass(2, face) for face in faces])
+        part = model.getEntityName(*entity).rpartition("/")[2]
+        yield Body(entity, part, faces, areas, np.array(model.occ.getCenterOfMass(*entity)))
+
+
+def _models(painted: Path, legend: list) -> list[Body]:
+    """The bodies of the copy that `step.py` painted, with the names that its colours stand for."""
+    _load(str(painted), is_script=False)
+    meanings = {tuple(colour): (name, set(solids)) for colour, name, solids in legend}
+    bodies = list(_bodies())
+    for body in bodies:
+        colours = [tuple(gmsh.model.getColor(2, face)[:3]) for face in body.faces]
+        if all(colour in meanings for colour in colours):
+            names, solids = zip(*(meanings[colour] for colour in colours), strict=True)
+            own = set.intersection(*filter(None, solids)) if any(solids) else {""}
+            body.names = (*own, *names) if len(own) == 1 else ()
+    return bodies
+
+
+def _add_names(groups: list[Group], models: list[Body]) -> Iterator[str]:
+    """Give each body the names of its model. Among several models, its place may decide."""
+    lost = 0
+    for body in _bodies():
+        options = [model for model in models if model.is_like(body)]
+        if len({model.names for model in options}) > 1:
+            slack = 1e-6 * np.sqrt(body.areas.sum())
+            options = [m for m in options if np.linalg.norm(m.centre - body.centre) <= slack]
+        if len({model.names for model in options}) != 1 or not options[0].names:
+            lost += 1
+            continue
+        entities = [body.entity, *((2, face) for face in body.faces)]
+        pairs = zip(entities, options[0].names, strict=True)
+        groups += [Group(dim, {tag}, name) for (dim, tag), name in pairs if name]
+    if lost:
+        yield f"the names on {lost} of its bodies could not be told, so groups may lack them"
 
 
 def _join(dim: int, groups: list[Group]) -> Iterator[str]:

@@ -1,9 +1,11 @@
 """CAD files become joined, numbered and curved meshes of the right size."""
 
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
+from dolfinx import mesh as dmesh
 from helpers import count
 from meshfiles import measure, on_first_rank, order_of
 from numpy import pi
@@ -55,6 +57,47 @@ def test_names_and_units_as_other_programs_write_them(tmp_path):
         domain = read_mesh(path, curved=False)
     assert domain.cell_groups == {"Cu é '1'": [1], "Body": [2]}
     assert (order_of(domain), domain.length_scale) == (1, pytest.approx(30_000))
+
+
+def test_names_follow_a_part_that_is_placed_twice_and_has_colours(tmp_path):
+    text = SINK.read_text()
+    chip = re.search(r"(#\d+) = ADVANCED_FACE\('chip'", text)[1]
+    # The slug once more, 40 mm lower. Its bottom is blue.
+    more = f"""#9001=CONTEXT_DEPENDENT_SHAPE_REPRESENTATION(#9002,#9004);
+#9002=(REPRESENTATION_RELATIONSHIP('','',#36,#10)
+REPRESENTATION_RELATIONSHIP_WITH_TRANSFORMATION(#9003) SHAPE_REPRESENTATION_RELATIONSHIP());
+#9003=ITEM_DEFINED_TRANSFORMATION('','',#11,#9006);
+#9004=PRODUCT_DEFINITION_SHAPE('','',#9005);
+#9005=NEXT_ASSEMBLY_USAGE_OCCURRENCE('3','spare','',#5,#31,$);
+#9006=AXIS2_PLACEMENT_3D('',#9007,#13,#14); #9007=CARTESIAN_POINT('',(0.,0.,-40.));
+#9008=STYLED_ITEM('',(#9009),{chip}); #9009=PRESENTATION_STYLE_ASSIGNMENT((#9010));
+#9010=SURFACE_STYLE_USAGE(.BOTH.,#9011); #9011=SURFACE_SIDE_STYLE('',(#9012));
+#9012=SURFACE_STYLE_FILL_AREA(#9013); #9013=FILL_AREA_STYLE('',(#9014));
+#9014=FILL_AREA_STYLE_COLOUR('',#9015); #9015=COLOUR_RGB('',0.,0.,1.);
+#9016=MECHANICAL_DESIGN_GEOMETRIC_PRESENTATION_REPRESENTATION('',(#9008),#23);
+"""
+    data, end, rest = text.replace("(#11,#15,#19)", "(#11,#15,#19,#9006)").rpartition("ENDSEC")
+    (tmp_path / "two.step").write_text(data + more + end + rest)
+    domain = read_mesh(tmp_path / "two.step", order=2)
+    found = [measure(domain, 2, "chip"), measure(domain, 3, "copper"), measure(domain, 3, "spare")]
+    assert found == pytest.approx(81 * pi * np.array([2, 12, 6]), rel=1e-3)
+
+
+def test_equal_bodies_keep_their_own_names(gmsh, tmp_path):
+    gmsh.model.occ.addBox(0, 0, 0, 1, 1, 1)
+    gmsh.model.occ.addBox(1, 0, 0, 1, 1, 1)
+    gmsh.model.occ.synchronize()
+    gmsh.write(str(path := tmp_path / "pair.step"))
+    # Neither their parts' names nor their shapes tell the two apart.
+    text = re.sub(r"translator [\d. ]+", "translator", path.read_text())
+    for name in ("left", "right"):
+        text = text.replace("SOLID_BREP(''", f"SOLID_BREP('{name}'", 1)
+    path.write_text(text)
+    domain = read_mesh(path)
+    for name, side in (("left", -1), ("right", 1)):
+        cells = domain.cell_tags.find(*domain.cell_groups[name])
+        assert (side * (dmesh.compute_midpoints(domain.mesh, 3, cells)[:, 0] - 1) > 0).all()
+        assert measure(domain, 3, name) == pytest.approx(1)
 
 
 def test_a_brep_is_joined_and_numbered(gmsh, tmp_path):
