@@ -23,8 +23,8 @@ GEOMETRY = {
     3: "Sphere(1) = {0, 0, 0, 2}; Sphere(2) = {0, 0, 0, 1};\n"
     "BooleanDifference(3) = {Volume{1}; Delete;}{Volume{2}; Delete;};",
 }
-# By dimension: the size and order of the first mesh, and the rounds of bisection of each level.
-MESHES = {2: (0.52, 5, (0, 2, 4, 6)), 3: (0.72, 4, (0, 2))}
+# By dimension: the size and order of the first mesh, and how often its size is halved.
+MESHES = {2: (0.52, 5, 3), 3: (0.72, 4, 1)}
 FLUX = {2: 2 * np.pi / np.log(2), 3: 8 * np.pi}
 
 
@@ -66,25 +66,22 @@ def errors(solution: qols.Solution) -> tuple[float, float]:
     return np.sqrt(square), abs(flux / FLUX[dim] - 1)
 
 
-def study(dim: int, formulation: str, degree: int, levels: list[int]) -> None:
-    """The order is in the mesh size, taken as the number of cells to the power -1/d."""
+def halved(domain: qols.Domain, times: int) -> qols.Domain:
+    """Cut each cell into 2^d, again and again. That is conforming without any further cut."""
+    dim = domain.mesh.topology.dim
+    return domain.refined(dim * times, np.arange(domain.mesh.topology.index_map(dim).size_local))
+
+
+def study(dim: int, formulation: str, degree: int, halvings: int | None) -> None:
     curved = shell(dim)
-    straight = qols.Domain(curved.mesh, curved=False)
-    logs = []
-    for rounds in levels or MESHES[dim][2]:
-        solution, twin = (solve(d.refined(rounds), formulation, degree) for d in (curved, straight))
+    straight, before = qols.Domain(curved.mesh, curved=False), None
+    for times in range(1 + (MESHES[dim][2] if halvings is None else halvings)):
+        solution, twin = (solve(halved(d, times), formulation, degree) for d in (curved, straight))
         (error, flux), level = errors(solution), solution.history[-1]
-        logs.append((-np.log(level.cells) / dim, np.log(error)))
-        order = f"{np.polyfit(*np.transpose(logs[-2:]), 1)[0]:.2f}" if len(logs) > 1 else ""
+        order, before = f"{np.log2(before / error):.2f}" if before else "", error
         figures = f"{level.estimator:.2e}", f"{error:.2e}", order, f"{flux:.1e}"
-        say(
-            formulation,
-            f"{level.cells:,}",
-            *figures,
-            level.iterations,
-            twin.iterations,
-            level.solver,
-        )
+        counts = level.iterations, twin.iterations
+        say(formulation, f"{level.cells:,}", *figures, *counts, level.solver)
 
 
 if __name__ == "__main__":
@@ -94,7 +91,7 @@ if __name__ == "__main__":
     )
     parser.add_argument("--dim", type=int, choices=(2, 3), default=2)
     parser.add_argument("--degree", type=int, default=2, help="one less for ultra-weak")
-    parser.add_argument("--rounds", type=int, nargs="+", help="of bisection, for each level")
+    parser.add_argument("--halvings", type=int, help="of the mesh size")
     args = parser.parse_args()
     say(
         "formulation",
@@ -108,4 +105,4 @@ if __name__ == "__main__":
         "solver",
     )
     for name in args.formulations:
-        study(args.dim, name, args.degree - (name == "ultra-weak"), args.rounds)
+        study(args.dim, name, args.degree - (name == "ultra-weak"), args.halvings)
