@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from qols_fenicsx.least_squares.functional import LeastSquares
     from qols_fenicsx.least_squares.stability import inf_sup
     from qols_fenicsx.output.plotting import plot_convergence
+    from qols_fenicsx.problems.elasticity import ElasticityProblem
     from qols_fenicsx.problems.elliptic import EllipticProblem
     from qols_fenicsx.problems.problem import Problem
     from qols_fenicsx.problems.stokes import StokesProblem
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
     from qols_fenicsx.solver import Solver, solve
     from qols_fenicsx.solvers.saddle_point import ConvergenceError
     from qols_fenicsx.solving.record import Level
-    from qols_fenicsx.spaces.norms import H1Norm, HdivNorm, L2Norm
+    from qols_fenicsx.spaces.norms import H1Norm, HdivNorm, L2Norm, StrainNorm, SumNorm
 
 # The binary wheel finds its MPI library only if mpi4py has loaded it before DOLFINx is imported.
 with contextlib.suppress(ImportError, RuntimeError):
@@ -35,6 +36,7 @@ __all__ = [
     "Certificate",
     "ConvergenceError",
     "Domain",
+    "ElasticityProblem",
     "EllipticProblem",
     "H1Norm",
     "HdivNorm",
@@ -46,6 +48,8 @@ __all__ = [
     "Solution",
     "Solver",
     "StokesProblem",
+    "StrainNorm",
+    "SumNorm",
     "adapt",
     "examples",
     "goals",
@@ -69,6 +73,7 @@ _HOMES = {
     "least_squares.stability": ["inf_sup"],
     "domains.domain": ["Domain"],
     "output.plotting": ["plot_convergence"],
+    "problems.elasticity": ["ElasticityProblem"],
     "problems.elliptic": ["EllipticProblem"],
     "problems.problem": ["Problem"],
     "problems.stokes": ["StokesProblem"],
@@ -76,7 +81,7 @@ _HOMES = {
     "solver": ["Solver", "solve"],
     "solvers.saddle_point": ["ConvergenceError"],
     "solving.record": ["Level"],
-    "spaces.norms": ["H1Norm", "HdivNorm", "L2Norm"],
+    "spaces.norms": ["H1Norm", "HdivNorm", "L2Norm", "StrainNorm", "SumNorm"],
     "weights": ["weights"],
 }
 

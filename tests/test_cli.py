@@ -1,6 +1,7 @@
 """The `qols` command."""
 
 import csv
+import re
 import signal
 import subprocess
 import sys
@@ -29,6 +30,18 @@ def test_a_run_prints_its_table_and_writes_its_results(tmp_path, capsys):
     grid = pyvista.read(tmp_path / "mixed-corner.vtu")
     assert grid.n_cells == int(levels[-1]["cells"])
     assert {"u", "flux", "indicators"} <= set(grid.array_names)
+
+
+def test_a_run_to_an_accuracy_prints_and_writes_its_bound(tmp_path, capsys):
+    assert main(["run", "mixed-corner", "--accuracy", "1e-2", "--output", str(tmp_path)]) == 0
+    found = re.search(r"error ≤ (\S+), relative (\S+) \(guaranteed\)", capsys.readouterr().out)
+    assert float(found[1]) == pytest.approx(float(history(tmp_path)[-1]["bound"]), rel=0.1)
+    assert float(found[2]) <= 1e-2
+
+
+def test_the_versions_are_those_in_use(capsys):
+    assert main(["--version"]) == 0
+    assert f"dolfinx {sys.modules['dolfinx'].__version__}" in capsys.readouterr().out
 
 
 def test_an_unwritable_folder_is_reported_before_the_solve(tmp_path, capsys):

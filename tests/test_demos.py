@@ -54,13 +54,13 @@ def test_mixed_corner_has_the_papers_rates(demo):
 
 
 def test_heat_balances_and_agrees_with_galerkin(demo):
-    found = demo("heat", "--max-dofs 6000")
+    found = demo("heat", "--accuracy 2e-5")
     watts = 1e5 * 0.008
-    assert found["supplied"] == pytest.approx(watts, rel=0.01)
-    assert found["removed"] == pytest.approx(watts, rel=0.01)
+    assert found["supplied"] == pytest.approx(watts, rel=1e-12)
+    assert found["removed"] == pytest.approx(watts, rel=1e-12)
 
     domain = found["solution"].domain
-    space = fem.functionspace(domain.mesh, ("P", 2))
+    space = fem.functionspace(domain.mesh, ("P", 5))
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
     x = ufl.SpatialCoordinate(domain.mesh)
     k = ufl.conditional(ufl.And(abs(x[0]) < 0.01, x[1] < 0.003), 400.0, 200.0)
@@ -70,8 +70,22 @@ def test_heat_balances_and_agrees_with_galerkin(demo):
     form = k * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx - inflow * v * ufl.ds
     options = {"ksp_type": "preonly", "pc_type": "lu"}
     galerkin = LinearProblem(*ufl.system(form), petsc_options_prefix="g_", petsc_options=options)
-    expected = evaluate(galerkin.solve(), [[0, 0], [0.021, 0.022]])
-    assert [found["peak"], found["tip"]] == pytest.approx(expected, abs=0.2)
+    field = galerkin.solve()
+    expected = evaluate(field, [[0, 0], [0.021, 0.022]])
+    assert [found["peak"], found["tip"]] == pytest.approx(expected, abs=0.01)
+    is_chip = ufl.And(underside, abs(x[0]) < 0.004)
+    mean = fem.assemble_scalar(fem.form(ufl.conditional(is_chip, field, 0) / 0.008 * ufl.ds))
+    temperature = found["temperature"]
+    assert temperature.guaranteed
+    assert abs(temperature.value - mean) <= temperature.error <= 2e-5 * mean
+
+
+def test_cad_certifies_the_chips_temperature(demo):
+    temperature = demo("cad", "--accuracy 1e-3")["temperature"]
+    assert temperature.guaranteed
+    # A run to a tenth of this accuracy encloses it in 70.8644 ± 0.007.
+    assert abs(temperature.value - 70.8644) + 0.007 <= temperature.error < 0.071
+    assert len((DEMOS / "demo_cad.py").read_text().splitlines()) < 40
 
 
 def test_formulations_are_optimal_and_a_small_penalty_is_not(demo):

@@ -1,14 +1,14 @@
 """What a run is asked to reach, and how far a solution is from it."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import numpy as np
 from dolfinx import fem
 
 from qols_fenicsx.certificates.bounds import JUMPS
 from qols_fenicsx.certificates.probing import UNSEEN, unseen
-from qols_fenicsx.certificates.results import Certificate, Quantity
+from qols_fenicsx.certificates.results import Certificate, Quantity, blended
 from qols_fenicsx.goals.goal import Goal, check_goal
 from qols_fenicsx.problems.elliptic import EllipticProblem
 from qols_fenicsx.solution import Solution
@@ -98,10 +98,8 @@ class Target:
         if self.accuracy is not None:
             return verdict
         # The method gains only where its own residuals are, so these keep half of the say.
-        both = verdict.indicators.copy()
-        scale = certificate.error if np.isfinite(certificate.error) else solution.estimator
-        own = solution.indicators.x.array * (scale / (solution.estimator or 1))
-        both.x.array[:] = np.hypot(both.x.array, own) / np.sqrt(2)
+        size = certificate.error if certificate.error < math.inf else solution.estimator
+        both = blended(size, certificate.indicators, solution.indicators)
         return verdict._replace(allowed=CONFIRMS * verdict.allowed, indicators=both)
 
     def _allowed(self, size: float) -> float:

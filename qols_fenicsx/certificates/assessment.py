@@ -1,16 +1,18 @@
 """Choosing between a proof and an estimate, and keeping what either found."""
 
-import dataclasses
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from qols_fenicsx.certificates.bounds import Bound, bound, shares
+from qols_fenicsx.certificates.bounds import JUMPS, Bound, bound
+from qols_fenicsx.certificates.conforming import has_jumps
 from qols_fenicsx.certificates.intervals import enclose
-from qols_fenicsx.certificates.results import Certificate, Quantity
+from qols_fenicsx.certificates.probing import UNSEEN, unseen
+from qols_fenicsx.certificates.results import Certificate, Quantity, blended, shares
 from qols_fenicsx.certificates.richer import Richer
 from qols_fenicsx.domains.domain import labelled_of
+from qols_fenicsx.forms.frames import Frames
 from qols_fenicsx.goals.goal import Fields, Goal, Reading, check_goal
 from qols_fenicsx.goals.origin import Origin
 from qols_fenicsx.problems.elliptic import EllipticProblem
@@ -18,6 +20,7 @@ from qols_fenicsx.problems.problem import Problem
 from qols_fenicsx.solving.settings import Settings
 
 _POINT = "the energy does not bound a value at a point"
+_UNSETTLED = "one degree more changes the solution by half, as it does near a resonance"
 
 
 @dataclass(eq=False)
@@ -40,28 +43,30 @@ class Assessment:
     def _richer(self) -> Richer:
         return Richer(self.problem, self.settings, self.fields, self.estimator)
 
-    @property
-    def _no_theorem(self) -> str:
-        return f"no bound is proven for {type(self.problem).__name__}"
-
     @cached_property
     def certificate(self) -> Certificate:
         """The energy error."""
-        labelled = labelled_of(self.problem.domain)
         if not isinstance(self.problem, EllipticProblem):
-            richer = self._richer
-            indicators = shares(labelled, richer.error, richer.squares)
-            return Certificate(richer.error, richer.norm, indicators, self._no_theorem)
+            return self._estimate()
         certificate, is_stable = self._bound
-        if is_stable or not np.isfinite(certificate.error):
+        if is_stable or np.isinf(certificate.error):
             return certificate
-        # The residual is small only beside a stability constant, which is not known.
+        # A small residual says little, since the problem's stability constant is not known.
         error = max(certificate.error, self._richer.error)
-        space = certificate.indicators.function_space
-        local = certificate.indicators.x.array[space.dofmap.list[: len(labelled.names), 0]] ** 2
-        return dataclasses.replace(
-            certificate, error=error, indicators=shares(labelled, error, local)
-        )
+        if certificate.resolved and self._richer.error > certificate.norm / 2:
+            certificate = replace(certificate, reason=_UNSETTLED, resolved=False)
+        return replace(certificate, error=error, indicators=blended(error, certificate.indicators))
+
+    def _estimate(self) -> Certificate:
+        problem, richer, labelled = self.problem, self._richer, labelled_of(self.problem.domain)
+        indicators = shares(labelled, richer.error, richer.squares)
+        if hasattr(problem, "held") and has_jumps(Frames(labelled), problem.held):
+            return Certificate(np.inf, richer.norm, indicators, JUMPS, False)
+        if (missed := unseen(problem, self.fields["u"])) is not None:
+            indicators = blended(richer.error or 1, indicators, missed)
+            return Certificate(richer.error, richer.norm, indicators, UNSEEN, False)
+        reason = f"no bound is proven for {type(problem).__name__}"
+        return Certificate(richer.error, richer.norm, indicators, reason)
 
     def quantity(self, goal: Goal) -> Quantity:
         """A goal's value and error."""
@@ -71,25 +76,27 @@ class Assessment:
         return self._quantities[goal]
 
     def _measured(self, goal: Goal) -> Quantity:
-        problem, origin = self.problem, self.origin
-        if not isinstance(problem, EllipticProblem):
-            given = goal.read(problem, origin, self.fields)
-            richer = goal.read(problem, origin, self._richer.fields)
-            return self._richer.quantity(given, richer, self._no_theorem, True)
-        found: Quantity | str = _POINT
-        if (functional := goal.functional(problem, origin)) is not None:
-            if functional.weight is not None and functional.weight.ufl_shape:
-                raise ValueError("goals.integral needs a scalar weight, since u is a scalar.")
-            found = enclose(problem, self.fields["u"], functional, self.settings)
+        problem, is_flux = self.problem, False
+        found: Quantity | str | None = None
+        if isinstance(problem, EllipticProblem):
+            if (functional := goal.functional(problem, self.origin)) is None:
+                found = _POINT
+            else:
+                found = enclose(problem, self.fields["u"], functional, self.settings)
+                is_flux = bool(functional.outflow)
         if isinstance(found, Quantity):
             return found
 
         def read(fields: Fields) -> Reading:
-            if functional is not None and functional.outflow:
+            if is_flux and isinstance(problem, EllipticProblem):
                 fields = {**fields, "flux": bound(problem, fields["u"]).certificate.flux}
-            return goal.read(problem, origin, fields)
+            return goal.read(problem, self.origin, fields)
 
-        given, certificate = read(self.fields), self._bound.certificate
-        resolved = certificate.resolved or not np.isfinite(certificate.error)
-        reason = found if resolved else str(certificate.reason)
-        return self._richer.quantity(given, read(self._richer.fields), reason, resolved)
+        given, certificate = read(self.fields), self.certificate
+        reason, jumps = found or str(certificate.reason), certificate.error == np.inf
+        quantity = self._richer.quantity(given, read(self._richer.fields), reason, jumps)
+        # A goal converges although Dirichlet data jump, but not while a source is missed.
+        if certificate.resolved or jumps:
+            return quantity
+        indicators = blended(quantity.error or 1, quantity.indicators, certificate.indicators)
+        return replace(quantity, indicators=indicators, reason=certificate.reason, resolved=False)

@@ -13,11 +13,10 @@ from qols_fenicsx.certificates.coercivity import coercivity
 from qols_fenicsx.certificates.conforming import Conforming, conforming
 from qols_fenicsx.certificates.relaxing import relaxed
 from qols_fenicsx.certificates.residual import ROUND_OFF, Energy, Loads, Residual
-from qols_fenicsx.certificates.results import Certificate
+from qols_fenicsx.certificates.results import Certificate, shares
 from qols_fenicsx.domains.domain import labelled_of
 from qols_fenicsx.forms.frames import Frames
 from qols_fenicsx.forms.points import Points, dot, times
-from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.parallel import anywhere, largest, total
 from qols_fenicsx.problems.elliptic import EllipticProblem
 from qols_fenicsx.spaces.norms import scalar_weights
@@ -58,6 +57,8 @@ def bound(problem: EllipticProblem, solution: fem.Function) -> Bound:
         gap, oscillation, doubt, leftover = residual.sizes
         theta, reason = coercivity(energy)
         reason = reason or imbalance(residual)
+        own = residual if problem.advection is None else Residual(energy, loads, u, u)
+        flux = _Flux(energy, residual.target, own.moments)
     squares, more = energy.squares(near.u - frames.raised(u, highest))
     extension = np.sqrt(squares + more)
     size = float(np.sqrt(total(comm, energy.squares(u)[0])))
@@ -81,8 +82,6 @@ def bound(problem: EllipticProblem, solution: fem.Function) -> Bound:
     if near.jumps or near.is_steep:
         flaw = JUMPS if near.jumps else STEEP
     indicators = shares(frames.labelled, error, local)
-    parts = energy.hierarchy, frames, energy.basis, energy.metric
-    flux = partial(_flux, parts, _gives(energy), residual.target, residual.moments, problem)
     error = np.inf if flaw in (JUMPS, STEEP) else error
     certificate = Certificate(error, size, indicators, flaw or reason, flaw is None, flux)
     return Bound(certificate, reason is None)
@@ -91,13 +90,6 @@ def bound(problem: EllipticProblem, solution: fem.Function) -> Bound:
 def norm(energy: Energy, local: np.ndarray) -> float:
     """The root of the sum of squares over all cells."""
     return float(np.sqrt(total(energy.comm, local**2)))
-
-
-def shares(labelled: LabelledMesh, error: float, squares: np.ndarray) -> fem.Function:
-    """Indicators whose squares are in these proportions, and add up to that of the error."""
-    indicators = labelled.cellwise(error * np.sqrt(squares / (total(labelled.comm, squares) or 1)))
-    indicators.name = "indicators"
-    return indicators
 
 
 def remainder(energy: Energy, near: Conforming) -> np.ndarray:
@@ -150,18 +142,21 @@ def _misses_waves(energy: Energy, degree: int) -> np.ndarray:
     return energy.poincare * np.sqrt(negative) > degree / 2
 
 
-def _gives(energy: Energy) -> tuple[np.ndarray, np.ndarray]:
-    """The gives with which each cell balances exactly, on pieces that have another outlet."""
-    hierarchy = energy.hierarchy
-    is_closed = hierarchy.piece_sums((energy.facet_give > 0).sum(axis=1)) == 0
-    return energy.cell_give * is_closed[hierarchy.pieces], energy.facet_give
+class _Flux:
+    """What it takes to find the flux that balances every cell, without the samples."""
 
+    def __init__(self, energy: Energy, target: np.ndarray, loads: Moments):
+        hierarchy, problem = energy.hierarchy, energy.problem
+        self._frames, self._basis, self._wanted = energy.frames, energy.basis, (target, loads)
+        # Only a piece with no other outlet needs its reaction to take up what u leaves over.
+        is_closed = hierarchy.piece_sums((energy.facet_give > 0).sum(axis=1)) == 0
+        gives = energy.cell_give * is_closed[hierarchy.pieces], energy.facet_give
+        self._balance = partial(
+            Balance, hierarchy, self._frames, self._basis, energy.metric, *gives
+        )
+        self._is_broken = (problem.dirichlet | problem.neumann | problem.robin).has_interior
 
-def _flux(
-    parts: tuple, gives: tuple, target: np.ndarray, loads: Moments, problem: EllipticProblem
-) -> fem.Function:
-    _, frames, basis, _ = parts
-    with closing(Balance(*parts, *gives)) as balance:
-        coefficients = balance.nearest(target, loads)
-    is_broken = (problem.dirichlet | problem.neumann | problem.robin).has_interior
-    return basis.function(frames, coefficients, is_broken)
+    def __call__(self) -> fem.Function:
+        with closing(self._balance()) as balance:
+            coefficients = balance.nearest(*self._wanted)
+        return self._basis.function(self._frames, coefficients, self._is_broken)

@@ -2,9 +2,11 @@
 
 from functools import cache
 from itertools import combinations
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
+from ufl import inner
 
 from qols_fenicsx.forms.boundary import BoundaryField
 from qols_fenicsx.forms.frames import Frames, Shared, multi_indices, nodes
@@ -59,9 +61,9 @@ def conforming(
         return Conforming(u, zero, zero, zero, False)
     corners = u[:, : frames.dim + 1]
     u = u + frames.raised(_interpolated(frames, corners, dirichlet)[0] - corners, degree)
-    u, jumps = _interpolated(frames, u, dirichlet)
+    u, jump = _interpolated(frames, u, dirichlet)
     if not is_varying(dirichlet):
-        return Conforming(u, zero, zero, zero, jumps)
+        return Conforming(u, zero, zero, zero, jump > _NOISE * _size(frames, dirichlet))
 
     dim = frames.dim
     steps = _STEPS[dim][total_count(comm, len(dirichlet.sides)) <= _FEW_SIDES[dim]]
@@ -69,14 +71,31 @@ def conforming(
     noise = _NOISE * largest(comm, np.abs(data))
     if anywhere(comm, np.abs(data - at.value(u)) > noise):
         u, between = _interpolated(frames, frames.raised(u, degree + _SPARE_DEGREES), dirichlet)
-        jumps |= between
+        jump = max(jump, between)
     rest = data - at.value(u)
     rest[np.abs(rest).max(axis=1) <= noise / 1000] = 0
     slope, sparse, height = _extended(at, rest, steps).T
     # Halving the step raises a jump's slope by √2, and leaves that of smooth data as it is.
     is_steep = anywhere(comm, (slope > 1.35 * sparse) & (height > 1e5 * noise))
     doubt = 4 * np.abs(slope - sparse)
-    return Conforming(u, slope + doubt, doubt, height, jumps, is_steep)
+    return Conforming(u, slope + doubt, doubt, height, jump > noise, is_steep)
+
+
+def has_jumps(frames: Frames, data: BoundaryField) -> bool:
+    """Whether data, which may be vectors, have two values at a vertex."""
+    if not data:
+        return False
+    shape, zero = data.parts[0].value.ufl_shape, np.zeros(frames.names.shape)
+    size = _size(frames, data)
+    components = [data.map(itemgetter(i)) for i in range(*shape)] if shape else [data]
+    return any(
+        _interpolated(frames, zero, component)[1] > _NOISE * size for component in components
+    )
+
+
+def _size(frames: Frames, data: BoundaryField) -> float:
+    squares = _samples(frames, _facet_nodes(frames.dim, 3), data.map(lambda h: inner(h, h)))[1]
+    return float(np.sqrt(largest(frames.labelled.comm, squares)))
 
 
 def _node_names(names: np.ndarray, indices: np.ndarray) -> np.ndarray:
@@ -97,8 +116,8 @@ def _samples(
 
 def _interpolated(
     frames: Frames, u: np.ndarray, dirichlet: BoundaryField
-) -> tuple[np.ndarray, bool]:
-    """The polynomials with the data at their nodes, and whether two sides disagree on one."""
+) -> tuple[np.ndarray, float]:
+    """The polynomials with the data at their nodes, and the most that sides disagree on one."""
     comm, dim, degree = frames.labelled.comm, frames.dim, frames.degree(u)
     indices = multi_indices(dim, degree)
     at, data, is_limit = _samples(frames, _facet_nodes(dim, degree), dirichlet)
@@ -116,7 +135,7 @@ def _interpolated(
     is_given = count[len(given) :].reshape(wanted.shape) > 0
     u[near] = np.where(is_given, means[len(given) :].reshape(wanted.shape), u[near])
     gaps = np.abs(means[: len(given)] - data.ravel()) * ~is_limit.ravel()
-    return u, anywhere(comm, gaps > _NOISE * largest(comm, np.abs(data)))
+    return u, largest(comm, gaps)
 
 
 @cache

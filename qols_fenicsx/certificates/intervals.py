@@ -14,13 +14,12 @@ from qols_fenicsx.certificates.bounds import (
     norm,
     remainder,
     response,
-    shares,
 )
 from qols_fenicsx.certificates.coercivity import coercivity
-from qols_fenicsx.certificates.conforming import conforming
+from qols_fenicsx.certificates.conforming import has_jumps
 from qols_fenicsx.certificates.relaxing import relaxed
 from qols_fenicsx.certificates.residual import CAUTION, ROUND_OFF, Energy, Loads, Residual
-from qols_fenicsx.certificates.results import Quantity
+from qols_fenicsx.certificates.results import Quantity, shares
 from qols_fenicsx.domains.domain import labelled_of
 from qols_fenicsx.forms.boundary import BoundaryField
 from qols_fenicsx.forms.frames import Frames
@@ -37,12 +36,14 @@ def enclose(
     problem: EllipticProblem, solution: fem.Function, goal: Functional, settings: Settings
 ) -> Quantity | str:
     """The goal with its bound; or why no theorem applies."""
+    if goal.weight is not None and goal.weight.ufl_shape:
+        raise ValueError("goals.integral needs a scalar weight, since u is a scalar.")
     frames, loads = Frames(labelled_of(problem.domain)), Loads.of(problem)
     u, near = admissible(frames, problem, solution)
     adjoint = adjoint_of(problem, goal)
     if near.jumps or near.is_steep:
         return JUMPS if near.jumps else STEEP
-    if goal.outflow and conforming(frames, u, adjoint.problem.dirichlet).jumps:
+    if goal.outflow and has_jumps(frames, adjoint.problem.dirichlet):
         return _SHARED
     degrees = frames.degree(u), frames.degree(near.u)
     with Energy(problem, frames, *degrees, loads, adjoint.loads) as energy:

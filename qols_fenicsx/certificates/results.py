@@ -6,7 +6,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
+import numpy as np
 from dolfinx import fem
+
+from qols_fenicsx.mesh.labelled import LabelledMesh
+from qols_fenicsx.parallel import total
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -95,6 +99,23 @@ class Quantity:
     def _repr_html_(self) -> str:
         rows = {"value": interval(self.value, self.error), "relative": rounded_up(self.relative)}
         return table("Quantity", rows | {"status": _status(self.reason)})
+
+
+def shares(labelled: LabelledMesh, error: float, squares: np.ndarray) -> fem.Function:
+    """Indicators whose squares are in these proportions, and add up to that of the error."""
+    indicators = labelled.cellwise(error * np.sqrt(squares / (total(labelled.comm, squares) or 1)))
+    indicators.name = "indicators"
+    return indicators
+
+
+def blended(error: float, *parts: fem.Function) -> fem.Function:
+    """The same, with equal weight on each of these indicators."""
+    space, indicators = parts[0].function_space, parts[0].copy()
+    squares = [part.x.array**2 for part in parts]
+    sums = [total(space.mesh.comm, s[: space.dofmap.index_map.size_local]) for s in squares]
+    mixed = [s / whole for s, whole in zip(squares, sums, strict=True) if whole > 0]
+    indicators.x.array[:] = error * np.sqrt(np.mean(mixed, axis=0)) if mixed else 0
+    return indicators
 
 
 def rounded_up(bound: float) -> str:

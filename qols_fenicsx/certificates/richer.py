@@ -8,12 +8,12 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from qols_fenicsx.certificates.bounds import shares
-from qols_fenicsx.certificates.results import Quantity
+from qols_fenicsx.certificates.results import Quantity, shares
 from qols_fenicsx.domains.domain import labelled_of
 from qols_fenicsx.forms.compiling import compile_form
 from qols_fenicsx.goals.goal import Fields, Reading
 from qols_fenicsx.least_squares.functional import terms_of
+from qols_fenicsx.mesh.labelled import diameters
 from qols_fenicsx.parallel import largest, total
 from qols_fenicsx.problems.elliptic import EllipticProblem
 from qols_fenicsx.problems.problem import Problem, functional_of
@@ -53,23 +53,28 @@ class Richer:
         self.norm = float(np.sqrt(total(comm, _energies(problem, settings, u))))
         self.error = _MARGIN * float(np.sqrt(total(comm, self.squares) / (1 - self._left**2)))
 
-    def quantity(self, given: Reading, richer: Reading, reason: str, resolved: bool) -> Quantity:
+    def quantity(self, given: Reading, richer: Reading, reason: str, jumps: bool) -> Quantity:
         """A goal's richer value, with a bar that is meant to reach the given value's truth too.
 
         Two readings can agree by chance. So the bar also counts how they differ near a point,
-        and the product of the two relative energy errors, which cannot cancel.
+        and the product of the two relative energy errors, which cannot cancel. Where Dirichlet data
+        jump, no mesh lowers the energy error, but a goal feels it less the smaller the cells are.
         """
         comm, factor = self._labelled.comm, 1 + 1 / (1 - self._left)
         around = np.abs(richer.nearby - given.nearby).max(axis=1)
         near = max(largest(comm, around), 0)
-        relative = min(self.error / self.norm, 1) if self.norm else 0
+        squares, error = self.squares, self.error
+        if jumps:
+            sizes = diameters(self._labelled.mesh)
+            squares = squares * (sizes / largest(comm, sizes)) ** 2
+            error = _MARGIN * float(np.sqrt(total(comm, squares)))
+        relative = min(error / self.norm, 1) if self.norm else 0
         far = factor * abs(richer.value - given.value)
         far += richer.scale * (self._left * relative**2 + 1e-12)
-        local = self.squares / (total(comm, self.squares) or 1) * far
+        local = squares / (total(comm, squares) or 1) * far
         # What a point's own cells miss is no more the fault of the others than its estimate is.
         local[given.cells] += around * min(1, near / (far or 1)) / 10
-        error = far + near
-        return Quantity(richer.value, error, shares(self._labelled, error, local), reason, resolved)
+        return Quantity(richer.value, far + near, shares(self._labelled, far + near, local), reason)
 
 
 def _energies(problem: Any, settings: Settings, u: Expr) -> np.ndarray:

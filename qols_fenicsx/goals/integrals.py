@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import ufl
@@ -19,8 +18,10 @@ from qols_fenicsx.goals.origin import Origin
 from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.parallel import anywhere, total
 from qols_fenicsx.problems.data import Datum, coefficient
+from qols_fenicsx.problems.elasticity import ElasticityProblem
 from qols_fenicsx.problems.expressions import Reader
 from qols_fenicsx.problems.problem import Problem
+from qols_fenicsx.problems.stokes import StokesProblem
 
 # The degree of the rules for areas and volumes, which is ample for curved cells.
 _GEOMETRY = 14
@@ -130,28 +131,30 @@ class Force(Goal):
     key: Key
     direction: tuple[float, ...]
 
-    def read(self, problem: Any, origin: Origin, fields: Fields) -> Reading:
-        """From the weak form where u is held, since that converges faster, and else from σ."""
+    def read(self, problem: Problem, origin: Origin, fields: Fields) -> Reading:
+        """From the weak form on supports, since that converges faster, and else from σ."""
         labelled, u = labelled_of(problem.domain), fields["u"]
-        if not hasattr(problem, "reaction") or not callable(problem.reaction):
+        if not isinstance(problem, (StokesProblem, ElasticityProblem)):
             raise TypeError(f"goals.force is for flows and solids, not {type(problem).__name__}.")
         if len(self.direction) != labelled.dim:
             raise ValueError(f"goals.force: direction must have {labelled.dim} components.")
         sides = origin.select(problem.domain, "goals.force", self.key)
-        held = np.intersect1d(sides, problem.held.sides)
-        others = np.setdiff1d(problem.held.sides, held)
         if anywhere(labelled.comm, ~np.isin(sides, labelled.boundary)):
             raise ValueError(f"goals.force: {describe(self.key)} has interior facets.")
 
-        along, hat = Constant(labelled.mesh, np.zeros(labelled.dim)), _hats(labelled, held)
-        traction = ufl.dot(problem.stress(fields) * ufl.FacetNormal(labelled.mesh), along)
-        # The weak form also takes in the traction beside the facets, as far as the hats reach.
-        beside = np.union1d(
-            others, problem.sliding.sides if hasattr(problem, "sliding") else others
+        held, sliding = problem.held.sides, problem.symmetry.sides
+        supports = np.intersect1d(sides, np.union1d(held, sliding))
+        along, hat = Constant(labelled.mesh, np.zeros(labelled.dim)), _hats(labelled, supports)
+        n, stress = ufl.FacetNormal(labelled.mesh), problem.stress(fields)
+        traction, push = ufl.dot(stress * n, along), ufl.dot(stress * n, n) * ufl.dot(n, along)
+        # The weak form also takes in the supports beside the facets, as far as the hats reach.
+        direct = (
+            Part(np.setdiff1d(sides, supports), traction),
+            Part(np.setdiff1d(held, sides), -hat * traction),
+            Part(np.setdiff1d(sliding, sides), -hat * push),
         )
-        parts = Part(np.setdiff1d(sides, held), traction), Part(beside, -hat * traction)
         form = (
-            problem.reaction(fields, hat * along) + BoundaryField(labelled.mesh, parts).integral()
+            problem.reaction(fields, hat * along) + BoundaryField(labelled.mesh, direct).integral()
         )
         force = []
         for axis in np.eye(labelled.dim):
