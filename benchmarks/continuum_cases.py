@@ -1,19 +1,16 @@
-"""Published flows and solids, on coarse meshes, and a Taylor-Hood solver to set beside ours."""
+"""Published flows and solids, on coarse meshes."""
 
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
-import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
-from dolfinx.fem.petsc import LinearProblem
+from dolfinx import mesh
 from parts import meshed
 
 import qols_fenicsx as qols
-from qols_fenicsx.problems.elasticity import ElasticityProblem
 
 
 def at(axis: int, value: float) -> Any:
@@ -58,12 +55,12 @@ def channel(length: int, viscosity: float = 1.0) -> qols.StokesProblem:
     return qols.StokesProblem(domain, viscosity=viscosity, velocity=inflow, outflow=0.0)
 
 
-def cook(young: float, poisson: float, plane: str, load: float) -> ElasticityProblem:
+def cook(young: float, poisson: float, plane: str, load: float) -> qols.ElasticityProblem:
     """Cook's membrane, clamped on the left and sheared on the right."""
     square = mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
     s, t = square.geometry.x[:, :2].T.copy()
     square.geometry.x[:, :2] = np.column_stack([48 * s, 44 * s + t * (44 - 28 * s)])
-    return ElasticityProblem(
+    return qols.ElasticityProblem(
         qols.Domain(square),
         young=young,
         poisson=poisson,
@@ -73,9 +70,9 @@ def cook(young: float, poisson: float, plane: str, load: float) -> ElasticityPro
     )
 
 
-def cantilever(length: int = 100, poisson: float = 0.3) -> ElasticityProblem:
+def cantilever(length: int = 100, poisson: float = 0.3) -> qols.ElasticityProblem:
     """A beam of depth one under its own weight."""
-    return ElasticityProblem(
+    return qols.ElasticityProblem(
         strip(length, (length, 1)),
         young=1e8,
         poisson=poisson,
@@ -84,7 +81,7 @@ def cantilever(length: int = 100, poisson: float = 0.3) -> ElasticityProblem:
     )
 
 
-def le1() -> ElasticityProblem:
+def le1() -> qols.ElasticityProblem:
     """NAFEMS LE1: a quarter of an elliptic ring, pulled outward. σ_yy at (2, 0) is 92.658."""
 
     def build(gmsh: Any) -> None:
@@ -95,7 +92,7 @@ def le1() -> ElasticityProblem:
         gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", 24)
         gmsh.option.setNumber("Mesh.ElementOrder", 5)
 
-    return ElasticityProblem(
+    return qols.ElasticityProblem(
         meshed("le1", 2, build),
         young=210e3,
         poisson=0.3,
@@ -103,35 +100,6 @@ def le1() -> ElasticityProblem:
         pressure={lambda x: np.isclose((x[0] / 3.25) ** 2 + (x[1] / 2.75) ** 2, 1): -10.0},
         symmetry=[at(0, 0), at(1, 0)],
     )
-
-
-def taylor_hood(problem: qols.StokesProblem, degree: int) -> fem.Function:
-    """The velocity of Taylor-Hood elements, for unit viscosity and no outflow pressure."""
-    grid, d = problem.domain.mesh, problem.domain.mesh.topology.dim
-    elements = [
-        basix.ufl.element("P", grid.basix_cell(), degree, shape=(d,)),
-        basix.ufl.element("P", grid.basix_cell(), degree - 1),
-    ]
-    space = fem.functionspace(grid, basix.ufl.mixed_element(elements))
-    velocities, conditions = space.sub(0).collapse()[0], []
-    facets = grid.topology.connectivity(d, d - 1).array
-    for part in problem.velocity.parts:
-        data = fem.Function(velocities)
-        value = part.value + 0 * fem.Constant(grid, 0.0) * ufl.SpatialCoordinate(grid)
-        data.interpolate(fem.Expression(value, velocities.element.interpolation_points, grid.comm))
-        dofs = fem.locate_dofs_topological((space.sub(0), velocities), d - 1, facets[part.sides])
-        conditions.append(fem.dirichletbc(data, dofs, space.sub(0)))
-    (u, p), (v, q) = ufl.TrialFunctions(space), ufl.TestFunctions(space)
-    form = ufl.inner(ufl.grad(u), ufl.grad(v)) - p * ufl.div(v) - q * ufl.div(u) - 1e-12 * p * q
-    options = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
-    solved = LinearProblem(
-        form * ufl.dx,
-        ufl.dot(fem.Constant(grid, np.zeros(d)), v) * ufl.dx,
-        bcs=conditions,
-        petsc_options_prefix="taylor_hood_",
-        petsc_options=options | {"mat_mumps_icntl_14": 200},
-    ).solve()
-    return solved.sub(0).collapse()
 
 
 def pipe(size: float, order: int = 1) -> qols.StokesProblem:
@@ -146,7 +114,7 @@ def pipe(size: float, order: int = 1) -> qols.StokesProblem:
     return qols.StokesProblem(domain, outflow={at(0, 0): 1.0, at(0, 4): 0.0}, velocity=(0, 0, 0))
 
 
-def bracket(size: float, order: int = 1) -> ElasticityProblem:
+def bracket(size: float, order: int = 1) -> qols.ElasticityProblem:
     """A steel angle with a hole, held at its back and pressed on its top."""
 
     def build(gmsh: Any) -> None:
@@ -156,7 +124,7 @@ def bracket(size: float, order: int = 1) -> ElasticityProblem:
         gmsh.option.setNumber("Mesh.MeshSizeMax", size)
         gmsh.option.setNumber("Mesh.ElementOrder", order)
 
-    return ElasticityProblem(
+    return qols.ElasticityProblem(
         meshed(f"bracket-{size}-{order}", 3, build),
         young=210e3,
         poisson=0.3,

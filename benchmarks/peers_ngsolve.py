@@ -1,6 +1,6 @@
-"""The example of §7.1 of Monsuur, Smeets and Stevenson (arXiv:2412.05965) in NGSolve.
+"""The example of §7.1 of Monsuur, Smeets and Stevenson (arXiv:2412.05965) and others in NGSolve.
 
-Both functions run on one thread and return a dict. Its "seconds" holds the time by phase, and
+The functions run on one thread and return a dict. Its "seconds" holds the time by phase, and
 "total" their sum. Set OMP_NUM_THREADS=1 to hold the BLAS to one thread too.
 """
 
@@ -8,6 +8,7 @@ import time
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import permutations, product
 from typing import Any
 
 import netgen.meshing
@@ -131,6 +132,58 @@ def adaptive_galerkin(error: float, *, fraction: float = 0.1) -> dict[str, Any]:
         "error": reached,
         "history": history,
     }
+
+
+def adaptive_fichera(error: float, *, fraction: float = 0.1) -> dict[str, Any]:
+    """The same for u = r^½ on a cube less one octant, from the 42 tetrahedra of `qols.examples`."""
+    ng.SetNumThreads(1)
+    mesh, seconds, levels = _fichera_mesh(), defaultdict(float), 0
+    x = ng.CF((ng.x, ng.y, ng.z))
+    exact, gradient = (x * x) ** 0.25, 0.5 * (x * x) ** -0.75 * x
+    while True:
+        with _phase(seconds, "assemble"):
+            space = ng.H1(mesh, order=2, dirichlet=".*")
+            v, w = space.TnT()
+            a = ng.BilinearForm(grad(v) * grad(w) * dx, symmetric=True).Assemble()
+            f = ng.LinearForm(gradient.Compile() * grad(w) * dx(bonus_intorder=2)).Assemble()
+            u = ng.GridFunction(space)
+            u.Set(exact, ng.BND, dual=True)
+        with _phase(seconds, "solve"):
+            inverse = a.mat.Inverse(space.FreeDofs(), inverse="sparsecholesky")
+            u.vec.data += inverse * (f.vec - a.mat * u.vec).Evaluate()
+        with _phase(seconds, "estimate"):
+            flux = ng.GridFunction(ng.HDiv(mesh, order=1))
+            flux.Set(grad(u))
+            gap = flux - grad(u)
+            squares = ng.Integrate((gap * gap).Compile(), mesh, order=2, element_wise=True).NumPy()
+        density = (u - exact) ** 2 + ng.Norm(grad(u) - gradient) ** 2
+        reached, levels = float(np.sqrt(ng.Integrate(density.Compile(), mesh, order=8))), levels + 1
+        if not reached > error:
+            break
+        with _phase(seconds, "refine"):
+            mesh.ngmesh.Elements3D().NumPy()["refine"] = squares > fraction * squares.max()
+            mesh.Refine()
+    figures = {"unknowns": space.ndof, "levels": levels, "error": reached}
+    return figures | {"seconds": dict(seconds), "total": sum(seconds.values())}
+
+
+def _fichera_mesh() -> ng.Mesh:
+    paths = [np.cumsum([np.zeros(3), *np.eye(3)[list(p)]], axis=0) for p in permutations(range(3))]
+    signs = [s for s in product((-1, 1), repeat=3) if s != (1, 1, 1)]
+    corners = np.array([path * sign for sign in signs for path in paths]) + 0.0
+    points, cells = np.unique(corners.reshape(-1, 3), axis=0, return_inverse=True)
+    cells = cells.reshape(-1, 4).astype(np.int32)
+    turned = np.linalg.det(corners[:, 1:] - corners[:, :1]) > 0
+    cells[turned] = cells[turned][:, [0, 1, 3, 2]]
+    faces = cells[:, [(1, 3, 2), (0, 2, 3), (0, 3, 1), (0, 1, 2)]].reshape(-1, 3)
+    _, first, counts = np.unique(np.sort(faces), axis=0, return_index=True, return_counts=True)
+    mesh = netgen.meshing.Mesh(dim=3)
+    mesh.AddPoints(points)
+    mesh.AddElements(dim=3, index=mesh.AddRegion("domain", dim=3), data=cells, base=0)
+    mesh.AddElements(
+        dim=2, index=mesh.AddRegion("rim", dim=2), data=faces[first[counts == 1]], base=0
+    )
+    return ng.Mesh(mesh)
 
 
 @contextmanager

@@ -27,7 +27,40 @@ OVERSUBSCRIBED = {
 
 # Each comparison is a list of cases: a function of this file, with its arguments. Before it may
 # stand a number of ranks, or "two_copies": two runs at once, which show what the machine allows.
+FINNED = ("finned", 0.1)
 COMPARISONS = {
+    "finned-1": [("part", "galerkin", *FINNED, 1), ("part", "ours", *FINNED, 1)],
+    "finned-2": [
+        ("part", "galerkin", *FINNED, 2),
+        *(("part", "ours", *FINNED, 2, name) for name in ("mild", "mild-weak", "second-order")),
+    ],
+    **{
+        f"{name}-{k}": [("part", method, name, size, k) for method in ("galerkin", "ours")]
+        for name, size in (("housing", 0.09), ("manifold", 0.12))
+        for k in (1, 2)
+    },
+    "finned-iterations": [
+        ("part", "ours", "finned", 0.1 if k < 3 else 0.17, k, "mild", "mixed") for k in (1, 2, 3)
+    ],
+    "finned-scaling": [("part", "ours", "finned", size, 1) for size in (0.1, 0.0445)],
+    "finned-ranks": [
+        ("on_ranks", 2, "part", "ours", *FINNED, 2),
+        ("part", "ours", *FINNED, 2),
+        ("two_copies", "part", "ours", *FINNED, 2),
+    ],
+    "boundary-layer": [("part", "boundary_layer", degree) for degree in (1, 2)],
+    "corner": [
+        ("ngsolve", "adaptive_galerkin", 1e-4),
+        ("part", "certified", "mixed_corner", 1e-4),
+        ("part", "estimated", "mixed_corner", 4, "mild", 10_000),
+    ],
+    "fichera": [
+        ("ngsolve", "adaptive_fichera", 5e-3),
+        ("part", "estimated", "fichera", 3, "second-order", 10_000),
+        ("part", "certified", "fichera", 1e-2),
+    ],
+    "pipe": [("part", "pipe", 0.115, method) for method in ("taylor-hood", "ours")],
+    "bracket": [("part", "bracket", 0.3, method) for method in ("galerkin", "ours")],
     "saddle-point": [
         ("ours", "corner", 14),
         ("ngsolve", "saddle_point", 14),
@@ -57,8 +90,11 @@ def measured(work: Callable[[], dict]) -> dict:
     def phases() -> dict[str, float]:
         if "qols_fenicsx.solver" not in sys.modules:
             return {}
-        from dolfinx.common import timing
+        from dolfinx.common import Timer, timing
 
+        for phase in PHASES:
+            with Timer(f"qols {phase}"):  # A phase that has not run yet has no entry.
+                pass
         return {phase: timing(f"qols {phase}")[1].total_seconds() for phase in PHASES}
 
     before, wall, cpu = phases(), time.perf_counter(), time.process_time()
@@ -134,6 +170,13 @@ def adaptive(tol: float | None, max_dofs: float | None) -> dict:
     return measured(work) | {"error": exact.error(found[0], exact.mixed_corner)}
 
 
+def part(function: str, *arguments: Any) -> dict:
+    import part_cases
+
+    figures = measured(getattr(part_cases, function)(*arguments))
+    return figures | {"kB per unknown": 1024 * figures["peak MB"] / figures["unknowns"]}
+
+
 def ngsolve(function: str, argument: float) -> dict:
     import peers_ngsolve
 
@@ -142,7 +185,12 @@ def ngsolve(function: str, argument: float) -> dict:
         kept = {key: result[key] for key in ("unknowns", "error", "total") if key in result}
         return kept | result["seconds"]
 
-    return measured(work)
+    # The peer's own clock leaves out making its mesh, and computing its errors.
+    figures = measured(work)
+    return figures | {
+        "wall": figures["total"],
+        "cpu": figures["cpu"] * figures["total"] / figures["wall"],
+    }
 
 
 def galerkin(size: int) -> dict:
@@ -242,7 +290,7 @@ def seconds(figures: dict) -> float:
 
 
 def compare(name: str, repeats: int) -> None:
-    """Run the cases in turn, and print each one's median run and the ratios of the first two."""
+    """Run the cases in turn, and print each one's median run and its ratios to the first."""
     print(f"{name}, at load {os.getloadavg()[0]:.1f}")
     cases = COMPARISONS[name]
     rounds = [[run(case) for case in cases] for _ in range(repeats)]
@@ -253,10 +301,10 @@ def compare(name: str, repeats: int) -> None:
             k: float(f"{v:.3g}") if isinstance(v, float) else v for k, v in medians[-1].items()
         }
         print(f"  {case}: {shown}")
-    if len(cases) > 1 and seconds(medians[0]):
-        ratios = {k: round(medians[1][k] / medians[0][k], 2) for k in ("wall", "cpu", "unknowns")}
-        each = [round(seconds(second) / seconds(first), 2) for first, second, *_ in rounds]
-        print(f"  second over first: {ratios}; wall, round by round: {each}")
+    for i in range(1, len(cases) if seconds(medians[0]) else 0):
+        ratios = {k: round(medians[i][k] / medians[0][k], 2) for k in ("wall", "cpu", "unknowns")}
+        each = [round(seconds(runs[i]) / seconds(runs[0]), 2) for runs in rounds]
+        print(f"  case {i + 1} over case 1: {ratios}; wall, round by round: {each}")
     sys.stdout.flush()
 
 

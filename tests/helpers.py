@@ -1,11 +1,15 @@
 """What several test files share."""
 
+from itertools import pairwise, product
+
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
+from scipy.spatial import Delaunay
 
 import qols_fenicsx as qols
 from qols_fenicsx.forms.compiling import compile_form
@@ -75,3 +79,28 @@ def manufactured(domain, u):
 
 def h1_error(solution, u):
     return qols.examples.exact.error(solution, u)
+
+
+def scattered(dim, seed, cuts=(), inside=10):
+    """A Delaunay mesh of the unit box, slivers and all, with facets on the planes x = cuts."""
+    rng, planes = np.random.default_rng(seed), [0, *cuts, 1]
+    # The same points lie on every plane, so that the slabs between them fit together.
+    corners = np.array(list(product([0, 1], repeat=dim - 1)))
+    section = np.vstack([corners, rng.uniform(0.2, 0.8, (2, dim - 1))])
+    points = [np.insert(section, 0, x, axis=1) for x in planes]
+    cells, count = [], len(section) * len(planes)
+    for i, (low, high) in enumerate(pairwise(planes)):
+        inner = rng.uniform(0.1, 0.9, (inside // (len(planes) - 1), dim))
+        inner[:, 0] = low + (high - low) * inner[:, 0]
+        slab = np.vstack([points[i], points[i + 1], inner])
+        numbers = np.r_[i * len(section) : (i + 2) * len(section), count : count + len(inner)]
+        simplices = Delaunay(slab).simplices
+        volumes = np.linalg.det(slab[simplices[:, 1:]] - slab[simplices[:, :1]])
+        cells.append(numbers[simplices[np.abs(volumes) > 1e-12]])
+        points.append(inner)
+        count += len(inner)
+    mine = slice(None if WORLD.rank == 0 else 0)
+    element = basix.ufl.element("P", "triangle" if dim == 2 else "tetrahedron", 1, shape=(dim,))
+    return dmesh.create_mesh(
+        WORLD, np.vstack(cells)[mine], ufl.Mesh(element), np.vstack(points)[mine]
+    )

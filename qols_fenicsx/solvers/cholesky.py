@@ -18,8 +18,8 @@ HDIV_UP_TO = {2: 45_000, 3: 8_000}
 # meshes only, such as the boundary-coarsened ones: they factorise like surfaces.
 TESTS_UP_TO = {2: 3_000_000, 3: 1_000_000}
 _THIN_CELLS_PER_BOUNDARY_FACET = 6
-# Piecewise linears are few and sparse, so they get this share of the limit on any mesh.
-_LINEAR_SHARE = 0.3
+# On other meshes a share of the limit holds, which is larger for the sparse piecewise linears.
+_LINEAR_SHARE, _BULKY_SHARE = 0.3, 0.08
 # Cycles cannot see stiff residuals, and need several times the iterations.
 STIFF_UP_TO = {2: 3_000_000, 3: 40_000}
 
@@ -56,7 +56,7 @@ def _is_affordable(block: Block) -> bool:
     facets = total_count(labelled.comm, len(labelled.boundary))
     thin = labelled.dim == 2 or labelled.num_cells <= _THIN_CELLS_PER_BOUNDARY_FACET * facets
     is_linear = block.degree == 1 and block.space.ufl_element().sobolev_space == ufl.H1
-    share = 1 if thin else _LINEAR_SHARE if is_linear else 0
+    share = 1 if thin else _LINEAR_SHARE if is_linear else _BULKY_SHARE
     return HAS_MUMPS and block.global_size <= share * TESTS_UP_TO[labelled.dim]
 
 

@@ -26,6 +26,7 @@ class Krylov:
         iterations: The iterations spent so far.
         is_patient: Whether a slow iteration goes on.
         own_rtol: The "ksp_rtol" among the user's options, or zero.
+        positions: Where the unknowns that are left lie in a vector of the whole system.
     """
 
     def __init__(self, system: SaddlePoint, name: str, is_patient: bool = True):
@@ -36,14 +37,14 @@ class Krylov:
         kept = [*tests, *system.trials]
         self._eliminate = Elimination(system, gone)
         self._layout = system.layout(kept)
-        self._kept, self._gone = (_positions(system, n) for n in (kept, self._eliminate.names))
+        self.positions, self._gone = (_positions(system, n) for n in (kept, self._eliminate.names))
         self._lifts = self._layout[next(iter(system.trials))].start
         self._inner = system.product(kept, kept)
         if gone:
             self._upper = system.product(self._eliminate.names, kept)
             self._lower = system.product(kept, self._eliminate.names)
 
-        size, norm = len(self._kept), composition.of_all(system, tests)
+        size, norm = len(self.positions), composition.of_all(system, tests)
         operator = workspace.keep(
             PETSc.Mat().createPython([(size, None)] * 2, self, comm=workspace.comm)
         )
@@ -70,12 +71,12 @@ class Krylov:
 
     def residual(self, b: np.ndarray, x: np.ndarray) -> Residual:
         """The residual of `x`, whose eliminated part is set here, for the right-hand side there."""
-        vector = b[self._kept]
+        vector = b[self.positions]
         if self._has_gone:
             x[self._gone] = lifts = self._eliminate(b[self._gone])
             vector -= self._lower(lifts)
         if len(self._layout) > len(self._system.trials):
-            lifts = x[self._kept]
+            lifts = x[self.positions]
             lifts[self._lifts :] = 0
             vector -= self._inner(lifts)
         vector = self._balanced(vector)
@@ -86,7 +87,7 @@ class Krylov:
                 'its space, and any petsc_options; or try solver="direct".'
             )
         whole = np.zeros(len(x))
-        whole[self._kept] = vector
+        whole[self.positions] = vector
         return Residual(whole, float(np.sqrt(square)))
 
     def step(self, residual: Residual, reduction: float) -> np.ndarray:
@@ -94,7 +95,7 @@ class Krylov:
         budget = int(_ITERATIONS_PER_DIGIT * (1 - np.log10(reduction)))
         self._ksp.setTolerances(rtol=reduction, max_it=self._most if self.is_patient else budget)
         # PETSc's methods have absolute thresholds, so they get a residual of norm one.
-        change = residual.size * self._solve(residual.vector[self._kept] / residual.size)
+        change = residual.size * self._solve(residual.vector[self.positions] / residual.size)
         self.iterations += (steps := self._ksp.getIterationNumber())
         if (reason := self._ksp.getConvergedReason()) < 0:
             names = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items()}
@@ -105,7 +106,7 @@ class Krylov:
                 "petsc_options."
             )
         whole = np.zeros(len(residual.vector))
-        whole[self._kept] = self._removed(change)
+        whole[self.positions] = self._removed(change)
         return whole
 
     def _removed(self, values: np.ndarray) -> np.ndarray:

@@ -154,7 +154,17 @@ class Operators:
     def _linear_solver(self, system: SaddlePoint) -> Linear:
         name = self.settings.solver
         may_switch = self._may_switch(system, name)
-        is_asked = system.workspace.given("pc_type") in ("lu", "cholesky")
+        pc_type = system.workspace.given("pc_type")
+        is_asked = pc_type in ("lu", "cholesky")
+        if (
+            name != "direct"
+            and not is_asked
+            and pc_type not in (None, "fieldsplit", "none", "jacobi")
+        ):
+            raise ValueError(
+                f"petsc_options: the whole system is a saddle point, to which {pc_type!r} does not "
+                'apply. Set it for a block, as in "fieldsplit_u_pc_type", or use solver="direct".'
+            )
         if name == "direct" or is_asked or (may_switch and self.experience.was_slow):
             return Direct(system)
         return Krylov(system, name, is_patient=not may_switch)

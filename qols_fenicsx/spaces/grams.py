@@ -20,8 +20,9 @@ from qols_fenicsx.mesh.reference import cofactors, curl, orientations, transform
 from qols_fenicsx.petsc import Entries
 from qols_fenicsx.spaces.norms import CurlSeminorm, H1Norm, HdivNorm, Norm, Weight
 
-# With more basis functions than this, the entries of all cells would take too much memory.
-_LARGEST_ELEMENT = 20
+# The entries of all cells are held at once. Larger elements may have only so many on a rank.
+_SMALL_ELEMENT = 20
+_MOST_ENTRIES = 6e7
 
 
 def applies(space: fem.FunctionSpace, norm: Norm) -> bool:
@@ -36,7 +37,10 @@ def applies(space: fem.FunctionSpace, norm: Norm) -> bool:
             weights = [norm.weight]
         case _:
             return False
-    is_plain = space.dofmap.bs == 1 and space.element.space_dimension <= _LARGEST_ELEMENT
+    mesh, size = space.mesh, space.element.space_dimension
+    cells = mesh.topology.index_map(mesh.topology.dim).size_global / mesh.comm.size
+    fits = size <= _SMALL_ELEMENT or cells * size**2 <= _MOST_ENTRIES
+    is_plain = space.dofmap.bs == 1 and fits
     return is_plain and not any(varies(ufl.as_ufl(weight)) for weight in weights)
 
 

@@ -23,7 +23,7 @@ def smooth(x):
 
 
 @parallel
-@pytest.mark.parametrize("formulation", ELLIPTIC)
+@pytest.mark.parametrize("formulation", [*ELLIPTIC, "ultra-weak"])
 @pytest.mark.parametrize(("dim", "degree"), [(2, 2), (3, 1)])
 def test_polynomials_are_reproduced(dim, degree, formulation):
     problem = manufactured(warped(dim, 4 - dim), polynomial(degree)).refined()
@@ -55,6 +55,19 @@ def test_smooth_solutions_converge_optimally(dim, degree, formulation):
     errors = [h1_error(solution, smooth) for solution in solutions]
     assert np.log2(errors[0] / errors[1]) == pytest.approx(degree, abs=0.2)
     assert 0.4 < solutions[1].estimator / errors[1] < 3
+
+
+@parallel
+@pytest.mark.parametrize(("dim", "degree"), [(2, 2), (3, 1)])
+def test_ultra_weak_converges_optimally_in_l2(dim, degree):
+    coarse, errors = manufactured(qols.Domain(box(dim)), smooth).refined(6 - dim), []
+    for problem in (coarse, coarse.refined(dim)):
+        solution = qols.solve(problem, degree=degree, formulation="ultra-weak")
+        u = smooth(ufl.SpatialCoordinate(problem.domain.mesh))
+        flux = problem.diffusion * ufl.grad(u) + problem.source_flux
+        errors.append([norm(solution.u - u), norm(solution.flux - flux), solution.estimator])
+    assert np.log2(np.divide(*errors)) == pytest.approx([degree + 1] * 3, abs=0.3)
+    assert solution.history[0].solver == "minres"
 
 
 def flow(domain, u, p, viscosity=0.7):

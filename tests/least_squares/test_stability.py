@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from helpers import box, h1_error, side, warped
+from helpers import h1_error, manufactured, scattered, side, warped
 from scipy.sparse.linalg import spsolve
 
 import qols_fenicsx as qols
@@ -47,15 +47,42 @@ def test_the_papers_test_spaces_are_uniformly_stable(formulation):
         assert all(0.6 < constant < 1 for constant in constants.values())
 
 
-def test_the_reduced_test_space_is_stable_in_3d():
-    problem = qols.EllipticProblem(qols.Domain(box(3)), dirichlet=0.0)
-    for times in (2, 5):
-        functional = problem.refined(times).least_squares(1, 0.5)
-        reduced, full = (
-            qols.inf_sup(functional, reduce=reduce, extra_degree=1)["dirichlet"]
-            for reduce in (True, False)
-        )
-        assert 0.4 < reduced < full < 1
+@pytest.mark.parametrize(
+    ("dim", "degree", "formulation"),
+    [(2, 1, "mild"), (2, 3, "mild"), (2, 2, "mild-weak"), (3, 1, "mild"), (3, 2, "second-order")],
+)
+def test_the_reduced_test_spaces_are_stable_on_unstructured_meshes(dim, degree, formulation):
+    domain = qols.Domain(scattered(dim, seed=5))
+    problem = qols.EllipticProblem(domain, dirichlet={side(0, 0): 0.0, side(1, 1): 0.0})
+    coarse, fine = (
+        qols.inf_sup(refined.least_squares(degree, 0.5, formulation), reduce=True, extra_degree=1)
+        for refined in (problem, problem.refined(2 if dim == 2 else 1))
+    )
+    assert len(fine) == 2
+    assert all(fine[name] > max(0.2, 0.8 * coarse[name]) for name in fine)
+
+
+@pytest.mark.parametrize("formulation", ["mild", "mild-weak", "second-order"])
+def test_the_reduced_test_spaces_are_as_accurate_as_the_papers(formulation):
+    def u(x):
+        return ufl.exp(x[0]) * ufl.sin(3 * x[1])
+
+    problem = manufactured(qols.Domain(scattered(2, seed=3, inside=40)).refined(2), u)
+    reduced, paper = (
+        qols.solve(problem, formulation=formulation, test_spaces=s) for s in ("reduced", "paper")
+    )
+    assert h1_error(reduced, u) < 1.15 * h1_error(paper, u)
+    assert 0.7 < reduced.estimator / paper.estimator < 1.4
+
+
+@pytest.mark.parametrize(("dim", "levels"), [(2, (0, 2, 4)), (3, (0, 1))])
+def test_the_ultra_weak_test_spaces_are_stable(dim, levels):
+    problem = qols.EllipticProblem(warped(dim, 4 - dim), dirichlet={side(0, 0): 0.0})
+    for times in levels:
+        functional = problem.refined(times).least_squares(1, 0.5, "ultra-weak")
+        constants = qols.inf_sup(functional, reduce=dim == 3, extra_degree=1)
+        assert sorted(constants) == ["balance", "constitutive"]
+        assert min(constants.values()) > 0.4
 
 
 @pytest.mark.parallel

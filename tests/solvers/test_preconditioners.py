@@ -1,11 +1,9 @@
 """The parts of the preconditioner: Gram matrices, coarse spaces, and their composition."""
 
-from petsc4py import PETSc
-
 import numpy as np
 import pytest
 import ufl
-from helpers import WORLD, box, norm, warped
+from helpers import WORLD, box, norm, scattered, side, warped
 
 import qols_fenicsx as qols
 from qols_fenicsx.domains.domain import labelled_of
@@ -13,8 +11,10 @@ from qols_fenicsx.forms.compiling import compile_form
 from qols_fenicsx.least_squares.discretisation import Discretisation
 from qols_fenicsx.least_squares.functional import terms_of
 from qols_fenicsx.mesh.ancestry import coarsenings
+from qols_fenicsx.parallel import summed, total
 from qols_fenicsx.petsc import Workspace
-from qols_fenicsx.solvers import cholesky, composition, tolerance
+from qols_fenicsx.solvers import cholesky, tolerance
+from qols_fenicsx.solvers.krylov import Krylov
 from qols_fenicsx.spaces.blocks import Block
 from qols_fenicsx.spaces.norms import CurlSeminorm
 
@@ -77,22 +77,49 @@ def test_coarse_spaces_hold_the_coordinates(dim, times):
     assert WORLD.allreduce(len(x)) < space.dofmap.index_map.size_global / 8
 
 
+def slivered(kind, dim):
+    domain = qols.Domain(scattered(dim, seed=dim, inside=150 if dim == 2 else 40))
+    domain = domain.refined(2) if dim == 2 else domain
+    held = {side(0, 0): (0.0,) * dim}
+    if kind == "stokes":
+        return qols.StokesProblem(domain, velocity=held, outflow=0.0)
+    if kind == "elasticity":
+        return qols.ElasticityProblem(domain, young=1.0, poisson=0.4, displacement=held)
+    return qols.EllipticProblem(domain, dirichlet={side(0, 0): 0.0})
+
+
 @pytest.mark.parallel
-@pytest.mark.parametrize(("example", "times"), [("mixed_corner", 6), ("fichera", 2)])
-def test_the_preconditioner_is_symmetric(workspace, multigrid, example, times):
-    functional = getattr(qols.examples, example)().refined(times).least_squares(2, 1.0)
-    system = Discretisation(terms_of(functional), workspace, True, True, {}).system
-    part, ksp = composition.of_all(system, []), workspace.keep(PETSc.KSP().create(WORLD))
-    ksp.setOptionsPrefix(workspace.prefix)
-    ksp.setOperators(part.matrix)
-    part.precondition(ksp)
-    rng = np.random.default_rng(WORLD.rank)
-    x, y, px, py = (
-        workspace.vector(rng.normal(size=part.matrix.getLocalSize()[0])) for _ in range(4)
+@pytest.mark.parametrize(
+    ("kind", "dim", "degree", "reduce"),
+    [
+        *(("mild", dim, degree, degree > 1) for dim in (2, 3) for degree in (1, 2, 3)),
+        ("mild-weak", 3, 2, True),
+        ("stokes", 2, 2, True),
+        ("elasticity", 3, 2, True),
+    ],
+)
+def test_preconditioners_are_symmetric_and_definite(
+    workspace, multigrid, kind, dim, degree, reduce
+):
+    problem = slivered(kind, dim)
+    functional = problem.least_squares(degree, 1.0, *([kind] if "mild" in kind else []))
+    system = Discretisation(terms_of(functional), workspace, True, reduce, {}).system
+    krylov = Krylov(system, "minres")
+    size = len(krylov.positions)
+    # A Krylov space finds the extreme eigenvalues, and so any negative one.
+    basis, images = [], []
+    vector = np.random.default_rng(WORLD.rank).normal(size=size)
+    scale = (
+        np.concatenate([system.diagonal(name) for name in system.fields])[krylov.positions] ** 0.5
     )
-    workspace.keep(ksp.getPC()).apply(x, px)
-    workspace.keep(ksp.getPC()).apply(y, py)
-    assert abs(x.dot(py) - y.dot(px)) < 1e-10 * np.sqrt(x.dot(px) * y.dot(py))
+    for _ in range(40):
+        for earlier in 2 * basis:
+            vector = vector - total(WORLD, earlier @ vector) * earlier
+        basis.append(vector / np.sqrt(total(WORLD, vector @ vector)))
+        images.append(vector := scale * krylov.precondition(scale * basis[-1]))
+    matrix = summed(WORLD, np.array(basis) @ np.array(images).T)
+    assert np.abs(matrix - matrix.T).max() < 1e-8 * np.abs(matrix).max()
+    assert np.linalg.eigvalsh(matrix).min() > 0
 
 
 @pytest.fixture
@@ -111,6 +138,7 @@ def test_iterations_stay_flat_under_uniform_and_graded_refinement(large, dim, de
         solution, direct = (
             qols.solve(problem, degree=degree, solver=solver) for solver in ("minres", "direct")
         )
+        assert solution.history[0].solver == "minres"
         assert 8 < solution.iterations <= 18
         assert solution.estimator == pytest.approx(direct.estimator, rel=1e-6)
 

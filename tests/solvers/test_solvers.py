@@ -31,6 +31,7 @@ from qols_fenicsx.petsc import Workspace
 def test_multigrid_blocks(multigrid, example, times, keywords, most):
     problem = getattr(qols.examples, example)().refined(times)
     solution, direct = (qols.solve(problem, solver=s, **keywords) for s in ("minres", "direct"))
+    assert solution.history[0].solver == "minres"
     assert 8 < solution.iterations <= most
     assert solution.estimator == pytest.approx(direct.estimator, rel=1e-6)
 
