@@ -88,7 +88,7 @@ def measured(work: Callable[[], dict]) -> dict:
     """The work's figures, with wall and CPU seconds, seconds by phase and peak memory."""
 
     def phases() -> dict[str, float]:
-        if "qols_fenicsx.solver" not in sys.modules:
+        if "qols_fenicsx.problems" not in sys.modules:
             return {}
         from dolfinx.common import Timer, timing
 
@@ -100,7 +100,7 @@ def measured(work: Callable[[], dict]) -> dict:
     before, wall, cpu = phases(), time.perf_counter(), time.process_time()
     figures = work()
     figures |= {"wall": time.perf_counter() - wall, "cpu": time.process_time() - cpu}
-    figures |= {phase: total - before[phase] for phase, total in phases().items()}
+    figures |= {phase: total - before.get(phase, 0) for phase, total in phases().items()}
     return figures | {"peak MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024}
 
 

@@ -16,10 +16,13 @@ from qols_fenicsx.spaces.blocks import Block
 from qols_fenicsx.spaces.bubbles import BubbleBlock, bubbles
 from qols_fenicsx.spaces.hierarchical import HierarchicalBlock, raviart_thomas
 from qols_fenicsx.spaces.norms import H1Norm, HdivNorm, StrainNorm, scalar_weights, tempered
+from qols_fenicsx.spaces.shapes import has_flat_cells
 
 # Much of a bubble's energy lies in the core, where the residual is near zero. Counting only this
 # share of it brings the estimator to that of the paper's spaces.
 _BUBBLE_SCALE = 0.6
+# The share of a residual that bubbles see falls with the root of the cells' aspect ratio.
+_TOO_FLAT = 40.0
 
 
 class VolumeNorm(DualNorm):
@@ -41,7 +44,7 @@ class VolumeNorm(DualNorm):
             )
             self._add(name, block, residual.shape)
         else:
-            core = residual.core if reduce else None
+            core = residual.core if reduce and not has_flat_cells(labelled, _TOO_FLAT) else None
             is_coupled = isinstance(norm, StrainNorm)
             element = ("P", core or degree, residual.shape) if is_coupled else ("P", core or degree)
             block = Block(workspace, labelled, labelled.space(element), norm, clamped)

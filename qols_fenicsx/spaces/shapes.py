@@ -12,7 +12,7 @@ from qols_fenicsx.parallel import total
 _FLAT = 8.0
 _MANY = 0.02
 
-_known: WeakKeyDictionary[LabelledMesh, bool] = WeakKeyDictionary()
+_ratios: WeakKeyDictionary[LabelledMesh, np.ndarray] = WeakKeyDictionary()
 
 
 def heights(labelled: LabelledMesh) -> np.ndarray:
@@ -23,9 +23,8 @@ def heights(labelled: LabelledMesh) -> np.ndarray:
     return (volumes / np.linalg.norm(normals, axis=0)).T
 
 
-def has_flat_cells(labelled: LabelledMesh) -> bool:
-    """Whether many cells are flat, as in a thin wall or a boundary layer."""
-    if labelled not in _known:
-        is_flat = diameters(labelled.mesh) > _FLAT * heights(labelled).min(axis=1)
-        _known[labelled] = total(labelled.comm, is_flat) > _MANY * labelled.num_cells
-    return _known[labelled]
+def has_flat_cells(labelled: LabelledMesh, ratio: float = _FLAT) -> bool:
+    """Whether many cells are this flat, as in a thin wall or a boundary layer."""
+    if labelled not in _ratios:
+        _ratios[labelled] = diameters(labelled.mesh) / heights(labelled).min(axis=1)
+    return total(labelled.comm, _ratios[labelled] > ratio) > _MANY * labelled.num_cells

@@ -48,11 +48,18 @@ def test_the_papers_test_spaces_are_uniformly_stable(formulation):
 
 
 @pytest.mark.parametrize(
-    ("dim", "degree", "formulation"),
-    [(2, 1, "mild"), (2, 3, "mild"), (2, 2, "mild-weak"), (3, 1, "mild"), (3, 2, "second-order")],
+    ("dim", "degree", "formulation", "seed"),
+    [
+        (2, 1, "mild", 5),
+        (2, 3, "mild", 5),
+        (2, 2, "mild-weak", 3),
+        (2, 2, "mild-weak", 5),  # This mesh has cells of aspect ratio 270.
+        (3, 1, "mild", 5),
+        (3, 2, "second-order", 5),
+    ],
 )
-def test_the_reduced_test_spaces_are_stable_on_unstructured_meshes(dim, degree, formulation):
-    domain = qols.Domain(scattered(dim, seed=5))
+def test_the_reduced_test_spaces_are_stable_on_unstructured_meshes(dim, degree, formulation, seed):
+    domain = qols.Domain(scattered(dim, seed=seed))
     problem = qols.EllipticProblem(domain, dirichlet={side(0, 0): 0.0, side(1, 1): 0.0})
     coarse, fine = (
         qols.inf_sup(refined.least_squares(degree, 0.5, formulation), reduce=True, extra_degree=1)

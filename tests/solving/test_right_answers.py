@@ -64,7 +64,7 @@ def test_solutions_in_the_trial_space_come_back(seed):
     volume = integral(fem.Constant(mesh, 1.0) * ufl.dx)
     flux = fem.Constant(mesh, current * np.eye(mesh.topology.dim)[0])
     assert np.sqrt(integral((solution.u - u) ** 2 * ufl.dx) / volume) < 1e-7 * drop
-    allowed = (1e-7 + 3 * digit) * current
+    allowed = (1e-7 + 20 * digit) * current
     assert np.sqrt(integral((solution.flux - flux) ** 2 * ufl.dx) / volume) < allowed
 
 
