@@ -8,6 +8,7 @@ from qols_fenicsx.adaptivity.marking import Estimate
 from qols_fenicsx.certificates.bounds import bound
 from qols_fenicsx.problems.elliptic import EllipticProblem
 from qols_fenicsx.solution import Solution
+from qols_fenicsx.solving.record import Level
 from qols_fenicsx.solving.settings import check_positive
 
 # Without `max_dofs`, a run ends once it has this many trial and test unknowns.
@@ -16,6 +17,11 @@ DEFAULT_CAP = 1_000_000
 _PATIENCE, _LEAST_PATIENCE = 4, 10_000
 # An error counts as grown once it is this many times an earlier one.
 _GROWN = 2.0
+_DRIFT = (
+    "adapt stopped above the tolerance: the goal drifts by more than its error bar, which does not "
+    "shrink. A field does that at a point where it is singular, such as a corner, or a slight kink "
+    "between curved cells. Level {} has the smallest bar and is returned, but cannot be trusted."
+)
 
 
 class Ending(NamedTuple):
@@ -54,11 +60,13 @@ class Stopping:
         if verdict.is_small and verdict.flaw is None:
             return Ending(solution)
         seen = _Seen(solution, verdict.error if self._target.is_certified else solution.estimator)
+        if self._best is not None and _has_drifted(self._best.solution.history, solution.history):
+            return Ending(self._best.solution, _DRIFT.format(self._best.solution.history[-1].level))
         if verdict.is_small:
             self._flawed_since = min(self._flawed_since, solution.dofs)
         reason, is_full = self._obstacle(solution, verdict, estimate), self.room(solution) <= 1
         if reason is None and not is_full:
-            self._remember(seen)
+            self._remember(seen, verdict.flaw is None)
             return None
         # At `max_dofs`, an estimator above `tol` speaks for itself.
         if reason is None and verdict.allowed >= 0 and verdict.name != "estimator":
@@ -69,8 +77,8 @@ class Stopping:
         stop = reason and f"adapt stopped at {_standing(verdict)}: {reason}"
         return Ending(solution, " ".join(filter(None, [stop, setback])) or None)
 
-    def _remember(self, seen: _Seen) -> None:
-        if self._best is None or seen.error <= self._best.error:
+    def _remember(self, seen: _Seen, is_trusted: bool) -> None:
+        if is_trusted and (self._best is None or seen.error <= self._best.error):
             self._best = seen
         if not self._errors or seen.error <= _GROWN * self._errors[-1][1]:
             self._calm = seen
@@ -123,7 +131,7 @@ class Stopping:
         name = "error" if self._target.is_certified else "estimator"
         grown = f"The {name} grew from {earlier[-1].error:.3e} to {last.error:.3e}"
         if not isinstance(problem, EllipticProblem):
-            return solution, f"{grown}: coarser meshes missed data, or round-off was reached."
+            return solution, f"{grown}: coarser meshes missed something, or round-off was reached."
         certificate = bound(problem, solution.u).certificate
         if certificate.relative < 1e-6:
             return solution, None
@@ -135,6 +143,15 @@ class Stopping:
                 level = candidate.history[-1].level
                 return candidate, f"{grown}: {why}. Level {level} is better, and is returned."
         return solution, f"{grown}: {why}."
+
+
+def _has_drifted(best: list[Level], history: list[Level]) -> bool:
+    """Whether three levels after the best one, a goal's bar is no smaller and lies apart."""
+    old, new = best[-1], history[-1]
+    if old.value is None or old.error is None or new.value is None or new.error is None:
+        return False
+    is_apart = abs(new.value - old.value) > new.error + old.error
+    return is_apart and new.error >= old.error and len(history) >= len(best) + 3
 
 
 def _standing(verdict: Verdict) -> str:

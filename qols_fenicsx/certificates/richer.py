@@ -58,7 +58,7 @@ class Richer:
 
         Two readings can agree by chance. So the bar also counts how they differ near a point,
         and the product of the two relative energy errors, which cannot cancel. Where Dirichlet data
-        jump, no mesh lowers the energy error, but a goal feels it less the smaller the cells are.
+        jump, no mesh lowers the energy error, but a goal feels it in proportion to the cells' size.
         """
         comm, factor = self._labelled.comm, 1 + 1 / (1 - self._left)
         around = np.abs(richer.nearby - given.nearby).max(axis=1)
@@ -66,8 +66,8 @@ class Richer:
         squares, error = self.squares, self.error
         if jumps:
             sizes = diameters(self._labelled.mesh)
-            squares = squares * (sizes / largest(comm, sizes)) ** 2
-            error = _MARGIN * float(np.sqrt(total(comm, squares)))
+            squares = squares * sizes / largest(comm, sizes)
+            error *= float(np.sqrt(total(comm, squares) / (total(comm, self.squares) or 1)))
         relative = min(error / self.norm, 1) if self.norm else 0
         far = factor * abs(richer.value - given.value)
         far += richer.scale * (self._left * relative**2 + 1e-12)

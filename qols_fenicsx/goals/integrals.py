@@ -153,13 +153,14 @@ class Force(Goal):
             Part(np.setdiff1d(held, sides), -hat * traction),
             Part(np.setdiff1d(sliding, sides), -hat * push),
         )
-        form = (
-            problem.reaction(fields, hat * along) + BoundaryField(labelled.mesh, direct).integral()
+        forms = (
+            problem.reaction(fields, hat * along),
+            BoundaryField(labelled.mesh, direct).integral(),
         )
         force = []
         for axis in np.eye(labelled.dim):
             along.value[:] = axis
-            force.append(-_assembled(form, u))
+            force.append(-sum(_assembled(form, u) for form in forms))
         return Reading(float(np.dot(force, self.direction)), float(np.linalg.norm(force)))
 
 
