@@ -23,7 +23,7 @@ def summary(solution: qols.Solution) -> dict:
         "unknowns": last.dofs,
         "iterations": last.iterations,
         "solver": last.solver,
-        "estimator": last.estimator,
+        "eta": last.estimator,
     }
 
 

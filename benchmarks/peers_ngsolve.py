@@ -135,21 +135,26 @@ def adaptive_galerkin(error: float, *, fraction: float = 0.1) -> dict[str, Any]:
 
 
 def adaptive_fichera(error: float, *, fraction: float = 0.1) -> dict[str, Any]:
-    """The same for u = r^½ on a cube less one octant, from the 42 tetrahedra of `qols.examples`."""
+    """The same with CG and multigrid, for u = r^½ on the Fichera corner of `qols.examples`."""
     ng.SetNumThreads(1)
     mesh, seconds, levels = _fichera_mesh(), defaultdict(float), 0
     x = ng.CF((ng.x, ng.y, ng.z))
     exact, gradient = (x * x) ** 0.25, 0.5 * (x * x) ** -0.75 * x
+    space = ng.H1(mesh, order=2, dirichlet=".*", autoupdate=True)
+    v, w = space.TnT()
+    a, u = (
+        ng.BilinearForm(grad(v) * grad(w) * dx, symmetric=True),
+        ng.GridFunction(space, autoupdate=True),
+    )
+    f = ng.LinearForm(gradient.Compile() * grad(w) * dx(bonus_intorder=2))
+    cycle = ng.Preconditioner(a, "multigrid")
     while True:
         with _phase(seconds, "assemble"):
-            space = ng.H1(mesh, order=2, dirichlet=".*")
-            v, w = space.TnT()
-            a = ng.BilinearForm(grad(v) * grad(w) * dx, symmetric=True).Assemble()
-            f = ng.LinearForm(gradient.Compile() * grad(w) * dx(bonus_intorder=2)).Assemble()
-            u = ng.GridFunction(space)
+            a.Assemble()
+            f.Assemble()
             u.Set(exact, ng.BND, dual=True)
         with _phase(seconds, "solve"):
-            inverse = a.mat.Inverse(space.FreeDofs(), inverse="sparsecholesky")
+            inverse = ng.CGSolver(a.mat, cycle.mat, precision=1e-6, printrates=False)
             u.vec.data += inverse * (f.vec - a.mat * u.vec).Evaluate()
         with _phase(seconds, "estimate"):
             flux = ng.GridFunction(ng.HDiv(mesh, order=1))

@@ -27,6 +27,12 @@ STIFF_UP_TO = {2: 3_000_000, 3: 40_000}
 _MUMPS_FROM = {2: 10_000, 3: 3_000}
 HAS_MUMPS = PETSc.Sys.hasExternalPackage("mumps")
 _MINIMUM_FILL_ORDERING = 2
+# A matrix of two definite blocks has an LDLᵀ factorisation in any order, without pivoting.
+QUASI_DEFINITE = {
+    "mat_mumps_icntl_7": _MINIMUM_FILL_ORDERING,
+    "mat_mumps_icntl_12": 1,
+    "mat_mumps_cntl_1": 0,
+}
 
 
 def suits(block: Block) -> bool:
@@ -62,7 +68,9 @@ def _is_affordable(block: Block) -> bool:
 
 def options(block: Block, size: int) -> dict[str, object]:
     """The options that factorise a matrix of this size on the block's mesh."""
-    if HAS_MUMPS and size > _MUMPS_FROM[block.labelled.dim]:
+    # PETSc's own factors are slower to make but quicker to apply, which wins on one rank in 2D.
+    is_alone = block.labelled.dim == 2 and block.workspace.comm.size == 1
+    if HAS_MUMPS and size > _MUMPS_FROM[block.labelled.dim] * (3 if is_alone else 1):
         return {
             "pc_type": "cholesky",
             "pc_factor_mat_solver_type": "mumps",

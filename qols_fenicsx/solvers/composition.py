@@ -67,7 +67,8 @@ def _with_stiff_rows(system: SaddlePoint, name: str, pivot: PETSc.Mat) -> Part:
     def precondition(ksp: PETSc.KSP) -> None:
         entries = system.entries | {(name, name): workspace.scaled(pivot, -1)}
         whole = dataclasses.replace(system, entries=entries)
-        solve = factorised(whole, [*system.stiff, name], f"{ksp.getOptionsPrefix()}stiff_")
+        workspace.set_defaults(prefix := f"{ksp.getOptionsPrefix()}stiff_", cholesky.QUASI_DEFINITE)
+        solve = factorised(whole, [*system.stiff, name], prefix)
         use_function(
             ksp, workspace, lambda b: -solve(np.pad(b, (before, 0)))[before : before + size]
         )

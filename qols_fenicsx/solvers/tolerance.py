@@ -9,6 +9,7 @@ import numpy as np
 # thousand times its residual is then still a hundredth of the estimator.
 _RTOL = 1e-8
 _SHARE = 1e-5
+_QUICK = 50
 # A relative residual this small is accepted where round-off keeps it above `rtol`.
 _ROUND_OFF = 1e-6
 # Corrections that stall within this factor of the solution's own rounding error have ended.
@@ -77,7 +78,11 @@ class Tolerance:
 
     def next_target(self, step: Progress) -> float:
         """The residual that the next step aims at, or zero if none is needed."""
+        # A first step that was quick shows that the residual is near the error.
+        is_quick = step.number == 0 and 0 < step.iterations <= _QUICK
         wanted = min(self._rtol * step.initial, _SHARE * step.estimator)
+        if is_quick and step.residual <= min(2 * self._rtol * step.initial, 1e-3 * step.estimator):
+            return 0
         if step.residual <= 2 * wanted or step.is_at_round_off:
             return 0
         return max(wanted, step.round_off)
