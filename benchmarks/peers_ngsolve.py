@@ -154,7 +154,7 @@ def adaptive_fichera(error: float, *, fraction: float = 0.1) -> dict[str, Any]:
             f.Assemble()
             u.Set(exact, ng.BND, dual=True)
         with _phase(seconds, "solve"):
-            inverse = ng.CGSolver(a.mat, cycle.mat, precision=1e-6, printrates=False)
+            inverse = ng.CGSolver(a.mat, cycle.mat, tol=1e-6, printrates=False)
             u.vec.data += inverse * (f.vec - a.mat * u.vec).Evaluate()
         with _phase(seconds, "estimate"):
             flux = ng.GridFunction(ng.HDiv(mesh, order=1))

@@ -29,7 +29,8 @@ comm = MPI.COMM_WORLD
 # ## The formulation
 #
 # The balance of forces is measured in the dual of the energy |∇v|² + |v|²/k, the divergence in L2,
-# and the velocity on the boundary in H^½.
+# and the velocity on the boundary in H^½. The term u/k needs test functions with a bubble for each
+# moment of u on a cell, which have the degree of u plus d + 1.
 
 
 class Brinkman(qols.Problem):
@@ -60,7 +61,7 @@ class Brinkman(qols.Problem):
             return div(u) * q * dx - mismatch.map(lambda gap: dot(gap, n) * q).integral()
 
         ls.dual_residual(
-            "momentum", momentum, degree + d - 1, energy, shape=(d,), vanishes_on=self.velocity
+            "momentum", momentum, degree + d + 1, energy, shape=(d,), vanishes_on=self.velocity
         )
         ls.l2_residual(div(u))
         ls.dual_residual("mass", mass, 1, darcy.smooth)

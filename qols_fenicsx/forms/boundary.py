@@ -29,7 +29,7 @@ class Part(NamedTuple):
         return 0.5 if self.is_interior else 1.0
 
 
-class _Subdomains(list):
+class Subdomains(list):
     """Integration entities by subdomain number. Unlike mesh tags, they may overlap."""
 
     def ufl_id(self) -> int:
@@ -65,7 +65,7 @@ class BoundaryField:
     def integral(self) -> ufl.Form:
         """The integral over all parts, as a form."""
         width = self.mesh.topology.dim + 1
-        entities = _Subdomains(
+        entities = Subdomains(
             (i, np.column_stack(np.divmod(part.sides, width)).astype(np.int32).ravel())
             for i, part in enumerate(self.parts)
         )
@@ -78,3 +78,17 @@ class BoundaryField:
 
     def __bool__(self) -> bool:
         return bool(self.parts)
+
+
+def joined(form: ufl.Form) -> ufl.Form:
+    """A form with the integrals of several fields, renumbered to share one list of subdomains."""
+    sources = [integral.subdomain_data() for integral in form.integrals()]
+    if len({id(source) for source in sources if isinstance(source, Subdomains)}) < 2:
+        return form
+    entities, integrals = Subdomains(), []
+    for integral, source in zip(form.integrals(), sources, strict=True):
+        if isinstance(source, Subdomains):
+            entities.append((len(entities), source[integral.subdomain_id()][1]))
+            integral = integral.reconstruct(subdomain_id=entities[-1][0], subdomain_data=entities)
+        integrals.append(integral)
+    return ufl.Form(integrals)

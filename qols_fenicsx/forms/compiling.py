@@ -17,6 +17,7 @@ from ufl.algorithms.analysis import extract_constants
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from qols_fenicsx.forms import kernels
+from qols_fenicsx.forms.boundary import joined
 from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.native import native
 from qols_fenicsx.parallel import anywhere
@@ -73,7 +74,7 @@ def compile_form(
     """
     if form.empty():
         return None
-    mesh = form.ufl_domain().ufl_cargo()
+    form, mesh = joined(form), form.ufl_domain().ufl_cargo()
     coefficients, constants = form.coefficients(), form.constants()
     key = f"{form.signature()} {quadrature} {[c in polynomials for c in coefficients]}"
     if anywhere(mesh.comm, key not in _kernels):
