@@ -6,6 +6,7 @@ from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import beta
 from ufl import inner
 
 from qols_fenicsx.forms.boundary import BoundaryField
@@ -17,9 +18,11 @@ from qols_fenicsx.parallel import anywhere, largest, total_count
 # Data that the solution's degree does not hold are interpolated with so many degrees more.
 _SPARE_DEGREES = 2
 # By dimension: the steps along an edge at which data are sampled, on many sides and on few.
-_STEPS = {2: (64, 512), 3: (16, 48)}
+_STEPS = {2: (64, 512), 3: (24, 48)}
 _FEW_SIDES = {2: 100, 3: 300}
 _NOISE = 1e-11
+# What interpolation leaves oscillates, so its extension may fade quickly: with this power.
+_POWER = 8
 
 
 class Conforming(NamedTuple):
@@ -75,8 +78,10 @@ def conforming(
     rest = data - at.value(u)
     rest[np.abs(rest).max(axis=1) <= noise / 1000] = 0
     slope, sparse, height = _extended(at, rest, steps).T
-    # Halving the step raises a jump's slope by √2, and leaves that of smooth data as it is.
-    is_steep = anywhere(comm, (slope > 1.35 * sparse) & (height > 1e5 * noise))
+    # Halving the step halves the largest rise of smooth data, but not that of a jump.
+    rises = [np.ptp(_corners(data, dim - 1, steps, n), axis=1).max(axis=1) for n in (1, 2)]
+    is_sudden = rises[0] > np.maximum(0.8 * rises[1], 1e5 * noise)
+    is_steep = anywhere(comm, is_sudden & (slope > 1.15 * sparse)[at.cells])
     doubt = 4 * np.abs(slope - sparse)
     return Conforming(u, slope + doubt, doubt, height, jump > noise, is_steep)
 
@@ -158,26 +163,33 @@ def _lattice(dim: int, steps: int) -> Rule:
     return Rule(grid / steps, np.full(len(grid), 1 / len(grid)))
 
 
+def _corners(
+    values: np.ndarray, dim: int, steps: int, stride: int, vertices: tuple[int, ...] = ()
+) -> np.ndarray:
+    """The lattice's values as (sides, corner, small simplex), on the sides or on a sub-simplex."""
+    grid, axes = _grid(dim, steps), np.eye(dim + 1, dtype=int)[list(vertices or range(dim + 1))]
+    numbers = np.zeros([steps + 1] * dim, dtype=np.int32)
+    numbers[tuple(grid.T[1:])] = np.arange(len(grid))
+    corners = stride * (_grid(len(axes) - 1, steps // stride - 1) @ axes + axes[:, None])
+    return values[:, numbers[tuple(np.moveaxis(corners, -1, 0)[1:])]]
+
+
 def _cone(values: np.ndarray, dim: int, steps: int, vertices: tuple[int, ...]) -> np.ndarray:
     """The slope, the slope at twice the step, and the height of a sub-simplex's cone extension.
 
-    That is the function of degree one in the sub-simplex's barycentric coordinates that has
-    these values of the lattice on it. Its derivatives are constant along each ray.
+    That is the function which has these values on the sub-simplex, and is homogeneous of degree
+    `_POWER` in its barycentric coordinates. Their sum has a beta distribution on the cell.
     """
-    grid, size = _grid(dim, steps), len(vertices)
-    numbers = np.zeros([steps + 1] * (dim + 1), dtype=np.int32)
-    numbers[tuple(grid.T)] = np.arange(len(grid))
-    slopes = []
+    slopes, size = [], len(vertices)
+    fade = beta(size + 2 * _POWER - 2, dim + 2 - size) / beta(size, dim + 2 - size)
     for stride in (1, 2):
         bases = _grid(size - 1, steps // stride - 1)
-        corners = stride * (bases + np.eye(size, dtype=int)[:, None])
-        corners = corners @ np.eye(dim + 1, dtype=int)[list(vertices)]
-        near = values[:, numbers[tuple(np.moveaxis(corners, -1, 0))]]
+        near = _corners(values, dim, steps, stride, vertices)
         centres = (bases.T + 1 / size) * stride / steps
         along = near - np.sum(centres * near, axis=1, keepdims=True)
-        derivatives = near.mean(axis=1, keepdims=True) + steps / stride * along
-        slopes.append(np.sqrt(np.mean(derivatives**2, axis=2)).sum(axis=1))
-    on = grid[:, vertices].sum(axis=1) == steps
+        derivatives = _POWER * near.mean(axis=1, keepdims=True) + steps / stride * along
+        slopes.append(np.sqrt(fade * np.mean(derivatives**2, axis=2)).sum(axis=1))
+    on = _grid(dim, steps)[:, vertices].sum(axis=1) == steps
     return np.column_stack([*slopes, np.abs(values[:, on]).max(axis=1)])
 
 

@@ -105,6 +105,17 @@ def test_dirichlet_data_that_the_nodes_miss_are_counted(dim):
     assert np.sqrt(waves / 2) <= certificate.error < 30 * np.sqrt(waves / 2)
 
 
+def test_smooth_dirichlet_data_on_many_facets_are_not_taken_for_a_jump():
+    domain = qols.Domain(box(3, 6))
+    x = ufl.SpatialCoordinate(domain.mesh)
+    u = ufl.sin(9 * x[0]) * ufl.exp(-9 * x[1])
+    problem = qols.EllipticProblem(domain, dirichlet=u)
+    near = interpolant(domain.mesh, ("P", 2), lambda y: np.sin(9 * y[0]) * np.exp(-9 * y[1]))
+    certificate = bound(problem, near).certificate
+    assert certificate.guaranteed
+    assert 1 <= certificate.error / true_error(problem, near, u, 8) < 2
+
+
 @pytest.mark.parametrize(
     ("problem", "u", "most"),
     [
