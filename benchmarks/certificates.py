@@ -196,7 +196,7 @@ def battery() -> qols.EllipticProblem:
     )
 
 
-def nist(only: str = "") -> None:
+def nist(only: str | tuple[str, ...] = "") -> None:
     """`adapt(accuracy=1e-2, max_dofs=150_000)`."""
     say("problem", "unknowns", "certified", "true", "guaranteed", "seconds", "warning")
     for name, problem, u in collection():

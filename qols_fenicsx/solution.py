@@ -103,7 +103,7 @@ class Solution:
                 "has what was found before; adapt(problem, resume=path, ...) finds it anew."
             )
         origin = self._origin or Origin.at(self.domain)
-        return Assessment(self.problem, self.fields, self.estimator, self._settings, origin)
+        return Assessment(self.problem, self.fields, self.history[-1], self._settings, origin)
 
     def certify(self) -> Certificate:
         """A bound on the energy error of u, or an estimate where no theorem gives one.

@@ -17,6 +17,7 @@ from qols_fenicsx.goals.goal import Fields, Goal, Reading, check_goal
 from qols_fenicsx.goals.origin import Origin
 from qols_fenicsx.problems.elliptic import EllipticProblem
 from qols_fenicsx.problems.problem import Problem
+from qols_fenicsx.solving.record import Level
 from qols_fenicsx.solving.settings import Settings
 
 _POINT = "the energy does not bound a value at a point"
@@ -29,7 +30,7 @@ class Assessment:
 
     problem: Problem
     fields: Fields
-    estimator: float
+    level: Level
     settings: Settings
     origin: Origin
     _quantities: dict[Goal, Quantity] = field(default_factory=dict)
@@ -41,7 +42,7 @@ class Assessment:
 
     @cached_property
     def _richer(self) -> Richer:
-        return Richer(self.problem, self.settings, self.fields, self.estimator)
+        return Richer(self.problem, self.settings, self.fields, self.level)
 
     @cached_property
     def certificate(self) -> Certificate:
@@ -49,11 +50,11 @@ class Assessment:
         if not isinstance(self.problem, EllipticProblem):
             return self._estimate()
         certificate, is_stable = self._bound
-        if is_stable or np.isinf(certificate.error):
+        if is_stable or not certificate.resolved:
             return certificate
         # A small residual says little, since the problem's stability constant is not known.
         error = max(certificate.error, self._richer.error)
-        if certificate.resolved and self._richer.error > certificate.norm / 2:
+        if self._richer.error > certificate.norm / 2:
             certificate = replace(certificate, reason=_UNSETTLED, resolved=False)
         return replace(certificate, error=error, indicators=blended(error, certificate.indicators))
 

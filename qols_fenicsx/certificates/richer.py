@@ -17,7 +17,8 @@ from qols_fenicsx.mesh.labelled import diameters
 from qols_fenicsx.parallel import largest, total
 from qols_fenicsx.problems.elliptic import EllipticProblem
 from qols_fenicsx.problems.problem import Problem, functional_of
-from qols_fenicsx.solving.operators import Operators
+from qols_fenicsx.solving.operators import Experience, Operators
+from qols_fenicsx.solving.record import Level
 from qols_fenicsx.solving.settings import Settings
 from qols_fenicsx.spaces.norms import H1Norm
 
@@ -39,14 +40,15 @@ class Richer:
         error: The estimate of its energy error.
     """
 
-    def __init__(self, problem: Problem, settings: Settings, fields: Fields, estimator: float):
-        operators = Operators(problem, dataclasses.replace(settings, degree=settings.degree + 1))
+    def __init__(self, problem: Problem, settings: Settings, fields: Fields, level: Level):
+        richer = dataclasses.replace(settings, degree=settings.degree + 1)
+        operators = Operators(problem, richer, Experience(was_slow=level.solver == "direct"))
         try:
             result = operators.solve()
         finally:
             operators.close()
         self.fields, self._labelled = result.fields, labelled_of(problem.domain)
-        left = result.level.estimator / estimator if estimator else 0
+        left = result.level.estimator / level.estimator if level.estimator else 0
         self._left = float(np.clip(left, _LEAST_LEFT, _MOST_LEFT))
         u, comm = fields["u"], self._labelled.comm
         self.squares = _energies(problem, settings, self.fields["u"] - u)
