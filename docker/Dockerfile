@@ -4,13 +4,16 @@
 #   docker run --rm --user "$(id -u):$(id -g)" -v "$PWD/results:/home/qols/results" qols
 FROM debian:13-slim
 
-# Further extras, separated by commas: nn, plot.
-ARG EXTRAS=""
+# The extras beside `binary`, separated by commas: any of cad, nn and plot.
+ARG EXTRAS="cad"
 
-# DOLFINx compiles forms while it runs, so the compiler stays in the image.
+# DOLFINx compiles forms while it runs, so the compiler stays in the image. Gmsh links against
+# graphics libraries even when it draws nothing.
 RUN apt-get update \
     && apt-get install -y --no-install-recommends \
         ca-certificates gcc libc6-dev python3-dev python3-venv \
+        $(case "$EXTRAS" in *cad*) \
+            echo libglu1-mesa libgl1 libgomp1 libxcursor1 libxft2 libxinerama1 ;; esac) \
         $(case "$EXTRAS" in *plot*) echo libegl1 libgl1-mesa-dri ;; esac) \
     && rm -rf /var/lib/apt/lists/*
 
