@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from dolfinx import fem
 
-from qols_fenicsx.certificates.bounds import JUMPS
+from qols_fenicsx.certificates.bounds import JUMPS, ROUGH
 from qols_fenicsx.certificates.probing import UNSEEN, unseen
 from qols_fenicsx.certificates.results import Certificate, Quantity, blended
 from qols_fenicsx.goals.goal import Goal, check_goal
@@ -16,6 +16,8 @@ from qols_fenicsx.solving.settings import check_positive
 
 # An estimator is confirmed by a bound of up to this many times the tolerance.
 CONFIRMS = 2.0
+# After so many levels, a mesh has followed what its estimator sees.
+_ADAPTED = 3
 
 
 class Verdict(NamedTuple):
@@ -97,6 +99,10 @@ class Target:
         verdict = self._verdict(name, certificate, certificate.norm)
         if self.accuracy is not None:
             return verdict
+        # Rough data are no surprise to an estimator that has refined for them, and agrees.
+        agrees = certificate.error <= CONFIRMS * solution.estimator
+        if verdict.flaw == ROUGH and agrees and len(history) > _ADAPTED:
+            verdict = verdict._replace(flaw=None)
         # The method gains only where its own residuals are, so these keep half of the say.
         size = certificate.error if certificate.error < math.inf else solution.estimator
         both = blended(size, certificate.indicators, solution.indicators)

@@ -69,10 +69,8 @@ class Stopping:
             self._remember(seen, verdict.flaw is None)
             return None
         # At `max_dofs`, an estimator above `tol` speaks for itself.
-        if reason is None and verdict.allowed >= 0 and verdict.name != "estimator":
+        if reason is None and (verdict.flaw or (verdict.allowed >= 0 and verdict.size is not None)):
             reason = "it reached max_dofs" + (f", and {verdict.flaw}." if verdict.flaw else ".")
-        elif reason is None and verdict.flaw:
-            reason = f"it reached max_dofs, and {verdict.flaw}."
         solution, setback = self._reviewed(seen)
         stop = reason and f"adapt stopped at {_standing(verdict)}: {reason}"
         return Ending(solution, " ".join(filter(None, [stop, setback])) or None)

@@ -43,29 +43,15 @@ class Adjoint(NamedTuple):
 
 def adjoint_of(problem: EllipticProblem, goal: Functional) -> Adjoint:
     """The adjoint of a goal, which has either a `trace` or an `outflow`."""
-    mesh, facets = problem.domain.mesh, goal.trace | goal.outflow
+    mesh = problem.domain.mesh
     zero, n = Constant(mesh, np.float64(0)), ufl.FacetNormal(mesh)
     dirichlet, neumann, robin, inflow, known = (list[Part]() for _ in range(5))
 
-    def split(field: BoundaryField) -> list[tuple[Part, Expr, Expr]]:
-        """The field's parts, cut where the goal ends, with its trace and outflow on each."""
-        pieces = []
-        for part in field.parts:
-            rest = part._replace(sides=np.setdiff1d(part.sides, facets.sides))
-            pieces.append((rest, None, None))
-            for sides, value, is_interior in facets.parts:
-                within = part._replace(sides=np.intersect1d(part.sides, sides))
-                if is_interior == part.is_interior:
-                    pieces.append(
-                        (within, value, None) if goal.trace else (within, None, part.share * value)
-                    )
-        return [piece for piece in pieces if anywhere(mesh.comm, len(piece[0].sides) > 0)]
-
-    for part, trace, outflow in split(problem.dirichlet):
+    for part, trace, outflow in _split(problem.dirichlet, goal):
         dirichlet.append(part._replace(value=zero if outflow is None else -outflow))
         if trace is not None:
             known.append(part._replace(value=trace * part.value))
-    for part, trace, outflow in split(problem.neumann | problem.robin):
+    for part, trace, outflow in _split(problem.neumann | problem.robin, goal):
         alpha, h = part.value if part.value.ufl_shape else (None, part.value)
         if outflow is not None:
             known.append(part._replace(value=outflow * h))
@@ -93,6 +79,18 @@ def adjoint_of(problem: EllipticProblem, goal: Functional) -> Adjoint:
             adjoint.reaction = reaction - expand_derivatives(ufl.div(b))
     loads, is_alike = Loads(adjoint.source, None, terms), b is None and not free
     return Adjoint(adjoint, loads, BoundaryField(mesh, tuple(known)), is_alike)
+
+
+def _split(field: BoundaryField, goal: Functional) -> list[tuple[Part, Expr, Expr]]:
+    """A condition's parts, cut where the goal ends, with its trace and its outflow on each."""
+    facets, pieces = goal.trace | goal.outflow, []
+    for part in field.parts:
+        pieces.append((part._replace(sides=np.setdiff1d(part.sides, facets.sides)), None, None))
+        for sides, value, _ in (p for p in facets.parts if p.is_interior == part.is_interior):
+            # A condition on interior facets already speaks of the sum over both sides.
+            terms = (value, None) if goal.trace else (None, part.share * value)
+            pieces.append((part._replace(sides=np.intersect1d(part.sides, sides)), *terms))
+    return [piece for piece in pieces if anywhere(field.mesh.comm, len(piece[0].sides) > 0)]
 
 
 def _without_means(problem: EllipticProblem, weight: Expr | None, trace: BoundaryField) -> Expr:

@@ -18,7 +18,7 @@ from qols_fenicsx.certificates.bounds import (
 from qols_fenicsx.certificates.coercivity import coercivity
 from qols_fenicsx.certificates.conforming import has_jumps
 from qols_fenicsx.certificates.relaxing import relaxed
-from qols_fenicsx.certificates.residual import CAUTION, ROUND_OFF, Energy, Loads, Residual
+from qols_fenicsx.certificates.residual import CAUTION, ROUND_OFF, Energy, Loads, Residual, Sizes
 from qols_fenicsx.certificates.results import Quantity, shares
 from qols_fenicsx.domains.domain import labelled_of
 from qols_fenicsx.forms.boundary import BoundaryField
@@ -26,10 +26,11 @@ from qols_fenicsx.forms.frames import Frames
 from qols_fenicsx.forms.points import Cover, Points, dot, times
 from qols_fenicsx.goals.goal import Functional
 from qols_fenicsx.parallel import summed, total
-from qols_fenicsx.problems.elliptic import EllipticProblem
+from qols_fenicsx.problems.elliptic import EllipticProblem, floating_pieces
 from qols_fenicsx.solving.settings import Settings
 
 _SHARED = "the energy does not bound a flux through facets that touch other Dirichlet facets"
+_ADRIFT = "the solver misses the reaction or Robin term that fixes the level of u"
 
 
 def enclose(
@@ -52,9 +53,11 @@ def enclose(
         theta, reason = coercivity(energy)
         if reason := reason or imbalance(primal):
             return reason
+        if np.any(energy.balance.floats != floating_pieces(problem)):
+            return _ADRIFT
         z, held = admissible(frames, adjoint.problem, solved(problem, adjoint, settings))
         dual = Residual(energy, adjoint.loads, relaxed(energy, z, held.u), None)
-        sizes = primal.sizes, dual.sizes
+        sizes = [primal.sizes, dual.sizes]
     is_symmetric = problem.advection is None
 
     terms, doubts = _terms(primal, dual, adjoint.known, is_symmetric)
@@ -63,38 +66,35 @@ def enclose(
     )
     noise, quadrature = ROUND_OFF * scale, CAUTION * (abs(net) + np.sqrt(scatter))
 
-    def product(with_doubt: bool) -> tuple[float, float]:
-        """A bound on what the correction misses, and the adjoint's bound."""
-        gaps = [norm(energy, s.gap) for s in sizes]
-        bounds = [
-            norm(energy, s.gap + s.oscillation + with_doubt * s.doubt)
-            + with_doubt * norm(energy, s.leftover)
-            for s in sizes
-        ]
-        if not is_symmetric:
-            return bounds[0] * bounds[1] / theta, bounds[1]
-        rests = [
-            norm(energy, s.oscillation + with_doubt * s.doubt)
-            + with_doubt * norm(energy, s.leftover)
-            for s in sizes
-        ]
-        return (gaps[0] + rests[0]) * (gaps[1] + rests[1]) - gaps[0] * gaps[1] / 2, bounds[1]
-
-    (missed, adjoint_bound), tail = product(True), remainder(energy, near)
-    beside = _effect(dual, tail, near.height)
-    boundary = total(energy.comm, beside) + adjoint_bound * response(
-        energy, theta, tail, near.height
-    )
-    error = missed + boundary + quadrature + noise
-    is_rough = missed - product(False)[0] + quadrature > 2 * MOST_DOUBT * error + 100 * noise
+    missed, adjoint_bound = _product(energy, sizes, theta, is_symmetric)
+    certain = [s._replace(doubt=0 * s.doubt, leftover=0 * s.leftover) for s in sizes]
+    doubt = missed - _product(energy, certain, theta, is_symmetric)[0] + quadrature
+    tail = remainder(energy, near)
+    beside, reach = _effect(dual, tail, near.height), response(energy, theta, tail, near.height)
+    boundary = total(energy.comm, beside) + adjoint_bound * reach
+    error = float(missed + boundary + quadrature + noise)
+    # Both factors of the product may have their share of doubt.
+    flaw = ROUGH if doubt > 2 * MOST_DOUBT * error + 100 * noise else None
 
     parts = [(missed / 2, (s.gap + s.oscillation + s.doubt) ** 2 + s.leftover**2) for s in sizes]
     parts += [(boundary, beside), (quadrature, np.abs(doubts))]
     local = sum(size * part / (total(energy.comm, part) or 1) for size, part in parts)
     indicators = shares(frames.labelled, error, local)
-    return Quantity(
-        float(value), float(error), indicators, ROUGH if is_rough else None, not is_rough
-    )
+    return Quantity(float(value), error, indicators, flaw, flaw is None)
+
+
+def _product(
+    energy: Energy, sizes: list[Sizes], theta: float, is_symmetric: bool
+) -> tuple[float, float]:
+    """A bound on what the corrected value misses, and the bound on the adjoint's residual."""
+    gaps, rests, bounds = [], [], []
+    for gap, oscillation, doubt, leftover in sizes:
+        gaps.append(norm(energy, gap))
+        rests.append(norm(energy, oscillation + doubt) + norm(energy, leftover))
+        bounds.append(norm(energy, gap + oscillation + doubt) + norm(energy, leftover))
+    if not is_symmetric:
+        return bounds[0] * bounds[1] / theta, bounds[1]
+    return (gaps[0] + rests[0]) * (gaps[1] + rests[1]) - gaps[0] * gaps[1] / 2, bounds[1]
 
 
 def _terms(
@@ -107,13 +107,14 @@ def _terms(
         parts = [
             dual.given(at, where) * at.value(primal.u),
             primal.load(at, where) * at.value(dual.u),
-            primal.given(at, where) * at.value(dual.u),
         ]
         if not at.on_sides:
             parts.append(-dot(primal.flux(at), at.gradient(dual.u)))
-        value = sum(at.mean(part) for i, part in enumerate(parts) if i != 2)
+        value = sum(at.mean(part) for part in parts)
         if is_symmetric:
             value += primal.pairing(dual, at, where) / 2
+        # The load is itself a difference, whose terms set its round-off.
+        parts.append(primal.given(at, where) * at.value(dual.u))
         return np.column_stack([value, sum(at.mean(np.abs(part)) for part in parts)])
 
     halved = BoundaryField(

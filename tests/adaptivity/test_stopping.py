@@ -83,6 +83,17 @@ def test_dirichlet_data_that_jump_have_no_accuracy():
     assert solution.certify().error == np.inf
 
 
+def test_a_flux_at_a_singular_point_drifts_and_says_so():
+    # The corner's angle is 3% above π, so that the gradient grows like r^-0.03.
+    mesh = box(2, 2)
+    x, y, _ = mesh.geometry.x.T
+    y -= 0.1 * (1 - y) * np.maximum(x - 0.5, 0)
+    problem = qols.EllipticProblem(qols.Domain(mesh), source=1.0, dirichlet=0.0)
+    goal = qols.goals.point((0.5, 0), "flux", 1)
+    with pytest.warns(RuntimeWarning, match="drifts"):
+        qols.adapt(problem, goal=goal, accuracy=1e-4, degree=2, max_dofs=30_000)
+
+
 @pytest.mark.parametrize(("order", "accuracy", "count"), [(1, 3e-3, 1), (1, 0.5, 0), (3, 3e-3, 0)])
 def test_flat_facets_get_one_warning(order, accuracy, count):
     problem = qols.EllipticProblem(shell(2, 0.5, order), dirichlet={"inner": 1.0, "outer": 0.0})

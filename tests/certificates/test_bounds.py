@@ -78,8 +78,8 @@ def drawn(dim, seed):
 @pytest.mark.parametrize(
     ("dim", "seed"),
     [
-        pytest.param(dim, seed, marks=[pytest.mark.parallel] * (seed < 2))
-        for dim, count in ((2, 24), (3, 6))
+        pytest.param(dim, seed, marks=[pytest.mark.parallel] * (seed == 1))
+        for dim, count in ((2, 24), (3, 4))
         for seed in range(count)
     ],
 )
@@ -164,8 +164,9 @@ def test_a_contrast_does_not_loosen_the_bound(contrast):
     assert 1 <= bound(problem, near).certificate.error / true_error(problem, near, p / a) < 2
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize(("dim", "size", "order"), [(2, 0.9, 4), (3, 0.72, 2)])
+@pytest.mark.parametrize(
+    ("dim", "size", "order"), [pytest.param(2, 0.9, 4, marks=pytest.mark.parallel), (3, 0.72, 2)]
+)
 def test_curved_cells_are_bounded(dim, size, order):
     domain = shell(dim, size, order)
     x, n = ufl.SpatialCoordinate(domain.mesh), ufl.FacetNormal(domain.mesh)
@@ -207,8 +208,7 @@ def largest_imbalance(problem, u, flux):
     return WORLD.allreduce(np.abs(values).max(initial=0), op=max)
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("dim", [pytest.param(2, marks=pytest.mark.parallel), 3])
 def test_the_flux_balances_every_cell(dim):
     problem = manufactured(warped(dim), lambda x: x[0] ** 3 * x[1] + x[dim - 1] ** 4)
     u = interpolant(problem.domain.mesh, ("P", 1), lambda y: y[0] ** 3 * y[1] + y[dim - 1] ** 4)

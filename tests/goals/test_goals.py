@@ -49,8 +49,9 @@ def test_nafems_t4():
     assert "point" in solution.measure(goal).reason
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize(("dim", "speed"), [(2, None), (2, 4.0), (3, None)])
+@pytest.mark.parametrize(
+    ("dim", "speed"), [pytest.param(2, None, marks=pytest.mark.parallel), (2, 4.0), (3, None)]
+)
 def test_every_goal_on_every_kind_of_facet(dim, speed):
     domain = warped(dim, 4 if dim == 2 else 2)
     x, n = ufl.SpatialCoordinate(domain.mesh), ufl.FacetNormal(domain.mesh)
@@ -99,7 +100,6 @@ def test_dirichlet_data_that_jump_leave_an_estimate():
     assert solution.measure(goals.mean()).relative <= 1e-2
 
 
-@pytest.mark.parallel
 def test_what_enters_a_log_normal_medium_leaves_it():
     domain = qols.Domain(box(2, 8))
     space = fem.functionspace(domain.mesh, ("DG", 0))
@@ -164,7 +164,6 @@ def test_keys_and_weights_mean_on_every_level_what_they_meant_on_the_first():
     assert solution.measure(partly).value == pytest.approx(5 / 24)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("goal", "error", "message"),
     [
