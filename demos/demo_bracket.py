@@ -13,7 +13,7 @@ import qols_fenicsx as qols
 parser = argparse.ArgumentParser(
     description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
 )
-parser.add_argument("--accuracy", type=float, default=1e-2, help="relative (default: 1e-2)")
+parser.add_argument("--accuracy", type=float, default=0.1, help="relative (default: 0.1)")
 parser.add_argument("--output", type=Path, default="results", help="the folder (default: results)")
 args = parser.parse_args()
 

@@ -23,11 +23,19 @@ class Residual(NamedTuple):
 
 
 class Linear(Protocol):
-    """What the iterative and the direct solvers have in common."""
+    """What the iterative and the direct solvers have in common.
+
+    Attributes:
+        name: The value of `solver` that it stands for.
+        iterations: The iterations spent so far.
+        own_rtol: The "ksp_rtol" among the user's options, or zero.
+        watcher: Gets the number of each iteration, its relative residual and the one wanted.
+    """
 
     name: str
     iterations: int
     own_rtol: float
+    watcher: Callable[[int, float, float], None] | None
 
     def residual(self, b: np.ndarray, x: np.ndarray) -> Residual:
         """The residual of `x`, given the right-hand side that is left at its trial part."""

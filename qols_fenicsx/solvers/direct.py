@@ -1,6 +1,7 @@
 """The direct solver: MUMPS on the whole saddle point."""
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
@@ -19,6 +20,7 @@ class Direct:
     """
 
     name, iterations, own_rtol = "direct", 0, 0.0
+    watcher: Callable[[int, float, float], None] | None = None
 
     def __init__(self, system: SaddlePoint):
         if not cholesky.HAS_MUMPS:

@@ -1,5 +1,7 @@
 """The iterative solvers: MINRES on the saddle point, and CG on its Schur complement."""
 
+from collections.abc import Callable
+
 from petsc4py import PETSc
 
 import numpy as np
@@ -22,12 +24,11 @@ class Krylov:
     preconditioner may then stand for an inverse.
 
     Attributes:
-        name: "minres" or "cg".
-        iterations: The iterations spent so far.
         is_patient: Whether a slow iteration goes on.
-        own_rtol: The "ksp_rtol" among the user's options, or zero.
         positions: Where the unknowns that are left lie in a vector of the whole system.
     """
+
+    watcher: Callable[[int, float, float], None] | None = None
 
     def __init__(self, system: SaddlePoint, name: str, is_patient: bool = True):
         self.name, self.iterations, self.is_patient = name, 0, is_patient
@@ -56,6 +57,7 @@ class Krylov:
         if name == "cg":
             self._ksp.setNormType(PETSc.KSP.NormType.NATURAL)
         norm.precondition(self._ksp)
+        self._ksp.setMonitor(self._report)
         self.own_rtol, _, _, self._most = self._ksp.getTolerances()
         self._solve = workspace.applying(self._ksp.solve, size, size)
         self.precondition = workspace.applying(workspace.keep(self._ksp.getPC()).apply, size, size)
@@ -108,6 +110,10 @@ class Krylov:
         whole = np.zeros(len(residual.vector))
         whole[self.positions] = self._removed(change)
         return whole
+
+    def _report(self, ksp: PETSc.KSP, number: int, residual: float) -> None:
+        if self.watcher is not None:
+            self.watcher(self.iterations + number, residual, ksp.getTolerances()[0])
 
     def _removed(self, values: np.ndarray) -> np.ndarray:
         for name, nullspace in self._system.nullspaces.items():

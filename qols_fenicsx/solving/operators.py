@@ -10,7 +10,6 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
-from dolfinx.common import Timer
 
 from qols_fenicsx.domains.domain import hierarchy_of
 from qols_fenicsx.least_squares.discretisation import Discretisation
@@ -29,6 +28,8 @@ from qols_fenicsx.solvers.saddle_point import ConvergenceError, SaddlePoint
 from qols_fenicsx.solvers.tolerance import Amplification, Relative, Rough, Tolerance
 from qols_fenicsx.solving.record import Level, Result
 from qols_fenicsx.solving.settings import Settings
+from qols_fenicsx.solving.status import Status
+from qols_fenicsx.spaces.blocks import Space
 
 _FINE_FIRST_MESH = 4000
 # Up to this many unknowns, by dimension, the direct solver takes over from a slow iteration.
@@ -69,46 +70,44 @@ class Operators:
             expected: A guess at the estimator.
             loads: A problem to solve instead, with the same operator and kinds of conditions.
         """
-        start = time.perf_counter()
+        start, problem = time.perf_counter(), loads or self.problem
         if self._hierarchy is not (hierarchy := hierarchy_of(self.problem.domain)):
             self._hierarchy, self.experience = hierarchy, Experience()
             self.close()
-        if self._workspace is None or self._discrete.assembler.is_stale():
-            self._set_up()
-        problem, iterations = loads or self.problem, 0
-        while True:
-            system, linear = self._discrete.system, self._correct.linear
-            residuals = Residuals(self._discrete, self._terms(loads)) if loads else self._residuals
-            x, iterations = np.zeros(system.size), iterations - linear.iterations
-            for name in system.trials.keys() & (guess or {}).keys():
-                x[system.slices[name]] = (guess or {})[name].x.array[system.trials[name].free]
+        self._status = Status(labelled := hierarchy.labelled)
+        try:
+            if self._workspace is None or self._discrete.assembler.is_stale():
+                self._set_up()
+            iterations = -self._correct.linear.iterations
             try:
-                b, estimator, squares = self._correct(
-                    residuals, x, self._tolerance(fraction, expected)
-                )
-                break
-            except NotFiniteError:
-                problem.check()
-                raise
+                found = self._minimise(loads, guess or {}, fraction, expected)
             except ConvergenceError:
-                if not self._may_switch(system, linear.name):
+                if not self._may_switch(self._discrete.system, self._correct.linear.name):
                     raise
-            finally:
-                iterations += linear.iterations
-            # The norms, from which the preconditioner is made, are too far from the operator.
-            self.experience.was_slow = True
-            self._set_up()
+                # The norms, from which the preconditioner is made, are too far from the operator.
+                iterations += self._correct.linear.iterations
+                self.experience.was_slow = True
+                self._set_up()
+                found = self._minimise(loads, guess or {}, fraction, expected)
+        except NotFiniteError:
+            problem.check()
+            raise
+        finally:
+            self._status.erase()
+        (fields, estimator, squares), system, linear = (
+            found,
+            self._discrete.system,
+            self._correct.linear,
+        )
         if unused := system.workspace.unused_options():
             warnings.warn(f"PETSc did not use the petsc_options {unused}.", stacklevel=3)
 
-        labelled = self._hierarchy.labelled
-        with Timer("qols estimator"):
-            indicators = labelled.cellwise(np.sqrt(squares + residuals.dual_indicators(x, b)))
-        indicators.name, fields = "indicators", residuals.fields(x)
         fields |= problem.derived(fields)
-        dofs = sum(block.global_size for block in system.trials.values())
+        indicators = labelled.cellwise(np.sqrt(squares))
+        indicators.name = "indicators"
+        dofs, iterations = _size(system.trials), iterations + linear.iterations
         seconds = from_first(labelled.comm, time.perf_counter() - start)
-        figures = dofs, _size(system) - dofs, estimator, iterations, seconds, linear.name
+        figures = dofs, _size(system.fields) - dofs, estimator, iterations, seconds, linear.name
         meshes = {name: test.mesh for name, test in self._discrete.test_meshes.items()}
         return Result(fields, indicators, meshes, Level(0, labelled.num_cells, *figures))
 
@@ -124,9 +123,27 @@ class Operators:
             self._workspace.withdraw_options()
             _released.append(self)
 
+    def _minimise(
+        self,
+        loads: Problem | None,
+        guess: Mapping[str, fem.Function],
+        fraction: float | None,
+        expected: float,
+    ) -> tuple[dict[str, fem.Function], float, np.ndarray]:
+        """The unknowns, the estimator and the squared indicators."""
+        system = self._discrete.system
+        residuals = Residuals(self._discrete, self._terms(loads)) if loads else self._residuals
+        x = np.zeros(system.size)
+        for name in system.trials.keys() & guess.keys():
+            x[system.slices[name]] = guess[name].x.array[system.trials[name].free]
+        self._correct.linear.watcher = self._status.iteration
+        b, estimator, squares = self._correct(residuals, x, self._tolerance(fraction, expected))
+        with self._status.phase("estimator"):
+            return residuals.fields(x), estimator, squares + residuals.dual_indicators(x, b)
+
     def _terms(self, problem: Problem) -> Terms:
         s = self.settings
-        with Timer("qols norms"):
+        with self._status.phase("norms"):
             return terms_of(functional_of(problem, s.degree, s.length_scale, s.formulation))
 
     def _set_up(self) -> None:
@@ -139,11 +156,11 @@ class Operators:
         reduce = settings.test_spaces == "reduced" or (settings.test_spaces == "auto" and pays)
         workspace = Workspace(first.comm, settings.petsc_options)
         try:
-            with Timer("qols assembly"):
+            with self._status.phase("assembly"):
                 earlier = self.experience.test_meshes
                 self._discrete = Discretisation(terms, workspace, coarsen, reduce, earlier)
                 self._residuals = Residuals(self._discrete, terms)
-            with Timer("qols preconditioner"):
+            with self._status.phase("preconditioner"):
                 system = self._discrete.system
                 self._correct = Corrector(system, self._linear_solver(system))
         except Exception:
@@ -171,7 +188,10 @@ class Operators:
 
     def _may_switch(self, system: SaddlePoint, solver: str) -> bool:
         """Whether the direct solver may take over. A user who tunes the iteration keeps it."""
-        fits = cholesky.HAS_MUMPS and _size(system) <= _DIRECT_UP_TO[self._hierarchy.labelled.dim]
+        fits = (
+            cholesky.HAS_MUMPS
+            and _size(system.fields) <= _DIRECT_UP_TO[self._hierarchy.labelled.dim]
+        )
         is_free = not self.settings.petsc_options and (self.settings.rtol or 1) >= 1e-15
         return solver != "direct" and fits and is_free
 
@@ -183,12 +203,12 @@ class Operators:
             return Relative(rtol)
         if not fraction:
             return Tolerance()
-        size = sum(block.global_size for block in self._discrete.system.trials.values())
+        size = _size(self._discrete.system.trials)
         return Rough(fraction, expected, size, self.experience.amplification)
 
 
-def _size(system: SaddlePoint) -> int:
-    return sum(block.global_size for block in system.fields.values())
+def _size(spaces: Mapping[str, Space]) -> int:
+    return sum(space.global_size for space in spaces.values())
 
 
 _released: list[Operators] = []
