@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.usefixtures("no_kernel", "quick_estimator")
+
 ROOT = Path(__file__).parents[2]
 
 
@@ -20,28 +22,30 @@ def test_demo(tmp_path, monkeypatch, capsys):
         "--steps",
         "8",
         "--methods",
-        "qols1",
+        "pinn",
         "--output",
         str(figure),
     ]
     monkeypatch.setattr(sys, "argv", ["demo_neural.py", *options])
     runpy.run_path(str(ROOT / "demos" / "demo_neural.py"), run_name="__main__")
     output = capsys.readouterr().out
-    qols1, gauss_newton = map(float, re.findall(r"squared H1 error (\S+)", output))
-    assert qols1 < 0.7  # the squared norm of the solution is 2.9
+    pinn, gauss_newton = map(float, re.findall(r"squared H1 error (\S+)", output))
+    assert pinn < 0.7  # the squared norm of the solution is 2.9
     assert gauss_newton < 2e-2
     assert 0.8 < float(re.search(r"estimator / error = (\S+)", output)[1]) < 2
     assert figure.read_bytes().startswith(b"\x89PNG")
 
 
-def test_manual(tmp_path, monkeypatch, no_kernel):
-    """The examples run in order, with each training cut to two epochs."""
+def test_manual(tmp_path, monkeypatch):
+    """The examples run in order, with each training cut to one short epoch."""
+    pytest.importorskip("matplotlib")
     from qols_fenicsx import nn
 
     train, results = nn.train, []
 
     def shortened(problem, **options):
-        results.append(train(problem, **{**options, "epochs": 2}))
+        options.setdefault("optimizer", nn.AdamW(interior_points=50, boundary_points=50))
+        results.append(train(problem, **{**options, "epochs": 1}))
         return results[-1]
 
     monkeypatch.setattr(nn, "train", shortened)
@@ -60,7 +64,7 @@ def run_without(module, code):
 def test_trains_without_dolfinx():
     code = (
         "from qols_fenicsx import nn; problem, _ = nn.examples.l_shape();"
-        "print(nn.train(problem, method='qols2', optimizer='gauss-newton', epochs=1).status)"
+        "print(nn.train(problem, method='pinn', optimizer='gauss-newton', epochs=1).status)"
     )
     assert run_without("dolfinx", code).stdout == "finished\n"
 

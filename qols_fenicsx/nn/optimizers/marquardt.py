@@ -37,6 +37,7 @@ class GaussNewton:
 
     Attributes:
         points: Interior points in the first steps. Their number grows when progress slows.
+            Outside the plane, each kind of boundary gets as many.
         max_points: The most that it grows to.
         corner_inputs: Give the default network r^½ and x r^-½ about each singular corner and
             edge as extra inputs. Ignored for pinn, which does worse with them.

@@ -70,7 +70,7 @@ def _call(function: Callable[[Any], Any], points: Tensor) -> Any:
             values = function(points.clone())
     except _WRONG_KIND as error:
         try:
-            return function(points.detach().numpy())
+            return function(points.detach().numpy().copy())
         except _WRONG_KIND as other:
             error.add_note(f"It failed on a NumPy array of the points too: {other!r}")
         raise
@@ -78,7 +78,7 @@ def _call(function: Callable[[Any], Any], points: Tensor) -> Any:
         return values
     # NumPy takes tensors, but not always as it would arrays: a mask of one entry is an index.
     try:
-        return function(points.detach().numpy())
+        return function(points.detach().numpy().copy())
     except _WRONG_KIND:
         return values
 

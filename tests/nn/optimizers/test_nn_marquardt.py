@@ -9,6 +9,8 @@ from qols_fenicsx.nn.geometry.shape import shape_of
 from qols_fenicsx.nn.quadrature.rules import Cells
 from qols_fenicsx.nn.residuals import boundary_space
 
+pytestmark = pytest.mark.usefixtures("quick_estimator")
+
 SQUARE = [(-1, -1), (1, -1), (1, 1), (-1, 1)]
 QUICK = nn.GaussNewton(points=300)
 

@@ -36,8 +36,8 @@ def in_place(x):
 )
 def test_a_numpy_function_gives_what_it_gives_on_an_array(function, count):
     x = torch.linspace(0.1, 0.9, 2 * count, dtype=torch.float64).reshape(count, 2)
-    expected = function(x.numpy().copy())
-    assert evaluate(function, "source", x).numpy() == pytest.approx(expected, rel=1e-14)
+    found = evaluate(function, "source", x).numpy()
+    assert found == pytest.approx(function(x.numpy()), rel=1e-14)
 
 
 def test_training_is_the_same_in_numpy_and_in_torch():

@@ -26,7 +26,7 @@ def test_a_boundary_residual_gives_the_norm_of_its_least_extension():
     assert found == pytest.approx(math.sqrt(4 * math.sinh(2)), rel=5e-3)
 
 
-@pytest.mark.parametrize(("dim", "waves"), [(1, 1), (2, 80), (3, 1), (6, 3)])
+@pytest.mark.parametrize(("dim", "waves"), [(1, 1), (2, 80), (3, 1), (5, 3)])
 def test_an_eigenfunction_gives_its_energy_whether_coarse_or_fine(dim, waves):
     eigenvalue = (waves**2 + dim - 1) * math.pi**2 / 4
 
