@@ -3,10 +3,11 @@
 Each run is saved in the output folder as it goes, and is resumed from there if you start again.
 
     python benchmarks/neural_paper.py --output runs
-    python benchmarks/neural_paper.py --output runs --rules --epochs 1000 --methods qols1 pinn
+    python benchmarks/neural_paper.py --output runs --methods qols1 --set nodes=3 weight_decay=0
 """
 
 import argparse
+import ast
 import statistics
 from pathlib import Path
 
@@ -15,15 +16,23 @@ import torch
 from qols_fenicsx import nn
 
 
-def run(method: str, integration: str, args: argparse.Namespace) -> nn.Result:
-    problem, exact = nn.examples.l_shape(boxes=args.rules)
-    path = args.output / f"{'boxes' if args.rules else 'polygon'}-{method}-{integration}.pt"
+def monte_carlo_epoch(problem: nn.Problem, method: str) -> float:
+    """The CPU time of an epoch with the other rule, once the kernel is compiled."""
+    history = nn.train(problem, method=method, epochs=41).history
+    return (history[-1].cpu_seconds - history[0].cpu_seconds) / 40
+
+
+def run(method: str, args: argparse.Namespace) -> nn.Result:
+    problem, exact = nn.examples.l_shape(boxes=args.integration == "adaptive")
+    path = args.output / f"{'-'.join([method, args.integration, *args.set])}.pt"
+    changes = {name: ast.literal_eval(text) for name, text in (s.split("=") for s in args.set)}
     result = nn.train(
         problem,
         method=method,
-        optimizer=nn.AdamW(integration=integration),
+        optimizer=nn.AdamW(integration=args.integration, **changes),
         epochs=args.epochs,
         exact=exact,
+        error_every=100,
         checkpoint=path,
         resume=path if path.exists() else None,
     )
@@ -32,10 +41,10 @@ def run(method: str, integration: str, args: argparse.Namespace) -> nn.Result:
     last = result.history[-1]
     errors = [r.error**2 for r in result.history if r.error is not None]
     late = statistics.median(errors[-max(len(errors) // 10, 1) :])
+    cost = last.cpu_seconds / last.epoch / monte_carlo_epoch(problem, method)
     print(
-        f"| {method} | {integration} | {last.epoch} | {errors[-1]:.1e} | {late:.1e} "
-        f"| {min(errors):.1e} | {result.estimator / last.error:.2f} "
-        f"| {last.cpu_seconds:.0f} | {last.seconds:.0f} |",
+        f"| {method} | {last.epoch} | {errors[-1]:.1e} | {late:.1e} | {min(errors):.1e} "
+        f"| {result.estimator / last.error:.2f} | {last.cpu_seconds:.0f} | {cost:.2f} |",
         flush=True,
     )
     return result
@@ -61,18 +70,17 @@ def main() -> None:
     parser.add_argument("--output", type=Path, required=True, help="folder for the checkpoints")
     parser.add_argument("--methods", nargs="+", choices=nn.METHODS, default=nn.METHODS)
     parser.add_argument("--epochs", type=int, default=15_000)
-    parser.add_argument("--rules", action="store_true", help="compare the two integration rules")
+    parser.add_argument("--integration", choices=["adaptive", "monte-carlo"], default="adaptive")
+    parser.add_argument("--set", nargs="+", default=[], help="settings of nn.AdamW, as NAME=VALUE")
     parser.add_argument("--figure", type=Path, help="where to draw error against epoch")
     args = parser.parse_args()
     args.output.mkdir(parents=True, exist_ok=True)
     torch.set_num_threads(1)
 
     print("Squared H1 errors: the last, the median over the last tenth of the run, and the least.")
-    print("| method | rule | epochs | last | median | least | estimator/error | CPU s | wall s |")
-    results = {}
-    for method in args.methods:
-        for rule in ["monte-carlo", "adaptive"] if args.rules else ["monte-carlo"]:
-            results[f"{method}, {rule}" if args.rules else method] = run(method, rule, args)
+    print("The cost is that of an epoch, over that of an epoch with Monte Carlo integration.")
+    print("| method | epochs | last | median | least | estimator/error | CPU s | cost |")
+    results = {method: run(method, args) for method in args.methods}
     if args.figure:
         draw(results, args.figure)
 
