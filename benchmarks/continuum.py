@@ -1,4 +1,4 @@
-"""The accuracy and the iterations of flows and solids: `python benchmarks/continuum.py [PART...]`."""
+"""Accuracy and iterations of flows and solids: `python benchmarks/continuum.py [PART...]`."""
 
 import sys
 from typing import Any
@@ -56,7 +56,9 @@ def solids() -> None:
         solution = qols.adapt(cases.cook(*data), max_dofs=30_000, progress=False)
         found, level = solution.evaluate([[48, 52]])[0, 1], qols.solve(solution.problem).history[0]
         print(
-            f"Cook: {found:.5f} for {value}, {level.dofs:,} unknowns, {level.iterations} by {level.solver}"
+            f"Cook: {found:.5f} for {value}, {level.dofs:,} unknowns,",
+            level.iterations,
+            level.solver,
         )
     for poisson in 0.3, 0.5:
         history = qols.adapt(
@@ -72,7 +74,9 @@ def solids() -> None:
         solution, rich = (qols.solve(beam, degree=degree) for degree in (2, 4))
         error = _root(beam.strain_energy(solution.u - rich.u))
         print(
-            f"cantilever: effectivity {solution.estimator / error:.2f}, {solution.iterations} iterations"
+            f"cantilever: effectivity {solution.estimator / error:.2f},",
+            solution.iterations,
+            "iterations",
         )
 
 

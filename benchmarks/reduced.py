@@ -28,6 +28,7 @@ for name, size in ("finned", 0.7), ("housing", 0.6), ("manifold", 0.6):
             print(
                 f"{name}, {kind}, {formulation}, degree {degree}: "
                 f"error ratio {errors[0] / errors[1]:.3f}, "
-                f"effectivity {ours.estimator / errors[0]:.2f} for {paper.estimator / errors[1]:.2f}",
+                f"effectivity {ours.estimator / errors[0]:.2f} "
+                f"for {paper.estimator / errors[1]:.2f}",
                 flush=True,
             )
