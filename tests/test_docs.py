@@ -9,7 +9,8 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+README = ROOT / "README.md"
+PAGES = [README, *sorted((ROOT / "docs").glob("*.md"))]
 FENCED = re.compile(r"^```(\w*)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
 
 
@@ -38,15 +39,39 @@ def leads_somewhere(page, link):
     return target.exists() and (not anchor or target.suffix != ".md" or anchor in anchors(target))
 
 
-# The neural page needs torch, which the finite element tests do without.
+# The neural pages need torch, which the finite element tests do without.
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if p.name != "neural.md" and examples(p)], ids=lambda p: p.name
+    "page",
+    [p for p in PAGES if p != README and not p.name.startswith("neural") and examples(p)],
+    ids=lambda p: p.name,
 )
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     for example in examples(page):
         exec(compile(example, page, "exec"), namespace)
+
+
+def test_the_readme_example_encloses_what_the_readme_prints(monkeypatch, capsys):
+    """It is run to a tenth of its accuracy, which the first mesh gives."""
+    try:
+        import gmsh  # noqa: F401
+    except (ImportError, OSError) as error:
+        pytest.skip(f"Gmsh does not load: {error}")
+    monkeypatch.chdir(ROOT)
+    (example,) = examples(README)
+    exec(compile(example.replace("accuracy=1e-4", "accuracy=1e-3"), README, "exec"), {})
+    (value, error), (shown, shown_error) = (
+        map(float, re.search(r"^(\S+) ± (\S+) \(guaranteed\)$", text, re.MULTILINE).groups())
+        for text in (capsys.readouterr().out, README.read_text(encoding="utf-8"))
+    )
+    assert abs(value - shown) + shown_error <= error <= 1e-3 * value
+
+
+def test_the_index_has_every_page_and_the_gallery_every_demo():
+    index, gallery = (prose(ROOT / "docs" / name) for name in ("index.md", "gallery.md"))
+    assert [p.name for p in PAGES if p.stem != "index" and f"{p.name})" not in index] == []
+    assert [p.name for p in ROOT.glob("demos/demo_*.py") if f"{p.name})" not in gallery] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)

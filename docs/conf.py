@@ -1,0 +1,71 @@
+"""Sphinx's settings. The pages are plain Markdown, and what only the site needs is added here."""
+
+import importlib.util
+import re
+import sys
+import tomllib
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+sys.path.insert(0, str(ROOT))
+
+project = "qols_fenicsx"
+author = copyright = "The qols_fenicsx developers"
+release = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["version"]
+
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+myst_heading_anchors = 4
+highlight_language = "none"  # Indented blocks are formulas.
+smartquotes = False
+
+html_theme = "furo"
+html_title = f"{project} {release}"
+html_copy_source = False
+html_static_path = ["static"]
+html_css_files = ["site.css"]
+
+default_role = "code"
+autodoc_default_options = {"members": True}
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+autodoc_mock_imports = [name for name in ("torch", "tqdm") if not importlib.util.find_spec(name)]
+napoleon_use_ivar = True
+toc_object_entries_show_parents = "hide"
+
+
+def front_page(contents):
+    """The README, with the lists of index.md as the sidebar."""
+    readme = (ROOT / "README.md").read_text("utf-8")
+    page = re.sub(r"\]\((?![a-z]+:|#)", "](../", readme).replace("](../docs/", "](")
+    for section in contents.split("\n## ")[1:]:
+        caption, entries = section.split("\n", 1)
+        names = "\n".join(re.findall(r"\]\((\S+)\.(?:md|rst)\)", entries))
+        page += f"\n```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{names}\n```\n"
+    return page
+
+
+def with_listings(gallery):
+    """The gallery, with each demo's code in place of the link to it."""
+    listing = (
+        "<details><summary><code>\\1</code></summary>\n\n"
+        "```{literalinclude} \\2\n:language: python\n```\n\n</details>"
+    )
+    return re.sub(r"^\[(demo_\w+\.py)\]\((\S+)\)$", listing, gallery, flags=re.MULTILINE)
+
+
+def extend_page(app, name, source):
+    if name == "index":
+        app.env.note_dependency(ROOT / "README.md")
+        source[0] = front_page(source[0])
+    elif name == "gallery":
+        source[0] = with_listings(source[0])
+
+
+def escape_bars(app, what, name, obj, options, lines):
+    """In a docstring, |x| is an absolute value and not a substitution."""
+    lines[:] = [re.sub(r"(`[^`]*`)|\|", lambda m: m[1] or r"\|", line) for line in lines]
+
+
+def setup(app):
+    app.connect("source-read", extend_page)
+    app.connect("autodoc-process-docstring", escape_bars)
