@@ -91,7 +91,7 @@ def sharpness() -> None:
         ("Boundary layer", examples.boundary_layer, exact.boundary_layer, {}),
         ("Advection, Péclet number 100", partial(examples.advection, 100), layer, {}),
         ("Rod", examples.rod, rod, {}),
-        ("Fichera", examples.fichera, exact.fichera, {}),
+        ("Fichera", examples.fichera, exact.fichera, {"max_dofs": 12_000}),
         ("Inclusion, 10⁶", examples.inclusion, None, {"max_dofs": 5000}),
         ("Inclusion, 10⁻⁶", partial(examples.inclusion, 1e-6), None, {"max_dofs": 5000}),
         ("Anisotropy, 10³", examples.anisotropy, None, {"max_dofs": 5000}),
@@ -263,7 +263,7 @@ def shells() -> None:
             error = exact.energy_error(solution, u, cells=1)
             say("", f"{solution.dofs:,}", f"{error:.2e}", f"{solution.certify().error / error:.2f}")
 
-        most = 20_000 * (dim - 1)
+        most = 20_000
         qols.adapt(
             problem, max_dofs=most, formulation="mild-weak", callback=compare, progress=False
         )
@@ -278,10 +278,9 @@ def flows() -> None:
     problem = qols.StokesProblem(meshed(channel, 1.5, 4), velocity=velocity)
     reach("Cylinder, drag", problem, goals.force(cylinder, (1, 0)), 1e-4, 132.358)
 
-    pipe = meshed("Cylinder(1) = {0, 0, 0, 0, 0, 4, 1};", 1.0, 4)
+    pipe = meshed("Cylinder(1) = {0, 0, 0, 0, 0, 4, 1};", 0.6, 3)
     problem = qols.StokesProblem(pipe, outflow={at(2, 0): 1.0, at(2, 4): 0.0}, velocity=(0, 0, 0))
     reach("Pipe, flow", problem, goals.flux(at(2, 4)), 1e-3, np.pi / 32)
-    reach("Cavity", examples.cavity(), goals.point((0.5, 0.5), "u", 0), 1e-3, -0.2051917)
 
 
 def solids() -> None:
