@@ -16,7 +16,6 @@ release = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_heading_anchors = 4
 highlight_language = "none"  # Indented blocks are formulas.
-smartquotes = False
 
 html_theme = "furo"
 html_title = f"{project} {release}"
@@ -66,6 +65,11 @@ def escape_bars(app, what, name, obj, options, lines):
     lines[:] = [re.sub(r"(`[^`]*`)|\|", lambda m: m[1] or r"\|", line) for line in lines]
 
 
+def hide_private_arguments(app, what, name, obj, options, signature, returns):
+    return signature and re.sub(r", _\w+=.*\)$", ")", signature), returns
+
+
 def setup(app):
+    app.connect("autodoc-process-signature", hide_private_arguments)
     app.connect("source-read", extend_page)
     app.connect("autodoc-process-docstring", escape_bars)

@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+import qols_fenicsx as qols
+
 ROOT = Path(__file__).parents[1]
 README = ROOT / "README.md"
 PAGES = [README, *sorted((ROOT / "docs").glob("*.md"))]
@@ -72,6 +74,12 @@ def test_the_index_has_every_page_and_the_gallery_every_demo():
     index, gallery = (prose(ROOT / "docs" / name) for name in ("index.md", "gallery.md"))
     assert [p.name for p in PAGES if p.stem != "index" and f"{p.name})" not in index] == []
     assert [p.name for p in ROOT.glob("demos/demo_*.py") if f"{p.name})" not in gallery] == []
+
+
+def test_the_reference_has_every_public_name():
+    text = "".join(p.read_text(encoding="utf-8") for p in ROOT.glob("docs/reference/*.rst"))
+    documented = re.findall(r"^\.\. auto\w+:: (?:qols_fenicsx\.)?(\w+)$", text, re.MULTILINE)
+    assert set(qols.__all__) - set(documented) == set()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
