@@ -1,6 +1,5 @@
 """Sphinx's settings. The pages are plain Markdown, and what only the site needs is added here."""
 
-import importlib.util
 import re
 import sys
 import tomllib
@@ -27,7 +26,6 @@ default_role = "code"
 autodoc_default_options = {"members": True}
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
-autodoc_mock_imports = [name for name in ("torch", "tqdm") if not importlib.util.find_spec(name)]
 napoleon_use_ivar = True
 toc_object_entries_show_parents = "hide"
 
