@@ -25,6 +25,7 @@ html_css_files = ["site.css"]
 default_role = "code"
 autodoc_default_options = {"members": True}
 autodoc_member_order = "bysource"
+autodoc_preserve_defaults = True
 autodoc_typehints = "none"
 napoleon_use_ivar = True
 toc_object_entries_show_parents = "hide"
@@ -63,6 +64,12 @@ def escape_bars(app, what, name, obj, options, lines):
     lines[:] = [re.sub(r"(`[^`]*`)|\|", lambda m: m[1] or r"\|", line) for line in lines]
 
 
+def keep_colons(app, what, name, obj, options, lines):
+    """Napoleon would take what a property's docstring says before a colon for its type."""
+    if what == "property" and lines:
+        lines[:1] = ["\\ ", "", lines[0]]
+
+
 def hide_private_arguments(app, what, name, obj, options, signature, returns):
     return signature and re.sub(r", _\w+=.*\)$", ")", signature), returns
 
@@ -71,3 +78,4 @@ def setup(app):
     app.connect("autodoc-process-signature", hide_private_arguments)
     app.connect("source-read", extend_page)
     app.connect("autodoc-process-docstring", escape_bars)
+    app.connect("autodoc-process-docstring", keep_colons, priority=400)
