@@ -17,7 +17,8 @@ parser.add_argument("--accuracy", type=float, default=0.1, help="relative (defau
 parser.add_argument("--output", type=Path, default="results", help="the folder (default: results)")
 args = parser.parse_args()
 
-domain = qols.read_mesh(Path(__file__).parent / "meshes" / "bracket.geo")
+# With cells of the same order as u, a part that merely turns has no stress at all.
+domain = qols.read_mesh(Path(__file__).parent / "meshes" / "bracket.geo", order=2)
 load, area = 2000.0, 2 * np.pi * 9 * 10
 problem = qols.ElasticityProblem(
     domain,
