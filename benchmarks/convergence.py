@@ -146,13 +146,14 @@ HARD = {
 
 
 def hard() -> None:
-    """The hard examples with the default settings. Zero iterations: the direct solver took over."""
+    """The hard examples with the default settings."""
     say("problem", "unknowns", "estimator", "rate", "effectivity", "iterations from zero")
     for name, (problem, u) in HARD.items():
         s = adapt(problem(), max_dofs=1e5 if name.startswith("advection") else 3e4)
         effectivity = f"{s.estimator / energy_error(s, u):.2f}"
         row = (f"{s.dofs:,}", f"{s.estimator:.1e}", slope(s.history), effectivity)
-        say(name, *row, qols.solve(s.problem).iterations)
+        last = qols.solve(s.problem).history[0]
+        say(name, *row, last.iterations if last.solver == "minres" else "direct")
 
 
 def front() -> None:

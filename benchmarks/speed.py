@@ -56,8 +56,8 @@ COMPARISONS = {
     ],
     "fichera": [
         ("ngsolve", "adaptive_fichera", 1e-2),
-        ("part", "estimated", "fichera", 2, "mild", 150_000),
-        ("part", "estimated", "fichera", 3, "second-order", 8_000),
+        ("part", "certified", "fichera", 7e-3),
+        ("part", "estimated", "fichera", 3, "second-order", 9_000),
     ],
     "pipe": [("part", "pipe", 0.115, method) for method in ("taylor-hood", "ours")],
     "bracket": [("part", "bracket", 0.3, method) for method in ("galerkin", "ours")],

@@ -138,7 +138,7 @@ class Solution:
         The name of a test space, such as "dirichlet", draws its mesh.
         """
         if what in self.test_meshes:
-            return plotting.plot_mesh(self.test_meshes[what], path)
+            return plotting.plot_mesh(self.test_meshes[what], path, title=what)
         return plotting.plot(self.fields, self.indicators, what, path)
 
 

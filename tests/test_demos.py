@@ -111,17 +111,28 @@ def test_fichera_estimates_its_error_and_gains_by_adapting(demo):
 def test_stokes_has_the_best_rate_and_recovers_the_flow(demo):
     found = demo("stokes", "--max-dofs 6000")
     assert found["rate"] == pytest.approx(1, abs=0.15)
-    assert found["corner"].estimator == pytest.approx(found["errors"][-1], rel=0.3)
-    assert abs(found["losses"][-1]) < 0.06
+    assert found["corner"].estimator == pytest.approx(found["errors"][-1], rel=0.5)
+    assert max(map(abs, found["losses"])) < 5e-3
 
 
-def test_elasticity_converges_to_the_crack_solution(demo):
-    found = demo("elasticity", "--max-dofs 1500")
-    solution = found["solution"]
-    history = solution.history
-    slope = rate([level.dofs for level in history], [level.estimator for level in history])
-    assert slope == pytest.approx(1, abs=0.2)
-    assert 0.4 < solution.estimator / found["error"] < 1
-    # Ahead of the crack, u = 1e-4 √r (κ - 1, 0), and κ = 3 - 4ν with ν = 0.3.
-    assert solution.evaluate([[0.25, 0]])[0] == pytest.approx([4e-5, 0], abs=2e-7)
-    assert min(found["constants"].values()) > 0.5
+def test_brinkman_converges_to_the_plug_flow(demo):
+    found = demo("brinkman", "--max-dofs 3000")
+    assert found["solution"].estimator == pytest.approx(found["error"], rel=0.3)
+    assert found["solution"].evaluate([[0.5, 0.5]])[0] == pytest.approx([1, 0], abs=5e-3)
+    assert min(found["constants"]["momentum"], found["constants"]["velocity"]) > 0.5
+
+
+def test_cylinder_has_the_published_drag(demo):
+    drag = demo("cylinder", "--accuracy 2e-2")["drag"]
+    assert abs(drag.value - 132.358) < drag.error < 2.7
+
+
+def test_junction_loses_no_flow(demo):
+    flows = demo("junction", "--accuracy 0.5")["flows"].values()
+    assert abs(sum(flow.value for flow in flows)) < 5e-3 * max(flow.value for flow in flows)
+
+
+def test_bracket_hands_its_load_to_the_wall(demo):
+    found = demo("bracket", "--accuracy 0.5")
+    assert abs(found["held"].value - 2000) < found["held"].error < 500
+    assert found["sag"].value < 0

@@ -213,7 +213,7 @@ def bisections_left(labelled: LabelledMesh, length: float) -> np.ndarray:
     """How often each cell can be bisected before floating point no longer resolves it."""
     positions = np.abs(cell_points(labelled.mesh)).max(axis=(1, 2))
     # Near the origin the limit is underflow, in the sixth power of the diameter.
-    smallest = np.maximum(1e-13 * positions, 1e-36 * length)
+    smallest = np.maximum(labelled.resolution * positions, 1e-36 * length)
     left = labelled.dim * np.log2(diameters(labelled.mesh) / smallest)
     return np.clip(left, 0, 100).astype(np.int8)
 

@@ -3,8 +3,6 @@
 import warnings
 from functools import cached_property
 
-import numpy as np
-
 from qols_fenicsx.adaptivity.judging import Verdict
 from qols_fenicsx.domains.domain import Domain, labelled_of
 from qols_fenicsx.mesh.faceting import faceting_error
@@ -18,8 +16,7 @@ class ShapeCheck:
 
     @cached_property
     def _error(self) -> float:
-        with np.errstate(invalid="ignore"):  # The two banks of a slit have no hinge.
-            return faceting_error(labelled_of(self._domain), self._domain.cell_tags)
+        return faceting_error(labelled_of(self._domain), self._domain.cell_tags)
 
     def __call__(self, verdict: Verdict) -> None:
         """Warn the caller of `adapt`, if need be."""

@@ -127,6 +127,7 @@ def _on_curves(creases: _Creases, sizes: np.ndarray) -> np.ndarray:
     """Which creases belong to a faceted curve or surface."""
     ratios = sizes[creases.panels].max(axis=1) / sizes[creases.panels].min(axis=1)
     is_gentle = np.abs(creases.angles) < np.where(ratios < 1.01, _GENTLE_IF_REGULAR, _GENTLE)
+    is_gentle &= creases.axes.any(axis=1)  # The two banks of a slit have no axis between them.
     panels, axes, _, _, angles = (column[is_gentle] for column in creases)
 
     def around_panels(values: np.ndarray) -> np.ndarray:

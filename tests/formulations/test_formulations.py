@@ -151,7 +151,7 @@ def test_mild_weak_takes_a_source_outside_l2():
 def test_adaptivity_beats_uniform_refinement_at_the_fichera_corner():
     adaptive, uniform = (
         qols.adapt(qols.examples.fichera(), marking=marking, max_dofs=dofs)
-        for marking, dofs in (("graded", 4000), ("uniform", 12_000))
+        for marking, dofs in (("graded", 9000), ("uniform", 12_000))
     )
     assert adaptive.dofs < uniform.dofs
     exact = qols.examples.exact.fichera
