@@ -1,6 +1,6 @@
 """The error that Gauss-Newton reaches in a given CPU time on one core, in several suites of runs.
 
-OMP_NUM_THREADS=1 python benchmarks/neural_accuracy.py penalties others rough
+OMP_NUM_THREADS=1 python benchmarks/neural_accuracy.py penalties others wide rough
 """
 
 import argparse
@@ -13,12 +13,16 @@ import torch
 from qols_fenicsx import nn
 
 
-def run(name, example, seconds, method="qols2", estimate=True, **settings):
+def run(name, example, seconds, method="qols2", estimate=True, network=None, **settings):
     problem, exact = example
     # Bound the run by CPU time, so that runs compare fairly on a busy machine too.
     with mock.patch("time.perf_counter", time.process_time):
         result = nn.train(
-            problem, method=method, optimizer=nn.GaussNewton(**settings), seconds=seconds
+            problem,
+            method=method,
+            optimizer=nn.GaussNewton(**settings),
+            seconds=seconds,
+            network=network,
         )
     error = nn.h1_error(problem.domain, result.u, exact)
     size = nn.h1_error(problem.domain, lambda x: 0 * exact(x), exact)
@@ -49,6 +53,12 @@ def others():
     run("waves in 10 dimensions", problems.waves(10), 30)
 
 
+def wide():
+    torch.manual_seed(0)
+    network = nn.MLP(10, 1, width=80, layers=1)
+    run("waves in 10 dimensions, one wide layer", problems.waves(10), 30, network=network)
+
+
 def rough():
     run("fixed test space", problems.rough_data(), 10)
     run("adapt_test_space", problems.rough_data(), 10, adapt_test_space=True)
@@ -56,7 +66,7 @@ def rough():
 
 
 def main():
-    suites = {suite.__name__: suite for suite in (penalties, others, rough)}
+    suites = {suite.__name__: suite for suite in (penalties, others, wide, rough)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="+", choices=suites)
     chosen = parser.parse_args().suites
