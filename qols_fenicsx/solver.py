@@ -77,15 +77,16 @@ def solve(
     Args:
         problem: The problem.
         degree: The polynomial degree of u.
-        formulation: For elliptic problems: "mild" (or "mixed"), "mild-weak" (or "mixed-weak"),
-            or "second-order".
+        formulation: For elliptic problems: "mild" (or "mixed"; the default), "mild-weak" (or
+            "mixed-weak"; the default with conditions on interior facets), "second-order" or
+            "ultra-weak". For Stokes: "velocity-pressure" (the default) or "vorticity".
         test_meshes: Where the test spaces of boundary residuals live: on the "coarsened" mesh
             with the same boundary facets, or on the "trial" mesh.
-        test_spaces: Whether the H(div) test space is the "paper"'s, or "reduced" to lowest order
-            away from the boundary. "auto" reduces it on coarsened meshes in 3D, and in 2D if
-            the first mesh has over 4,000 cells.
+        test_spaces: The "paper"'s, or "reduced" to a small global part and local ones. "auto"
+            reduces them in 3D, from a first mesh of over 4,000 triangles, and for flows and solids.
         solver: "minres", "cg" or "direct".
-        rtol: By how much the iterative solvers reduce the preconditioned residual.
+        rtol: By how much the iterative solvers reduce the preconditioned residual. By default
+            that is 1e-8, and on until the algebraic error is small beside the estimator.
         length_scale: The length that weights the norms. By default, half the longest side of the
             bounding box.
         petsc_options: Options for the linear solver and its blocks, without a prefix.

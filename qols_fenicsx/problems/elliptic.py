@@ -30,11 +30,12 @@ FORMULATIONS = {
 class EllipticProblem(Problem):
     """The problem -div(A∇u) + b·∇u + c u = g + div g₂, with the flux p = A∇u + g₂.
 
-    A datum is a number, a tuple or array, a UFL expression on `domain.mesh`, or a callable from
-    the UFL coordinate to one of those. A coefficient may be a dict of data by cell tag or group
-    name. A boundary condition is a dict of data by facet tag, group name or coordinate
-    predicate, or a bare datum for all the boundary that the others leave. Boundary without a
-    condition is insulated. Where nothing fixes the level of u, its mean is zero.
+    A datum is a number, a tuple or array, a UFL expression on `domain.mesh`, a callable from the
+    UFL coordinate to one of those, or a callable as `Function.interpolate` takes it. A coefficient
+    may be a dict of data by cell tag or group name. A boundary condition is a dict of data by facet
+    tag, group name or coordinate predicate, or a bare datum for all the boundary that the others
+    leave. Boundary without a condition is insulated. Where nothing fixes the level of u, its mean
+    is zero.
 
     A tag may hold interior facets. There, n·p is the sum over both sides.
 

@@ -135,8 +135,9 @@ def test_vtk_from_vtk(tmp_path, suffix):
     grid = pytest.importorskip("pyvista").UnstructuredGrid({10: CELLS}, POINTS)
     for kind in (np.int32, np.uint32, np.int64, np.int16, np.uint8):
         grid.cell_data[kind.__name__] = np.array([4, 10], kind)
+    names = list(grid.cell_data)  # Some versions of PyVista add an array of their own below.
     grid.extract_cells([0, 1]).save(path := tmp_path / f"pair{suffix}")
-    for name in grid.cell_data:
+    for name in names:
         assert measure(read_mesh(path, attributes=[name]), 3, 10) == pytest.approx(2)
 
 
