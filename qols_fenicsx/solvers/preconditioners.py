@@ -65,7 +65,7 @@ def precondition(ksp: PETSc.KSP, block: Block, factorise: bool = False) -> None:
         block.matrix.setOption(PETSc.Mat.Option.USE_INODES, False)
         weight = block.labelled.cellwise(scalar_weights(block.labelled, norm.weight))
         nodal = block.companion(("P", 1), H1Norm(weight, norm.shift))
-        options = _auxiliary(ksp, block, _axes(nodal, block), sweeps=min(block.degree, 2))
+        options = _auxiliary(ksp, block, _axes(nodal, block), 2 if block.degree > 2 else 1)
     elif factorise or cholesky.suits(block):
         options = cholesky.options(block, block.global_size)
     elif isinstance(block, HierarchicalBlock) and block.degree > 1 and block.labelled.dim == 3:
