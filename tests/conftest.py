@@ -26,3 +26,8 @@ def ranks_in_step(request):
     if request.node.get_closest_marker("parallel") and MPI.COMM_WORLD.size > 1:
         gc.collect()
         MPI.COMM_WORLD.barrier()
+
+
+def pytest_collection_modifyitems(items):
+    """Start the longest test first, so that other workers run beside it."""
+    items.sort(key=lambda item: item.name != "test_parallel_tests_pass_on_three_ranks")

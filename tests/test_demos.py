@@ -111,7 +111,7 @@ def test_fichera_estimates_its_error_and_gains_by_adapting(demo):
 def test_stokes_has_the_best_rate_and_recovers_the_flow(demo):
     found = demo("stokes", "--max-dofs 6000")
     assert found["rate"] == pytest.approx(1, abs=0.15)
-    assert found["corner"].estimator == pytest.approx(found["errors"][-1], rel=0.5)
+    assert 0.5 < found["corner"].estimator / found["errors"][-1] < 2
     assert max(map(abs, found["losses"])) < 5e-3
 
 

@@ -48,7 +48,10 @@ def test_multigrid_blocks_of_degree_two_in_3d(multigrid):
 
 
 def test_multigrid_blocks_for_stokes(multigrid):
-    assert 30 < qols.solve(qols.examples.stokes_l_shape().refined(5)).iterations <= 180
+    problem = qols.examples.stokes_l_shape().refined(5)
+    level = qols.solve(problem, formulation="vorticity").history[0]
+    assert level.solver == "minres"
+    assert 30 < level.iterations <= 180
 
 
 def test_cg_with_an_inexact_test_product_is_still_near_best(multigrid):
@@ -101,9 +104,10 @@ def test_mumps_is_retried_when_its_workspace_runs_out(monkeypatch):
 
     monkeypatch.setattr(Workspace, "keep", spy)
     tight = {"mat_mumps_icntl_14": 0, "mat_mumps_cntl_1": 0.5}
-    solution = qols.solve(problem, solver="direct", petsc_options=tight)
+    solution = qols.solve(problem, formulation="vorticity", solver="direct", petsc_options=tight)
     assert codes and set(codes) <= {-8, -9}
-    assert solution.estimator == pytest.approx(qols.solve(problem).estimator, rel=1e-6)
+    iterated = qols.solve(problem, formulation="vorticity")
+    assert solution.estimator == pytest.approx(iterated.estimator, rel=1e-6)
 
 
 def test_a_complex_petsc_is_refused(monkeypatch):
