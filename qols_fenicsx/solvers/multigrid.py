@@ -1,5 +1,7 @@
 """Multigrid cycles, composed of PETSc's own parts so that no Python runs in them."""
 
+from collections.abc import Mapping
+
 from petsc4py import PETSc
 
 import numpy as np
@@ -110,6 +112,16 @@ def two_level(
         # At a scale of exactly one, PETSc would take the residual of the damped matrix.
         options["mg_levels_ksp_richardson_scale"] = 0.999
     return options
+
+
+def one_way(options: Mapping[str, object]) -> dict[str, object]:
+    """A smoother's options, with forward sweeps on the way down and backward ones on the way up."""
+    up = {name.replace("mg_levels_", "mg_levels_up_"): value for name, value in options.items()}
+    directions = {
+        "mg_levels_pc_sor_local_forward": True,
+        "mg_levels_up_pc_sor_local_backward": True,
+    }
+    return {"pc_mg_distinct_smoothup": True, **options, **up, **directions}
 
 
 def _damped(workspace: Workspace, matrix: PETSc.Mat) -> PETSc.Mat:

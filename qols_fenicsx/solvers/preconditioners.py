@@ -187,4 +187,6 @@ def _auxiliary(
     parts = {name: part(auxiliary) for name, (auxiliary, _) in corrections.items()}
     coarse = side_by_side(workspace, f"{ksp.getOptionsPrefix()}mg_coarse_", parts)
     prolongation = workspace.nest([[matrix for _, matrix in corrections.values()]])
-    return multigrid.two_level(ksp, block, prolongation, coarse, sweeps)
+    options = multigrid.two_level(ksp, block, prolongation, coarse, sweeps)
+    # In 3D the sweeps are most of the work, and the second direction saves no iterations.
+    return multigrid.one_way(options) if block.labelled.dim == 3 and block.degree < 3 else options
