@@ -1,5 +1,6 @@
 """Correcting a solution until its algebraic error no longer matters."""
 
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
@@ -102,6 +103,14 @@ class Corrector:
                 system.round_off(x),
             )
             if (target := tolerance.next_target(progress)) == 0:
+                return b, estimator, squares
+            if progress.has_stalled and progress.is_usable:
+                warnings.warn(
+                    f"Round-off leaves an algebraic error of {now.size / estimator:.0%} of the "
+                    "estimator, which includes it. Finer cells or a higher degree may not help.",
+                    RuntimeWarning,
+                    stacklevel=5,
+                )
                 return b, estimator, squares
             if progress.has_stalled:
                 break

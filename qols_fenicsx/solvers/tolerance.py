@@ -60,6 +60,11 @@ class Progress(NamedTuple):
             return max(self.change, self.residual) <= noise
         return (self.number > 0 and self.residual <= self.round_off) or self.before == 0
 
+    @property
+    def is_usable(self) -> bool:
+        """Whether a solve that stalled is still well within the discretisation error."""
+        return max(self.change, self.residual) <= min(self.estimator / 4, 1e-3 * self.initial)
+
 
 class Tolerance:
     """Go on until the residual is small beside both the data and the estimator.

@@ -98,6 +98,21 @@ def test_a_refinement_that_stalls_is_refused(monkeypatch):
         qols.solve(qols.examples.l_shape(), solver="direct")
 
 
+def test_a_refinement_that_stalls_within_the_estimator_warns(monkeypatch):
+    exact, rng = direct.factorised, np.random.default_rng(0)
+
+    def noisy(*arguments):
+        solve = exact(*arguments)
+        return lambda b: solve(b) + 2e-6 * rng.normal(size=len(b))
+
+    problem = qols.examples.l_shape().refined(2)
+    expected = qols.solve(problem, degree=3).estimator
+    monkeypatch.setattr(direct, "factorised", noisy)
+    with pytest.warns(RuntimeWarning, match="algebraic error"):
+        found = qols.solve(problem, degree=3, solver="direct").estimator
+    assert found == pytest.approx(expected, rel=0.03)
+
+
 def test_a_switch_of_solver_is_recorded_and_shown(capsys):
     solution = qols.adapt(qols.examples.advection(1e3).refined(8), max_dofs=8000)
     switched = next(level for level in solution.history if level.solver == "direct")
