@@ -19,16 +19,29 @@ import numpy.typing as npt
 
 
 @contextmanager
-def collectively(comm: MPI.Comm) -> Iterator[None]:
-    """Raise on every rank what the block raises on any. The block must not communicate."""
+def collectively(comm: MPI.Comm, is_long: bool = False) -> Iterator[None]:
+    """Raise on every rank what the block raises on any. The block must not communicate.
+
+    If it `is_long`, the ranks that are done sleep, and so leave their cores to the others.
+    """
     try:
-        yield
+        try:
+            yield
+        finally:
+            if is_long:
+                _wait(comm)
     except Exception as error:
         gathered(comm, _portable(error))
         raise
     for remote in gathered(comm, None):
         if remote is not None:
             raise remote
+
+
+def _wait(comm: MPI.Comm) -> None:
+    request = comm.Ibarrier()
+    while not request.Test():
+        time.sleep(0.002)
 
 
 def _portable(error: Exception) -> Exception:

@@ -29,5 +29,5 @@ def ranks_in_step(request):
 
 
 def pytest_collection_modifyitems(items):
-    """Start the longest test first, so that other workers run beside it."""
-    items.sort(key=lambda item: item.name != "test_parallel_tests_pass_on_three_ranks")
+    """Run on three ranks last, when the forms are compiled and no rank has to wait for that."""
+    items.sort(key=lambda item: item.name == "test_parallel_tests_pass_on_three_ranks")

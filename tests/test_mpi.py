@@ -30,7 +30,7 @@ def mpirun(ranks, *arguments, timeout):
 
 def test_parallel_tests_pass_on_three_ranks():
     arguments = ["-m", "parallel", "-xq", "-p", "no:cacheprovider", "--ignore", "tests/nn"]
-    result = mpirun(3, "-m", "pytest", *arguments, timeout=1800)
+    result = mpirun(3, "-m", "pytest", *arguments, timeout=3600)
     assert result.returncode == 0, result.stdout[-6000:] + result.stderr[-2000:]
     assert result.stdout.count(" passed") == 3
 

@@ -55,7 +55,7 @@ def load(comm: MPI.Comm, source: Source) -> Any:
     path = settings["cache_dir"] / "qols" / f"{naming.compute_signature([source], tag)}.so"
     # The others find rank 0's library, unless they have a file system of their own.
     for my_turn in (comm.rank == 0, comm.rank > 0):
-        with collectively(comm):
+        with collectively(comm, is_long=True):
             if my_turn and not path.exists():
                 _build(source, options, [*compiler, *flags], libraries, path)
     kind = "ufcx_form" if isinstance(source, ufl.Form) else "ufcx_expression"
