@@ -75,6 +75,8 @@ def options(block: Block, size: int) -> dict[str, object]:
             "pc_type": "cholesky",
             "pc_factor_mat_solver_type": "mumps",
             "mat_mumps_icntl_7": _MINIMUM_FILL_ORDERING,
+            # On several ranks MUMPS shares out work as it goes, and can exceed its own estimate.
+            "mat_mumps_icntl_14": 20 if block.workspace.comm.size == 1 else 200,
         }
     own = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 0}
     if block.workspace.comm.size == 1:
