@@ -134,5 +134,5 @@ def test_junction_loses_no_flow(demo):
 
 def test_bracket_hands_its_load_to_the_wall(demo):
     found = demo("bracket", "--accuracy 0.5")
-    assert abs(found["held"].value - 2000) < found["held"].error < 500
+    assert abs(found["held"].value - 2000) < min(found["held"].error, 20)
     assert found["sag"].value < 0
