@@ -9,6 +9,7 @@ import numpy as np
 # thousand times its residual is then still a hundredth of the estimator.
 _RTOL = 1e-8
 _SHARE = 1e-5
+# A first step of at most this many iterations needs to reach only a thousandth of the estimator.
 _QUICK = 50
 # A relative residual this small is accepted where round-off keeps it above `rtol`.
 _ROUND_OFF = 1e-6
