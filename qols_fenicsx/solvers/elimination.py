@@ -1,13 +1,15 @@
 """Eliminating test unknowns, by applying the inverses of their Gram matrices (paper, §2.3)."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+
+from petsc4py import PETSc
 
 import numpy as np
 
 from qols_fenicsx.solvers import cholesky
-from qols_fenicsx.solvers.preconditioners import Inverse, inverse
-from qols_fenicsx.solvers.saddle_point import Extension, SaddlePoint
+from qols_fenicsx.solvers.preconditioners import Inverse, inverse, solver
+from qols_fenicsx.solvers.saddle_point import ConvergenceError, Extension, SaddlePoint
 from qols_fenicsx.spaces.blocks import Block, Diagonal
 
 
@@ -32,6 +34,7 @@ class Elimination:
         shared: dict[int, tuple] = {}
         self._inverses: dict[str, Inverse] = {}
         self._extensions: dict[str, tuple[Inverse, Inverse, Inverse]] = {}
+        self._exact: dict[str, PETSc.KSP] = {}
         for name in self.names:
             if (key := id(system.fields[name])) not in shared:
                 extension = system.extensions.get(name)
@@ -54,12 +57,22 @@ class Elimination:
             lifts[self._slices[row]] -= self._inverses[row](traces(field))
         return lifts
 
+    def check(self) -> None:
+        """Raise if the latest call left an extension unsolved."""
+        for name, ksp in self._exact.items():
+            if ksp.getConvergedReason() < 0:
+                raise ConvergenceError(
+                    f"The solve for the norm of the residual {name!r} did not converge in "
+                    f'{ksp.getIterationNumber()} iterations. Try solver="direct", or raise '
+                    f'"fieldsplit_{name}_ksp_max_it" in petsc_options.'
+                )
+
     def _of_test(self, name: str) -> Inverse:
         block = self._system.fields[name]
         if isinstance(block, Diagonal):
             return lambda loads: loads / block.values
         assert isinstance(block, Block)
-        return self._solver(name, block, {})
+        return inverse(self._prefix(name), block, cholesky.suits_test(block))
 
     def _of_extension(self, name: str, extension: Extension) -> tuple[Inverse, Inverse, Inverse]:
         workspace, traces = self._system.workspace, extension.traces
@@ -71,11 +84,11 @@ class Elimination:
         block.adopt(matrix)
         # The norm is a difference, so an approximate inverse would not do.
         iterate = {"ksp_type": "cg", "ksp_rtol": 1e-13, "ksp_atol": 0, "ksp_max_it": 500}
-        options = {} if is_exact(self._system, name) else iterate
-        solve = self._solver(name, block, options)
+        if not is_exact(self._system, name):
+            workspace.set_defaults(self._prefix(name), iterate)
+        self._exact[name] = ksp = solver(self._prefix(name), block, cholesky.suits_test(block))
+        solve = workspace.applying(ksp.solve, block.size, block.size)
         return workspace.product(traces, transposed=True), solve, workspace.product(traces)
 
-    def _solver(self, name: str, block: Block, options: Mapping[str, object]) -> Inverse:
-        prefix = f"{block.workspace.prefix}fieldsplit_{name}_"
-        block.workspace.set_defaults(prefix, options)
-        return inverse(prefix, block, cholesky.suits_test(block))
+    def _prefix(self, name: str) -> str:
+        return f"{self._system.workspace.prefix}fieldsplit_{name}_"

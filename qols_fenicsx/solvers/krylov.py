@@ -76,6 +76,7 @@ class Krylov:
         vector = b[self.positions]
         if self._has_gone:
             x[self._gone] = lifts = self._eliminate(b[self._gone])
+            self._eliminate.check()
             vector -= self._lower(lifts)
         if len(self._layout) > len(self._system.trials):
             lifts = x[self.positions]

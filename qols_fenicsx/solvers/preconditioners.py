@@ -37,15 +37,20 @@ def part(block: Block, factorise: bool = False) -> Part:
     return Part(block.matrix, partial(precondition, block=block, factorise=factorise))
 
 
-def inverse(prefix: str, block: Block, factorise: bool = False) -> Inverse:
-    """A block's solver as a function of arrays: its preconditioner, unless options say more."""
+def solver(prefix: str, block: Block, factorise: bool = False) -> PETSc.KSP:
+    """A block's solver: its preconditioner, unless options say more."""
     workspace = block.workspace
     ksp = workspace.keep(PETSc.KSP().create(workspace.comm))
     ksp.setOptionsPrefix(prefix)
     ksp.setOperators(block.matrix)
     ksp.setType(PETSc.KSP.Type.PREONLY)
     precondition(ksp, block, factorise)
-    return workspace.applying(ksp.solve, block.size, block.size)
+    return ksp
+
+
+def inverse(prefix: str, block: Block, factorise: bool = False) -> Inverse:
+    """The same as a function of arrays."""
+    return block.workspace.applying(solver(prefix, block, factorise).solve, block.size, block.size)
 
 
 def precondition(ksp: PETSc.KSP, block: Block, factorise: bool = False) -> None:

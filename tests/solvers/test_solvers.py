@@ -54,6 +54,24 @@ def test_multigrid_blocks_for_stokes(multigrid):
     assert 30 < level.iterations <= 180
 
 
+def test_multigrid_blocks_for_the_default_stokes(multigrid):
+    problem = qols.examples.stokes_l_shape().refined(4)
+    patient = qols.solve(problem, petsc_options={"ksp_max_it": 800})
+    assert patient.history[0].solver == "minres"
+    direct = qols.solve(problem, solver="direct")
+    assert patient.estimator == pytest.approx(direct.estimator, rel=1e-6)
+
+
+def test_a_boundary_norm_that_is_left_unsolved_raises():
+    options = {"fieldsplit_dirichlet_pc_type": "jacobi"}
+    problem, keywords = qols.examples.mixed_corner().refined(6), {"test_spaces": "reduced"}
+    iterated = qols.solve(problem, petsc_options=options, **keywords)
+    assert iterated.estimator == pytest.approx(qols.solve(problem, **keywords).estimator, rel=1e-8)
+    with pytest.raises(qols.ConvergenceError, match="norm of the residual 'dirichlet'"):
+        options["fieldsplit_dirichlet_ksp_max_it"] = 2
+        qols.solve(problem, petsc_options=options, **keywords)
+
+
 def test_cg_with_an_inexact_test_product_is_still_near_best(multigrid):
     problem = qols.examples.mixed_corner().refined(6)
     cg, direct = (qols.solve(problem, solver=solver) for solver in ("cg", "direct"))
