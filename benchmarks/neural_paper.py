@@ -4,6 +4,7 @@ Each run is saved in the output folder as it goes, and is resumed from there if 
 
     python benchmarks/neural_paper.py --output runs
     python benchmarks/neural_paper.py --output runs --methods qols1 --set nodes=3 weight_decay=0
+    python benchmarks/neural_paper.py --output runs --methods qols1 --weights he --seed 1
 """
 
 import argparse
@@ -15,6 +16,31 @@ import torch
 
 from qols_fenicsx import nn
 
+WEIGHTS = {"glorot": torch.nn.init.xavier_normal_, "he": torch.nn.init.kaiming_normal_}
+# The outputs of the trial and of the test network.
+OUTPUTS = {
+    "qols1": (3, 2),
+    "qols1-laplace": (3, 1),
+    "qols2": (1, 3),
+    "qols2-laplace": (1, 2),
+    "deep-ritz": (1,),
+    "pinn": (1,),
+    "wan": (1, 1),
+}
+
+
+def networks(method: str, args: argparse.Namespace) -> dict[str, nn.ResNet]:
+    """The paper's networks, with the initial weights and the precision that were asked for."""
+    torch.manual_seed(args.seed)
+    made = [nn.ResNet(2, outputs).to(getattr(torch, args.precision)) for outputs in OUTPUTS[method]]
+    if args.weights in WEIGHTS:
+        for layer in (
+            m for network in made for m in (network.first, *network.hidden, network.last)
+        ):
+            WEIGHTS[args.weights](layer.weight)
+            torch.nn.init.zeros_(layer.bias)
+    return dict(zip(("network", "test_network"), made, strict=False))
+
 
 def monte_carlo_epoch(problem: nn.Problem, method: str) -> float:
     """The CPU time of an epoch with the other rule, once the kernel is compiled."""
@@ -24,13 +50,16 @@ def monte_carlo_epoch(problem: nn.Problem, method: str) -> float:
 
 def run(method: str, args: argparse.Namespace) -> nn.Result:
     problem, exact = nn.examples.l_shape(boxes=args.integration == "adaptive")
-    path = args.output / f"{'-'.join([method, args.integration, *args.set])}.pt"
+    choices = [args.integration, args.weights, args.precision, str(args.seed), *args.set]
+    path = args.output / f"{'-'.join([method, *choices])}.pt"
     changes = {name: ast.literal_eval(text) for name, text in (s.split("=") for s in args.set)}
     result = nn.train(
         problem,
         method=method,
         optimizer=nn.AdamW(integration=args.integration, **changes),
         epochs=args.epochs,
+        seed=args.seed,
+        **networks(method, args),
         exact=exact,
         error_every=100,
         checkpoint=path,
@@ -72,6 +101,9 @@ def main() -> None:
     parser.add_argument("--epochs", type=int, default=15_000)
     parser.add_argument("--integration", choices=["adaptive", "monte-carlo"], default="adaptive")
     parser.add_argument("--set", nargs="+", default=[], help="settings of nn.AdamW, as NAME=VALUE")
+    parser.add_argument("--weights", choices=["torch", *WEIGHTS], default="torch")
+    parser.add_argument("--precision", choices=["float32", "float64"], default="float32")
+    parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--figure", type=Path, help="where to draw error against epoch")
     args = parser.parse_args()
     args.output.mkdir(parents=True, exist_ok=True)
