@@ -16,7 +16,6 @@ from petsc4py import PETSc
 
 import numpy as np
 import ufl
-from dolfinx import la
 
 from qols_fenicsx.forms.sampling import cell_means, side_means
 from qols_fenicsx.least_squares.assembly import Assembler
@@ -26,7 +25,7 @@ from qols_fenicsx.least_squares.terms import TraceResidual
 from qols_fenicsx.least_squares.trace_norms import norm_on, rest_of
 from qols_fenicsx.mesh import rule
 from qols_fenicsx.mesh.coarsening import matching_sides
-from qols_fenicsx.mesh.labelled import LabelledMesh, measures
+from qols_fenicsx.mesh.labelled import LabelledMesh, listed, measures
 from qols_fenicsx.parallel import summed
 from qols_fenicsx.solvers.saddle_point import Extension
 from qols_fenicsx.spaces.blocks import Block, Diagonal
@@ -128,12 +127,10 @@ class SplitNorm(DualNorm):
 def _wall_thickness(labelled: LabelledMesh, sides: np.ndarray) -> np.ndarray:
     """For each side, the height of its cell if that reaches the boundary again; else infinity."""
     dofmap = labelled.space(("P", 1)).dofmap
-    marks, (cells, local) = la.vector(dofmap.index_map), labelled.pairs(labelled.boundary).T
-    marks.array[dofmap.list[cells[:, None], rule.facets(labelled.dim)[local]]] = 1
-    marks.scatter_reverse(la.InsertMode.add)
-    marks.scatter_forward()
+    cells, local = labelled.pairs(labelled.boundary).T
+    outer = dofmap.list[cells[:, None], rule.facets(labelled.dim)[local]]
     cells, local = labelled.pairs(sides).T
-    reaches = marks.array[dofmap.list[cells, local]] > 0
+    reaches = listed(dofmap.index_map, outer)[dofmap.list[cells, local]]
     return np.where(reaches, heights(labelled)[cells, local], np.inf)
 
 

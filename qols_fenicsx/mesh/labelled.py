@@ -11,6 +11,7 @@ import numpy as np
 import ufl
 from dolfinx import cpp, fem, la
 from dolfinx import mesh as dmesh
+from dolfinx.common import IndexMap
 
 from qols_fenicsx.mesh import rule
 from qols_fenicsx.native import native
@@ -132,12 +133,9 @@ class LabelledMesh:
 
     def sides_of(self, facets: np.ndarray) -> np.ndarray:
         """This rank's sides, sorted, of the facets that any rank lists."""
-        cell_facets = self.cell_facets
-        marks = la.vector(self.mesh.topology.index_map(self.dim - 1))
-        marks.array[facets] = 1
-        marks.scatter_reverse(la.InsertMode.add)
-        marks.scatter_forward()
-        return np.flatnonzero(marks.array[cell_facets])
+        cell_facets = self.cell_facets  # This also makes the facets' index map.
+        is_listed = listed(self.mesh.topology.index_map(self.dim - 1), facets)
+        return np.flatnonzero(is_listed[cell_facets])
 
     def cells_of(self, sides: np.ndarray) -> np.ndarray:
         """The cell of each side."""
@@ -165,6 +163,15 @@ def _element(cell: basix.CellType, element: Element) -> ufl.AbstractFiniteElemen
         return element
     family, degree, *shape = element
     return basix.ufl.element(family, cell, degree, shape=shape[0] or None if shape else None)
+
+
+def listed(index_map: IndexMap, indices: np.ndarray) -> np.ndarray:
+    """For each owned index and ghost, whether any rank lists it. Collective."""
+    marks = la.vector(index_map)
+    marks.array[indices] = 1
+    marks.scatter_reverse(la.InsertMode.add)
+    marks.scatter_forward()
+    return marks.array > 0
 
 
 def cell_nodes(mesh: dmesh.Mesh) -> np.ndarray:

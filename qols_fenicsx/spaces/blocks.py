@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem, la
 
 from qols_fenicsx.forms.compiling import compile_form
-from qols_fenicsx.mesh.labelled import Element, LabelledMesh
+from qols_fenicsx.mesh.labelled import Element, LabelledMesh, listed
 from qols_fenicsx.parallel import offset, total_count
 from qols_fenicsx.petsc import Workspace
 from qols_fenicsx.spaces import grams
@@ -175,10 +175,7 @@ class Block:
     def _among(self, nodes: np.ndarray) -> np.ndarray:
         """For each owned node, whether any rank lists it."""
         index_map = self.space.dofmap.index_map
-        marks = la.vector(index_map)
-        marks.array[nodes] = 1
-        marks.scatter_reverse(la.InsertMode.add)
-        return marks.array[: index_map.size_local] > 0
+        return listed(index_map, nodes)[: index_map.size_local]
 
     def index_set(self) -> PETSc.IS:
         """This rank's unknowns, numbered as in the DOLFINx space."""
