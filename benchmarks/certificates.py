@@ -278,9 +278,11 @@ def flows() -> None:
     problem = qols.StokesProblem(meshed(channel, 1.5, 4), velocity=velocity)
     reach("Cylinder, drag", problem, goals.force(cylinder, (1, 0)), 1e-4, 132.358)
 
-    pipe = meshed("Cylinder(1) = {0, 0, 0, 0, 0, 4, 1};", 0.6, 3)
-    problem = qols.StokesProblem(pipe, outflow={at(2, 0): 1.0, at(2, 4): 0.0}, velocity=(0, 0, 0))
-    reach("Pipe, flow", problem, goals.flux(at(2, 4)), 1e-3, np.pi / 32)
+    ends = {at(2, 0): 1.0, at(2, 4): 0.0}
+    for size in (0.6, 1.0):
+        pipe = meshed("Cylinder(1) = {0, 0, 0, 0, 0, 4, 1};", size, 3)
+        problem = qols.StokesProblem(pipe, outflow=ends, velocity=(0, 0, 0))
+        reach(f"Pipe, flow; size {size}", problem, goals.flux(at(2, 4)), 1e-3, np.pi / 32)
 
 
 def solids() -> None:

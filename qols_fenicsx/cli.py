@@ -95,7 +95,7 @@ def _parser(names: Sequence[str]) -> argparse.ArgumentParser:
     add("--tol", "--tolerance", type=float, help="stop once the estimator is at most this")
     add("--max-dofs", type=float, help="stop at this many unknowns (with no other target: 50000)")
     add("--solver", choices=["minres", "cg", "direct"], default="minres")
-    add("--formulation", help="mild (the default), mild-weak, second-order or ultra-weak")
+    add("--formulation", help="mild, mild-weak (default with --accuracy), second-order, ultra-weak")
     add("--marking", choices=["graded", "bulk", "maximum", "uniform"], default="graded")
     add("--theta", type=float, help="the marking's parameter")
     add("--output", type=Path, default=Path("results"), help="the folder (default: results)")

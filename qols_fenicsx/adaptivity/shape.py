@@ -1,11 +1,22 @@
-"""The warning that a mesh's flat facets cost more than the accuracy asked for."""
+"""The warning that a mesh's shape costs more than the accuracy asked for."""
 
 import warnings
 from functools import cached_property
 
 from qols_fenicsx.adaptivity.judging import Verdict
-from qols_fenicsx.domains.domain import Domain, labelled_of
-from qols_fenicsx.mesh.faceting import faceting_error
+from qols_fenicsx.domains.domain import Domain, labelled_of, shape_error
+
+_STRAIGHT = (
+    "The mesh looks like a faceted curve, whose flat facets cost about {:.0e} in relative "
+    "accuracy. That is more than was asked for, and no error bound counts it, since refinement "
+    "keeps the facets. Use curved cells: give read_mesh the CAD file, or a Gmsh mesh of order 2 "
+    "or more."
+)
+_CURVED = (
+    "The curved cells meet at slight kinks, so they miss the smooth surface. That may cost {:.0e} "
+    "in relative accuracy, which is more than was asked for. No error bound counts it, since "
+    "refinement keeps the shape. Mesh the part with a higher order, or a smaller size."
+)
 
 
 class ShapeCheck:
@@ -16,7 +27,7 @@ class ShapeCheck:
 
     @cached_property
     def _error(self) -> float:
-        return faceting_error(labelled_of(self._domain), self._domain.cell_tags)
+        return shape_error(self._domain)
 
     def __call__(self, verdict: Verdict) -> None:
         """Warn the caller of `adapt`, if need be."""
@@ -24,11 +35,5 @@ class ShapeCheck:
             return
         if verdict.allowed < self._error * verdict.size:
             self._has_warned = True
-            warnings.warn(
-                f"The mesh looks like a faceted curve, whose flat facets cost about "
-                f"{self._error:.0e} in relative accuracy. That is more than was asked for, and no "
-                "error bound counts it, since refinement keeps the facets. Use curved cells: give "
-                "read_mesh the CAD file, or a Gmsh mesh of order 2 or more.",
-                RuntimeWarning,
-                stacklevel=3,
-            )
+            text = _CURVED if labelled_of(self._domain).is_curved else _STRAIGHT
+            warnings.warn(text.format(self._error), RuntimeWarning, stacklevel=3)

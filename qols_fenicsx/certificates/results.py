@@ -72,6 +72,8 @@ class Quantity:
         indicators: The local parts of `error`. Their squares add up to its square.
         reason: Why no theorem backs it; None if one does.
         resolved: Whether mesh and samples see the data well enough to trust even an estimate.
+        shape_error: An estimate of what the mesh's distance from a smooth part adds to `error`,
+            which is for the mesh's own shape.
     """
 
     value: float
@@ -79,6 +81,7 @@ class Quantity:
     indicators: fem.Function
     reason: str | None = None
     resolved: bool = True
+    shape_error: float = 0.0
 
     @property
     def guaranteed(self) -> bool:
@@ -94,11 +97,17 @@ class Quantity:
         return self.value
 
     def __repr__(self) -> str:
-        return f"{interval(self.value, self.error)} ({_status(self.reason)})"
+        return f"{interval(self.value, self.error)} ({self._remarks})"
 
     def _repr_html_(self) -> str:
         rows = {"value": interval(self.value, self.error), "relative": rounded_up(self.relative)}
-        return table("Quantity", rows | {"status": _status(self.reason)})
+        return table("Quantity", rows | {"status": self._remarks})
+
+    @property
+    def _remarks(self) -> str:
+        if self.shape_error <= self.error / 10:
+            return _status(self.reason)
+        return f"{_status(self.reason)}; the mesh's shape may add {self.shape_error:.0e}"
 
 
 def shares(labelled: LabelledMesh, error: float, squares: np.ndarray) -> fem.Function:

@@ -12,6 +12,7 @@ from dolfinx import mesh as dmesh
 from qols_fenicsx.domains import listing
 from qols_fenicsx.domains.census import Census
 from qols_fenicsx.mesh.curved import map_element, with_nodes
+from qols_fenicsx.mesh.faceting import faceting_error
 from qols_fenicsx.mesh.hierarchy import Hierarchy
 from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.mesh.refinement import Refinement
@@ -141,6 +142,12 @@ def hierarchy_of(domain: Domain) -> Hierarchy:
 def labelled_of(domain: Domain) -> LabelledMesh:
     """A domain's mesh with its labels."""
     return hierarchy_of(domain).labelled
+
+
+def shape_error(domain: Domain) -> float:
+    """Estimate the relative error that the mesh's shape causes in a result. Collective."""
+    # The flow through a pipe goes with the square of its cross-section.
+    return 2 * faceting_error(labelled_of(domain), domain.cell_tags)
 
 
 def follow_mesh(domain: Domain) -> Hierarchy:

@@ -94,14 +94,22 @@ def test_a_flux_at_a_singular_point_drifts_and_says_so():
         qols.adapt(problem, goal=goal, accuracy=1e-4, degree=2, max_dofs=30_000)
 
 
-@pytest.mark.parametrize(("order", "accuracy", "count"), [(1, 3e-3, 1), (1, 0.5, 0), (3, 3e-3, 0)])
-def test_flat_facets_get_one_warning(order, accuracy, count):
+@pytest.mark.parametrize(
+    ("order", "accuracy", "words"),
+    [(1, 3e-3, ["faceted"]), (1, 0.5, []), (3, 3e-3, []), (3, 3e-6, ["kinks"])],
+)
+def test_a_shape_that_costs_the_accuracy_gets_one_warning(order, accuracy, words):
     problem = qols.EllipticProblem(shell(2, 0.5, order), dirichlet={"inner": 1.0, "outer": 0.0})
-    keywords = {"degree": 2, "formulation": "second-order"}
+    keywords = {"degree": 2, "formulation": "second-order", "goal": qols.goals.flux("inner")}
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
-        qols.adapt(problem, goal=qols.goals.flux("inner"), accuracy=accuracy, **keywords)
-    assert ["faceted" in str(warning.message) for warning in seen] == [True] * count
+        solution = qols.adapt(problem, accuracy=accuracy, **keywords)
+    assert all(word in str(warning.message) for word, warning in zip(words, seen, strict=True))
+    flux = solution.measure(keywords["goal"])
+    miss = abs(flux.value - 2 * np.pi / np.log(2))
+    assert miss < flux.error + flux.shape_error
+    is_outside = order == 1 or accuracy < 1e-5
+    assert (miss > 1.1 * flux.error) == ("shape may add" in repr(flux)) == is_outside
 
 
 @pytest.mark.parametrize(

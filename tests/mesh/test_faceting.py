@@ -1,5 +1,8 @@
 """Faceted curves are told from real corners, and their error is estimated."""
 
+from mpi4py import MPI
+
+import basix
 import numpy as np
 import pytest
 from helpers import WORLD, box
@@ -7,6 +10,7 @@ from mesh.parts import part, shell
 
 import qols_fenicsx as qols
 from qols_fenicsx.domains.domain import labelled_of
+from qols_fenicsx.mesh.curved import map_element, map_nodes
 from qols_fenicsx.mesh.faceting import faceting_error
 from qols_fenicsx.mesh.labelled import cell_points, measures
 from qols_fenicsx.parallel import total
@@ -19,6 +23,14 @@ def estimate(domain):
 def volume(domain, tag=None):
     sizes = measures(cell_points(domain.mesh))
     return total(WORLD, sizes if tag is None else sizes[domain.cell_tags.find(tag)])
+
+
+def curved_volume(domain):
+    element = map_element(domain.mesh)
+    points, weights = basix.make_quadrature(element.cell_type, 12)
+    gradients = element.tabulate(1, points)[1:, :, :, 0]
+    jacobians = np.einsum("rpn,cnx->cprx", gradients, map_nodes(domain.mesh))
+    return total(WORLD, np.abs(np.linalg.det(jacobians)) @ weights)
 
 
 def polygon(corners, height=None):
@@ -66,10 +78,10 @@ def test_real_corners_cost_nothing(name, dim):
 
 
 @pytest.mark.parallel
-def test_boxes_and_curved_cells_cost_nothing():
+def test_boxes_cost_nothing():
     assert estimate(qols.Domain(box(2, 1))) == estimate(qols.Domain(box(3, 2)).refined(2)) == 0
     assert estimate(part(chamfered_box, 3, 0.4)) == 0
-    assert estimate(shell(2, 0.6, order=2)) == 0
+    assert estimate(part(chamfered_box, 3, 0.4, order=2)) == 0
 
 
 @pytest.mark.parametrize(
@@ -116,3 +128,37 @@ def test_a_small_hole_counts_by_its_perimeter():
         occ.cut([(2, occ.addRectangle(-1, -1, 0, 2, 2))], [(2, occ.addDisk(0, 0, 0, 0.01, 0.01))])
 
     assert estimate(part(build, 2, 0.5)) == pytest.approx(1 - np.sinc(1 / 7), rel=0.05)
+
+
+@pytest.mark.parametrize("order", [2, 3, 4, 5])
+@pytest.mark.parametrize(
+    ("build", "dim", "size", "exact"),
+    [
+        (lambda occ: occ.addDisk(0, 0, 0, 1, 1), 2, 1.0, np.pi),
+        (lambda occ: occ.addSphere(0, 0, 0, 1), 3, 0.4, 4 * np.pi / 3),
+        (lambda occ: occ.addCylinder(0, 0, 0, 0, 0, 2, 1), 3, 0.5, 2 * np.pi),
+    ],
+)
+def test_kinks_show_the_missing_volume_of_curved_cells(build, dim, size, exact, order):
+    domain = part(build, dim, size, order)
+    assert 0.6 < estimate(domain) / abs(curved_volume(domain) / exact - 1) < 2
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("dim", [2, 3])
+def test_kinks_outlast_refinement_and_units(dim):
+    domain = shell(dim, 0.7, order=2)
+    fine = domain.refined(2, np.arange(0, len(cell_points(domain.mesh)), 3))
+    fine.mesh.geometry.x[:] = 1e-6 * fine.mesh.geometry.x + 1e-3
+    assert estimate(fine) == pytest.approx(estimate(domain), rel=0.1)
+    alone = shell(dim, 0.7, order=2, comm=MPI.COMM_SELF)
+    assert estimate(domain) == pytest.approx(estimate(alone), rel=1e-6)
+    assert estimate(domain) > 1e-5
+
+
+def test_the_real_corners_of_a_lens_are_no_kinks():
+    def build(occ):
+        occ.intersect(*([(2, occ.addDisk(0, y, 0, 1, 1))] for y in (-0.25, 0.25)))
+
+    domain, exact = part(build, 2, 0.4, order=3), 2 * np.arccos(0.25) - np.sqrt(15) / 8
+    assert 0.6 < estimate(domain) / abs(curved_volume(domain) / exact - 1) < 2

@@ -14,6 +14,7 @@ from .equation import flux, lower_order, strong_residual
 from .loss import Loss, Strong
 from .smoothness import rough_datum, rough_network
 
+#: The values of `method` in `train`.
 METHODS = ("qols1", "qols1-laplace", "qols2", "qols2-laplace", "deep-ritz", "pinn", "wan")
 
 
