@@ -10,6 +10,8 @@ Each run is saved in the output folder as it goes, and is resumed from there if 
 import argparse
 import ast
 import statistics
+from collections.abc import Callable
+from itertools import product
 from pathlib import Path
 
 import torch
@@ -48,6 +50,16 @@ def monte_carlo_epoch(problem: nn.Problem, method: str) -> float:
     return (history[-1].cpu_seconds - history[0].cpu_seconds) / 40
 
 
+def coarse_error(result: nn.Result, exact: Callable[[torch.Tensor], torch.Tensor]) -> float:
+    """The squared error by the Gauss points of the 192 first cells, which miss the corner."""
+    line = (torch.arange(16.0)[:, None] + 0.5 + torch.tensor([-1, 1]) / 12**0.5).ravel() / 8 - 1
+    x = torch.cartesian_prod(line, line).double()
+    x = x[(x[:, 0] < 0) | (x[:, 1] > 0)].requires_grad_()
+    error = result.model.u(x).ravel() - exact(x)
+    (gradient,) = torch.autograd.grad(error.sum(), x)
+    return 3 * float((error.detach() ** 2 + (gradient**2).sum(1)).mean())
+
+
 def run(method: str, args: argparse.Namespace) -> nn.Result:
     problem, exact = nn.examples.l_shape(boxes=args.integration == "adaptive")
     choices = [args.integration, args.weights, args.precision, str(args.seed), *args.set]
@@ -73,10 +85,22 @@ def run(method: str, args: argparse.Namespace) -> nn.Result:
     cost = last.cpu_seconds / last.epoch / monte_carlo_epoch(problem, method)
     print(
         f"| {method} | {last.epoch} | {errors[-1]:.1e} | {late:.1e} | {min(errors):.1e} "
+        f"| {coarse_error(result, exact):.1e} "
         f"| {result.estimator / last.error:.2f} | {last.cpu_seconds:.0f} | {cost:.2f} |",
         flush=True,
     )
     return result
+
+
+def compare(results: dict[str, nn.Result]) -> None:
+    """Print by what factor each QOLS method is below each older one."""
+    squares = {
+        m: [r.error**2 for r in v.history if r.error is not None] for m, v in results.items()
+    }
+    for new, old in product(squares, repeat=2):
+        if new.startswith("qols") and not old.startswith("qols"):
+            factors = [a / b for a, b in zip(squares[old], squares[new], strict=True)]
+            print(f"{old} over {new}: {factors[-1]:.0f} at the end, and at most {max(factors):.0f}")
 
 
 def draw(results: dict[str, nn.Result], path: Path) -> None:
@@ -85,7 +109,8 @@ def draw(results: dict[str, nn.Result], path: Path) -> None:
     figure, axes = plt.subplots(figsize=(8, 4.8), layout="constrained")
     for label, result in results.items():
         records = [r for r in result.history if r.error is not None]
-        axes.semilogy([r.epoch for r in records], [r.error**2 for r in records], label=label, lw=1)
+        curve = [r.epoch for r in records], [r.error**2 for r in records]
+        axes.semilogy(*curve, "--" if label == "wan" else "-", label=label, lw=1)
     axes.set(xlabel="epoch", ylabel="squared $H^1$ error", title="Algorithm 1 on the L-shape")
     axes.grid(alpha=0.3)
     figure.legend(loc="outside right upper")
@@ -110,9 +135,11 @@ def main() -> None:
     torch.set_num_threads(1)
 
     print("Squared H1 errors: the last, the median over the last tenth of the run, and the least.")
+    print("Coarse is the last, by the Gauss points of the adaptive rule's first cells.")
     print("The cost is that of an epoch, over that of an epoch with Monte Carlo integration.")
-    print("| method | epochs | last | median | least | estimator/error | CPU s | cost |")
+    print("| method | epochs | last | median | least | coarse | estimator/error | CPU s | cost |")
     results = {method: run(method, args) for method in args.methods}
+    compare(results)
     if args.figure:
         draw(results, args.figure)
 
