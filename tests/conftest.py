@@ -31,3 +31,9 @@ def ranks_in_step(request):
 def pytest_collection_modifyitems(items):
     """Run on three ranks last, when the forms are compiled and no rank has to wait for that."""
     items.sort(key=lambda item: item.name == "test_parallel_tests_pass_on_three_ranks")
+
+
+def pytest_collection_finish():
+    """Spare every garbage collection the objects that the imports have made."""
+    gc.collect()
+    gc.freeze()

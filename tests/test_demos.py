@@ -2,6 +2,7 @@
 
 import runpy
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -15,6 +16,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
 
+import qols_fenicsx as qols
 from qols_fenicsx.output.plotting import can_render
 from qols_fenicsx.output.probing import evaluate
 
@@ -127,7 +129,9 @@ def test_cylinder_has_the_published_drag(demo):
     assert abs(drag.value - 132.358) < drag.error < 2.7
 
 
-def test_junction_loses_no_flow(demo):
+def test_junction_loses_no_flow(demo, monkeypatch):
+    # Mass balances on any mesh, and curved cells take twice as long. The bracket has those.
+    monkeypatch.setattr(qols, "read_mesh", partial(qols.read_mesh, curved=False))
     flows = demo("junction", "--accuracy 0.5")["flows"].values()
     assert abs(sum(flow.value for flow in flows)) < 5e-3 * max(flow.value for flow in flows)
 

@@ -43,9 +43,8 @@ def test_polynomials_of_higher_degree_are_reproduced(dim, degree):
     assert norm(solution.flux - problem.diffusion * ufl.grad(u) - problem.source_flux) < 1e-8
 
 
-@parallel
 @pytest.mark.parametrize("formulation", ELLIPTIC)
-@pytest.mark.parametrize(("dim", "degree"), [(2, 2), (3, 1)])
+@pytest.mark.parametrize(("dim", "degree"), [(2, 2), pytest.param(3, 1, marks=parallel)])
 def test_smooth_solutions_converge_optimally(dim, degree, formulation):
     coarse = manufactured(qols.Domain(box(dim)), smooth).refined(3)
     solutions = [
@@ -94,8 +93,7 @@ def test_stokes_reproduces_polynomials(dim, degree):
     assert norm(solution.vorticity - ufl.curl(u(x))) < 1e-8
 
 
-@parallel
-@pytest.mark.parametrize(("dim", "degree"), [(2, 2), (3, 1)])
+@pytest.mark.parametrize(("dim", "degree"), [(2, 2), pytest.param(3, 1, marks=parallel)])
 def test_stokes_converges_optimally(dim, degree):
     def u(x):
         return ufl.as_vector([ufl.sin(x[(i + 1) % dim] + x[i] / 2) for i in range(dim)])

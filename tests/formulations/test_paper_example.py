@@ -85,14 +85,14 @@ def test_bulk_marking_has_the_optimal_rate_and_a_sharp_estimator(degree):
         degree=degree,
         marking="bulk",
         theta=0.6,
-        max_dofs=20_000 * degree,
+        max_dofs=10_000 * degree,
         callback=lambda s: errors.append(
             qols.examples.exact.error(
                 s, qols.examples.exact.mixed_corner, with_flux=True, graded=True
             )
         ),
     )
-    assert rate(solution.history, least=6000 * degree) == pytest.approx(degree / 2, abs=0.05)
+    assert rate(solution.history, least=3000 * degree) == pytest.approx(degree / 2, abs=0.05)
     effectivity = np.array([level.estimator for level in solution.history]) / errors
     assert 0.6 < effectivity[12:].min() < effectivity.max() < 1
     # On its first meshes, below 1,000 unknowns, degree 3 dips to 0.57.

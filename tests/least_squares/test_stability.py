@@ -59,7 +59,7 @@ def test_the_papers_test_spaces_are_uniformly_stable(formulation):
     ],
 )
 def test_the_reduced_test_spaces_are_stable_on_unstructured_meshes(dim, degree, formulation, seed):
-    domain = qols.Domain(scattered(dim, seed=seed))
+    domain = qols.Domain(scattered(dim, seed=seed, inside=10 if dim == 2 else 5))
     problem = qols.EllipticProblem(domain, dirichlet={side(0, 0): 0.0, side(1, 1): 0.0})
     coarse, fine = (
         qols.inf_sup(refined.least_squares(degree, 0.5, formulation), reduce=True, extra_degree=1)
