@@ -4,8 +4,8 @@ We solve Laplace's equation on an L-shaped domain, with the boundary values of
 u = r^(2/3) sin(2θ/3). The gradient of u is unbounded at the re-entrant corner. This is the example
 in §7.2 of Monsuur, Smeets and Stevenson, arXiv:2412.05965.
 
-The default run takes a little over a minute. With --full, each method runs the paper's 15,000
-epochs, which takes over an hour.
+The default run takes under two minutes. With --full, each method runs the paper's 15,000
+epochs, which takes one to two hours.
 """
 
 import argparse
@@ -20,7 +20,7 @@ parser = argparse.ArgumentParser(
     description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
 )
 parser.add_argument("--full", action="store_true", help="use the paper's settings")
-parser.add_argument("--epochs", type=int, help="of Algorithm 1 (default: 400, or 15,000 if --full)")
+parser.add_argument("--epochs", type=int, help="of Algorithm 1 (default: 300, or 15,000 if --full)")
 parser.add_argument("--steps", type=int, default=50, help="of Gauss-Newton (default: 50)")
 parser.add_argument("--methods", nargs="+", choices=nn.METHODS, default=nn.METHODS)
 parser.add_argument("--output", default="neural.png", help="the figure (default: neural.png)")
@@ -50,7 +50,7 @@ problem = nn.Problem(l_shape, source=0.0, dirichlet=exact)
 # penalty rules all three older methods, so their curves coincide.
 
 settings = nn.AdamW() if args.full else nn.AdamW(interior_points=1000, boundary_points=250)
-epochs = args.epochs or (15_000 if args.full else 400)
+epochs = args.epochs or (15_000 if args.full else 300)
 figure, (left, right) = plt.subplots(
     1, 2, figsize=(10, 4.2), width_ratios=(2, 1), layout="constrained"
 )
