@@ -22,6 +22,8 @@ _ALIKE = 3.0
 _FEWEST_PANELS = 8
 # A crease between curved cells is real if it is over this share of the angle by which they turn.
 _KINK = 0.2
+# If no panel turns by more than this, the mesh is straight, whatever its order.
+_BENT = 1e-6
 
 
 def faceting_error(labelled: LabelledMesh, cell_tags: dmesh.MeshTags | None = None) -> float:
@@ -44,7 +46,7 @@ def faceting_error(labelled: LabelledMesh, cell_tags: dmesh.MeshTags | None = No
 
 
 def _error(creases: Creases, panels: Panels, order: int, volume: float) -> float:
-    turns = np.abs(creases.angles)
+    turns, order = np.abs(creases.angles), order if panels.turns.max() > _BENT else 1
     if order == 1:
         is_false = _on_curves(creases, panels.sizes)
     else:

@@ -162,3 +162,10 @@ def test_the_real_corners_of_a_lens_are_no_kinks():
 
     domain, exact = part(build, 2, 0.4, order=3), 2 * np.arccos(0.25) - np.sqrt(15) / 8
     assert 0.6 < estimate(domain) / abs(curved_volume(domain) / exact - 1) < 2
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_flat_facets_count_at_any_order(dim):
+    linear, quadratic = (part(polygon(regular(16), dim - 2), dim, 0.5, order) for order in (1, 2))
+    assert estimate(quadratic) == pytest.approx(estimate(linear), rel=1e-6)
+    assert estimate(linear) > 0.01
