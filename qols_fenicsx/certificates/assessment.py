@@ -11,7 +11,7 @@ from qols_fenicsx.certificates.intervals import enclose
 from qols_fenicsx.certificates.probing import UNSEEN, unseen
 from qols_fenicsx.certificates.results import Certificate, Quantity, blended, shares
 from qols_fenicsx.certificates.richer import Richer
-from qols_fenicsx.domains.domain import labelled_of, shape_error
+from qols_fenicsx.domains.domain import labelled_of
 from qols_fenicsx.forms.frames import Frames
 from qols_fenicsx.goals.goal import Fields, Goal, Reading, check_goal
 from qols_fenicsx.goals.origin import Origin
@@ -74,7 +74,7 @@ class Assessment:
         check_goal(goal)
         if goal not in self._quantities:
             found = self._measured(goal)
-            shape = shape_error(self.origin.first) * abs(found.value)
+            shape = self.origin.shape_error() * abs(found.value)
             self._quantities[goal] = replace(found, shape_error=shape)
         return self._quantities[goal]
 

@@ -1,13 +1,14 @@
 """What a goal's keys and weights, written for a run's first mesh, mean on a later one."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Self
 
 import numpy as np
 from ufl.core.expr import Expr
 
-from qols_fenicsx.domains.domain import Domain, labelled_of
+from qols_fenicsx.domains.domain import Domain, labelled_of, shape_error
 from qols_fenicsx.domains.selection import Key, select_sides
 from qols_fenicsx.forms.carrying import Carrier
 from qols_fenicsx.forms.compiling import check_mesh_of
@@ -28,12 +29,14 @@ class Origin:
         sides: This rank's boundary sides on the present mesh.
         numbers: For each, the global number of the first mesh's boundary side that holds it.
         moved: Expressions on the first mesh, and the same on the present one.
+        shape_error: Gives that of the first mesh, which all levels share. Collective at first.
     """
 
     first: Domain
     sides: np.ndarray
     numbers: np.ndarray
     moved: dict[Expr, Expr]
+    shape_error: Callable[[], float]
 
     @classmethod
     def at(cls, domain: Domain, weight: Datum = None) -> Self:
@@ -42,13 +45,15 @@ class Origin:
         for expression in expressions:
             check_mesh_of("The goal's weight", expression, domain.mesh)
         numbers = offset(domain.mesh.comm, len(boundary)) + np.arange(len(boundary))
-        return cls(domain, boundary, numbers, {e: e for e in expressions})
+        moved = {e: e for e in expressions}
+        return cls(domain, boundary, numbers, moved, cache(partial(shape_error, domain)))
 
     def refined(self, refinement: Refinement) -> "Origin":
         """The same on a finer mesh."""
         carrier = Carrier(refinement, self.moved.values())
         moved = {first: carrier.expression(now) for first, now in self.moved.items()}
-        return Origin(self.first, *refinement.side_values(self.sides, self.numbers), moved)
+        sides, numbers = refinement.side_values(self.sides, self.numbers)
+        return Origin(self.first, sides, numbers, moved, self.shape_error)
 
     def select(self, domain: Domain, keyword: str, key: Key) -> np.ndarray:
         """This rank's sides, on the present domain, that a key stands for."""
