@@ -60,6 +60,11 @@ def coarse_error(result: nn.Result, exact: Callable[[torch.Tensor], torch.Tensor
     return 3 * float((error.detach() ** 2 + (gradient**2).sum(1)).mean())
 
 
+def squared_errors(result: nn.Result) -> dict[int, float]:
+    """By epoch, where they were measured."""
+    return {r.epoch: r.error**2 for r in result.history if r.error is not None}
+
+
 def run(method: str, args: argparse.Namespace) -> nn.Result:
     problem, exact = nn.examples.l_shape(boxes=args.integration == "adaptive")
     choices = [args.integration, args.weights, args.precision, str(args.seed), *args.set]
@@ -80,7 +85,7 @@ def run(method: str, args: argparse.Namespace) -> nn.Result:
     if result.status != "finished":
         raise SystemExit(f"{method}: {result}")
     last = result.history[-1]
-    errors = [r.error**2 for r in result.history if r.error is not None]
+    errors = list(squared_errors(result).values())
     late = statistics.median(errors[-max(len(errors) // 10, 1) :])
     cost = last.cpu_seconds / last.epoch / monte_carlo_epoch(problem, method)
     print(
@@ -94,9 +99,7 @@ def run(method: str, args: argparse.Namespace) -> nn.Result:
 
 def compare(results: dict[str, nn.Result]) -> None:
     """Print by what factor each QOLS method is below each older one."""
-    squares = {
-        m: [r.error**2 for r in v.history if r.error is not None] for m, v in results.items()
-    }
+    squares = {method: squared_errors(result).values() for method, result in results.items()}
     for new, old in product(squares, repeat=2):
         if new.startswith("qols") and not old.startswith("qols"):
             factors = [a / b for a, b in zip(squares[old], squares[new], strict=True)]
@@ -108,8 +111,7 @@ def draw(results: dict[str, nn.Result], path: Path) -> None:
 
     figure, axes = plt.subplots(figsize=(8, 4.8), layout="constrained")
     for label, result in results.items():
-        records = [r for r in result.history if r.error is not None]
-        curve = [r.epoch for r in records], [r.error**2 for r in records]
+        curve = zip(*squared_errors(result).items(), strict=True)
         axes.semilogy(*curve, "--" if label == "wan" else "-", label=label, lw=1)
     axes.set(xlabel="epoch", ylabel="squared $H^1$ error", title="Algorithm 1 on the L-shape")
     axes.grid(alpha=0.3)
