@@ -63,8 +63,9 @@ def test_the_readme_example_encloses_what_the_readme_prints(monkeypatch, capsys)
     monkeypatch.chdir(ROOT)
     (example,) = examples(README)
     exec(compile(example.replace("accuracy=1e-4", "accuracy=1e-3"), README, "exec"), {})
+    line = r"^(\S+) ± (\S+) \(guaranteed(?:; the mesh's shape may add \de-\d\d)?\)$"
     (value, error), (shown, shown_error) = (
-        map(float, re.search(r"^(\S+) ± (\S+) \(guaranteed\b.*\)$", text, re.MULTILINE).groups())
+        map(float, re.search(line, text, re.MULTILINE).groups())
         for text in (capsys.readouterr().out, README.read_text(encoding="utf-8"))
     )
     assert abs(value - shown) + shown_error <= error <= 1e-3 * value
