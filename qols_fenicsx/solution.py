@@ -1,6 +1,7 @@
 """What a solve returns."""
 
 import dataclasses
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import cached_property
 from os import PathLike
@@ -16,10 +17,11 @@ from dolfinx import mesh as dmesh
 
 from qols_fenicsx.certificates.assessment import Assessment
 from qols_fenicsx.certificates.results import Certificate, Quantity, interval, rounded_up, table
-from qols_fenicsx.domains.domain import Domain
+from qols_fenicsx.domains.domain import Domain, hierarchy_of
 from qols_fenicsx.goals import Goal
 from qols_fenicsx.goals.origin import Origin
 from qols_fenicsx.output import plotting, probing, writing
+from qols_fenicsx.problems.problem import Problem
 from qols_fenicsx.solving.record import Level
 from qols_fenicsx.solving.settings import Settings
 from qols_fenicsx.storage import checkpoint
@@ -29,8 +31,12 @@ from qols_fenicsx.storage import checkpoint
 class Solution:
     """A discrete solution with its error estimate. Each of `fields` is also an attribute.
 
+    It keeps the data and the shape that it was solved with, and `certify`, `measure`, `evaluate`
+    and `save` answer for those.
+
     Attributes:
         problem: The problem, on the mesh of this solution; None if that was loaded from a file.
+            Its Constants are still the user's, so that it can be solved with other values.
         fields: The unknowns by name: `u`, and `flux` or `pressure` and `vorticity`.
         indicators: The error indicator of each cell, not squared.
         test_meshes: The mesh of each test space, by the name of its residual.
@@ -43,6 +49,7 @@ class Solution:
     test_meshes: dict[str, dmesh.Mesh]
     history: list[Level] = field(default_factory=list)
     _settings: Settings = field(default_factory=Settings)
+    _solved: Problem | None = None
     _origin: Origin | None = None
     _domain: Domain | None = None
 
@@ -97,28 +104,41 @@ class Solution:
 
     @cached_property
     def _assessment(self) -> Assessment:
-        if self.problem is None:
+        if self._solved is None:
             raise ValueError(
                 "A loaded solution has no problem, so its error cannot be assessed. Its history "
                 "has what was found before; adapt(problem, resume=path, ...) finds it anew."
             )
-        origin = self._origin or Origin.at(self.domain)
-        return Assessment(self.problem, self.fields, self.history[-1], self._settings, origin)
+        origin = self._origin or Origin.of(self._solved)
+        return Assessment(self._solved, self.fields, self.history[-1], self._settings, origin)
+
+    @property
+    def _solved_domain(self) -> Domain:
+        return self.domain if self._solved is None else self._solved.domain
+
+    def _unmoved(self) -> AbstractContextManager[None]:
+        return hierarchy_of(self._solved_domain).unmoved()
 
     def certify(self) -> Certificate:
         """A bound on the energy error of u, or an estimate where no theorem gives one.
 
-        All ranks call this. The result is kept, and is for the data's values at the first call.
+        All ranks call this. The result is kept.
         """
-        return self._assessment.certificate
+        with self._unmoved():
+            return self._assessment.certificate
 
     def measure(self, goal: Goal) -> Quantity:
-        """The value of a goal from `qols.goals`, with its error bar. It is kept, as above."""
-        return self._assessment.quantity(goal)
+        """The value of a goal from `qols.goals`, with its error bar.
+
+        All ranks call this. The result is kept until the goal's weight or its facets change.
+        """
+        with self._unmoved():
+            return self._assessment.quantity(goal)
 
     def evaluate(self, points: npt.ArrayLike, field: str = "u") -> np.ndarray:
         """A field's values at points, one row each. All ranks give and get the same."""
-        return probing.evaluate(getattr(self, field), points)
+        with self._unmoved():
+            return probing.evaluate(getattr(self, field), points)
 
     def write(self, path: str | PathLike) -> Path:
         """Write the fields and indicators for ParaView, and the history as CSV.
@@ -157,9 +177,9 @@ def load(path: str | PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> Solution:
 def store(solution: Solution, path: str | PathLike, extra: dict) -> Path:
     """Save a solution with a record of the caller's."""
     history = [dataclasses.asdict(level) for level in solution.history]
-    return checkpoint.save(
-        path, solution.domain, solution.fields, solution.indicators, history, extra
-    )
+    domain = solution._solved_domain  # noqa: SLF001
+    with hierarchy_of(domain).unmoved():
+        return checkpoint.save(path, domain, solution.fields, solution.indicators, history, extra)
 
 
 def levels_of(records: list[dict]) -> list[Level]:

@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 from typing import Any, Self
 
-from qols_fenicsx.problems.problem import Problem, check_problem, refresh
+from qols_fenicsx.domains.domain import hierarchy_of
+from qols_fenicsx.problems.problem import Problem, check_problem, refresh, snapshot
 from qols_fenicsx.solution import Solution
 from qols_fenicsx.solving.operators import Operators
 from qols_fenicsx.solving.settings import Settings
@@ -41,8 +42,10 @@ class Solver:
         """Solve with the present values of the data."""
         refresh(self.problem, is_repeated=self._operators is not None)
         self._operators = self._operators or Operators(self.problem, self._settings)
-        result = self._operators.solve()
-        return Solution(self.problem, *result[:3], [result.level], self._settings)
+        with hierarchy_of(self.problem.domain).unmoved():
+            result = self._operators.solve()
+        solved = snapshot(self.problem)
+        return Solution(self.problem, *result[:3], [result.level], self._settings, solved)
 
     def close(self) -> None:
         """Free the operators."""
@@ -98,9 +101,10 @@ def solve(
         degree, formulation, test_meshes, test_spaces, solver, rtol, length_scale, petsc_options
     )
     refresh(problem)
-    operators = Operators(problem, settings)
+    operators = Operators(solved := snapshot(problem), settings)
     try:
-        result = operators.solve()
+        with hierarchy_of(solved.domain).unmoved():
+            result = operators.solve()
     finally:
         operators.release()
-    return Solution(problem, *result[:3], [result.level], settings)
+    return Solution(problem, *result[:3], [result.level], settings, solved)

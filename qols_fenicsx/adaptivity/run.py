@@ -9,13 +9,13 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.common import Timer
 
-from qols_fenicsx.domains.domain import labelled_of
+from qols_fenicsx.domains.domain import hierarchy_of, labelled_of
 from qols_fenicsx.goals.goal import Goal
 from qols_fenicsx.goals.origin import Origin
 from qols_fenicsx.mesh.bisection import Bisection
 from qols_fenicsx.mesh.refinement import Refinement
 from qols_fenicsx.parallel import from_first
-from qols_fenicsx.problems.problem import Problem, carried_problem
+from qols_fenicsx.problems.problem import Problem, carried_problem, snapshot
 from qols_fenicsx.solution import Solution, levels_of, store
 from qols_fenicsx.solvers.saddle_point import ConvergenceError
 from qols_fenicsx.solving.operators import Experience, Operators
@@ -32,7 +32,7 @@ class Run:
 
     def __init__(self, problem: Problem, settings: Settings, goal: Goal | None):
         self._problem, self._settings, self._experience = problem, settings, Experience()
-        self._goal, self._origin = goal, Origin.at(problem.domain, getattr(goal, "weight", None))
+        self._goal, self._origin = goal, Origin.of(problem)
         self._last: Solution | None = None
         self._history: list[Level] = []
         self._guess: dict[str, fem.Function] | None = None
@@ -40,7 +40,11 @@ class Run:
 
     def solve(self) -> Solution:
         """Solve on the present mesh."""
-        last, operators = self._last, Operators(self._problem, self._settings, self._experience)
+        with hierarchy_of(self._problem.domain).unmoved():
+            return self._solve(snapshot(self._problem))
+
+    def _solve(self, solved: Problem) -> Solution:
+        last, operators = self._last, Operators(solved, self._settings, self._experience)
         try:
             # An adjoint takes the algebraic error out of a goal, but an estimate does not.
             if last is None or (self._goal and not last.measure(self._goal).guaranteed):
@@ -56,7 +60,9 @@ class Run:
         finally:
             operators.release()
         history = [*self._history, dataclasses.replace(result.level, level=len(self._history))]
-        self._last = Solution(self._problem, *result[:3], history, self._settings, self._origin)
+        self._last = Solution(
+            self._problem, *result[:3], history, self._settings, solved, self._origin
+        )
         return self._last
 
     def clock(self, solution: Solution) -> None:
@@ -75,7 +81,7 @@ class Run:
 
     def _move(self, refinement: Refinement, history: list[Level]) -> None:
         self._problem, self._history = carried_problem(self._problem, refinement), history
-        self._origin = self._origin.refined(refinement)
+        self._origin = self._origin.refined(self._problem, refinement)
 
     def save(self, solution: Solution, path: str | PathLike, marking: Any) -> None:
         """Write a checkpoint, with the state of the marking rule."""

@@ -1,7 +1,8 @@
 """Choosing between a proof and an estimate, and keeping what either found."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -15,25 +16,29 @@ from qols_fenicsx.domains.domain import labelled_of
 from qols_fenicsx.forms.frames import Frames
 from qols_fenicsx.goals.goal import Fields, Goal, Reading, check_goal
 from qols_fenicsx.goals.origin import Origin
+from qols_fenicsx.parallel import anywhere
 from qols_fenicsx.problems.elliptic import EllipticProblem
-from qols_fenicsx.problems.problem import Problem
+from qols_fenicsx.problems.problem import Problem, outdated_fits
 from qols_fenicsx.solving.record import Level
 from qols_fenicsx.solving.settings import Settings
 
 _POINT = "the energy does not bound a value at a point"
 _UNSETTLED = "one degree more changes the solution by half, as it does near a resonance"
+_OUTDATED = "{}: the callable has changed since the solve, so the solver's fit stands for it"
+# A fit that misses its callable by more than this share cannot stand for it.
+_MOST_MISFIT = 1e-6
 
 
 @dataclass(eq=False)
 class Assessment:
-    """The errors of one solution."""
+    """The errors of one solution, for a snapshot of the problem that it solves."""
 
     problem: Problem
     fields: Fields
     level: Level
     settings: Settings
     origin: Origin
-    _quantities: dict[Goal, Quantity] = field(default_factory=dict)
+    _quantities: dict[Goal, tuple[bytes, Quantity]] = field(default_factory=dict)
 
     @cached_property
     def _bound(self) -> Bound:
@@ -47,6 +52,17 @@ class Assessment:
     @cached_property
     def certificate(self) -> Certificate:
         """The energy error."""
+        return self._qualified(self._certified)
+
+    def _qualified[R: (Certificate, Quantity)](self, find: Callable[[], R]) -> R:
+        """A result, which has no guarantee if the data that were solved are no longer known."""
+        fits, found = outdated_fits(self.problem), find()
+        if not fits or not found.resolved:
+            return found
+        is_close = all(fit.misfit <= _MOST_MISFIT for fit in fits)
+        return replace(found, reason=_OUTDATED.format(fits[0].keyword), resolved=is_close)
+
+    def _certified(self) -> Certificate:
         if not isinstance(self.problem, EllipticProblem):
             return self._estimate()
         certificate, is_stable = self._bound
@@ -72,11 +88,12 @@ class Assessment:
     def quantity(self, goal: Goal) -> Quantity:
         """A goal's value and error."""
         check_goal(goal)
-        if goal not in self._quantities:
-            found = self._measured(goal)
+        now, kept = goal.fingerprint(self.problem, self.origin), self._quantities.get(goal)
+        if anywhere(self.problem.domain.mesh.comm, kept is None or kept[0] != now):
+            found = self._qualified(partial(self._measured, goal))
             shape = self.origin.shape_error() * abs(found.value)
-            self._quantities[goal] = replace(found, shape_error=shape)
-        return self._quantities[goal]
+            self._quantities[goal] = now, replace(found, shape_error=shape)
+        return self._quantities[goal][1]
 
     def _measured(self, goal: Goal) -> Quantity:
         problem, is_flux = self.problem, False

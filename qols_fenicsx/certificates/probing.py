@@ -10,7 +10,7 @@ from qols_fenicsx.forms.boundary import BoundaryField
 from qols_fenicsx.forms.frames import Frames
 from qols_fenicsx.forms.points import Cover, Points, gauss, is_varying
 from qols_fenicsx.parallel import total
-from qols_fenicsx.problems.problem import Problem
+from qols_fenicsx.problems.problem import Problem, named_data
 
 UNSEEN = "the mesh's quadrature points miss a part of the data"
 # The share of a datum's square that the solver's rule may get wrong.
@@ -20,7 +20,7 @@ _MOST_MISSED = 0.05
 def unseen(problem: Problem, u: fem.Function) -> fem.Function | None:
     """Indicators of where dense samples of the data differ from a solve's; None if they agree."""
     labelled, degree = labelled_of(problem.domain), 2 * u.ufl_element().embedded_superdegree + 4
-    data = [d for d in vars(problem).values() if isinstance(d, (Expr, BoundaryField))]
+    data = [datum for _, datum in named_data(problem)]
     if not (data := [datum for datum in data if is_varying(datum)]):
         return None
     frames = Frames(labelled)

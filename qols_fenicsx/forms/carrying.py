@@ -1,5 +1,6 @@
-"""Rewriting UFL expressions for a refined mesh."""
+"""Rewriting UFL expressions for a refined mesh, or with copies of their data."""
 
+import hashlib
 from collections.abc import Iterable
 
 import numpy as np
@@ -46,6 +47,30 @@ class Carrier:
             for i, part in enumerate(field.parts)
         )
         return BoundaryField(self._refinement.fine.mesh, parts)
+
+
+def snapshots(data: Iterable[Expr | BoundaryField]) -> dict[Expr, Expr]:
+    """For each Constant and Function in the data, a copy with its present values."""
+    copies: dict[Expr, Expr] = {}
+    for terminal in terminals_of(data):
+        if isinstance(terminal, Sampled):
+            copies[terminal] = terminal.snapshot()
+        elif isinstance(terminal, fem.Function):
+            copies[terminal] = terminal.copy()
+        elif isinstance(terminal, fem.Constant):
+            copies[terminal] = Constant(terminal.ufl_domain(), terminal.value.copy())
+    return copies
+
+
+def fingerprint(expression: Expr, mesh: object) -> bytes:
+    """A hash of an expression and of this rank's values of its data."""
+    form = ufl.inner(expression, expression) * ufl.dx(domain=mesh)
+    digest = hashlib.sha256(form.signature().encode())
+    for constant in form.constants():
+        digest.update(constant.value.tobytes())
+    for function in form.coefficients():
+        digest.update(function.x.array.tobytes())
+    return digest.digest()
 
 
 def terminals_of(data: Iterable[Expr | BoundaryField]) -> list[Expr]:

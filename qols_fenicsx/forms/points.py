@@ -117,7 +117,7 @@ class Points:
             return np.moveaxis(on_sides(labelled, expression, self.entities, 1), (0, 1), (-2, -1))
         if not varies(expression):
             return np.moveaxis(on_cells(labelled, expression)[self.cells], (0, 1), (-2, -1))
-        if isinstance(expression, Sampled):
+        if isinstance(expression, Sampled) and not expression.is_outdated:
             return self._called(expression)
         if _is_lagrange(expression):
             return self.value(frames.polynomials(expression))

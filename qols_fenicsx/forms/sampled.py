@@ -2,17 +2,19 @@
 
 from collections.abc import Callable
 from functools import cache
+from typing import Self
 
 import basix
 import basix.ufl
 import numpy as np
 from dolfinx import fem
 
+from qols_fenicsx.forms.closures import frozen
 from qols_fenicsx.forms.sampling import SIMPLICES, quadrature
 from qols_fenicsx.mesh import rule
 from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.mesh.refinement import Refinement
-from qols_fenicsx.parallel import collectively, largest
+from qols_fenicsx.parallel import anywhere, collectively, largest
 
 # From points as (3, n) to values as (*shape, n).
 type Sampler = Callable[[np.ndarray], np.ndarray]
@@ -36,6 +38,7 @@ class Sampled(fem.Function):
         sampler: The callable.
         sides: The sides, at most one of each cell; or None for all cells.
         misfit: The largest difference from the callable, relative to its largest value.
+        is_outdated: Whether the callable was found to have changed since it was fitted.
     """
 
     def __init__(
@@ -49,14 +52,30 @@ class Sampled(fem.Function):
         self._degree = (_ON_CELLS if sides is None else _ON_FACETS)[labelled.dim]
         super().__init__(labelled.space(("DG", self._degree, shape)))
         self._labelled, self.keyword, self.sampler, self.sides = labelled, keyword, sampler, sides
-        self.sample()
+        self.misfit, self.is_outdated = 0.0, False
 
     def carried(self, refinement: Refinement) -> "Sampled":
         """The fit on a finer mesh."""
         sides = None if self.sides is None else refinement.side_values(self.sides, self.sides)[0]
-        return Sampled(refinement.fine, self.keyword, self.sampler, self.ufl_shape, sides)
+        return Sampled(refinement.fine, self.keyword, self.sampler, self.ufl_shape, sides).sample()
 
-    def sample(self) -> None:
+    def snapshot(self) -> "Sampled":
+        """The same fit, of a callable that keeps the present values of what it reads."""
+        twin = self._with(frozen(self.sampler))
+        twin.x.array[:], twin.misfit = self.x.array, self.misfit
+        return twin
+
+    def verify(self) -> None:
+        """Find out whether the fit is outdated. Collective."""
+        if not self.is_outdated:
+            now, then = self._with(self.sampler).sample().x.array, self.x.array
+            noise = 1e-13 * np.abs(then).max(initial=0)
+            self.is_outdated = anywhere(self._labelled.comm, ~(np.abs(now - then) <= noise))
+
+    def _with(self, sampler: Sampler) -> "Sampled":
+        return Sampled(self._labelled, self.keyword, sampler, self.ufl_shape, self.sides)
+
+    def sample(self) -> Self:
         """Fit the callable's present values."""
         labelled, space = self._labelled, self.function_space
         rows, sizes = self.x.array.reshape(-1, space.dofmap.bs), np.zeros(2)
@@ -78,6 +97,7 @@ class Sampled(fem.Function):
         self.x.scatter_forward()
         misfit, size = (largest(labelled.comm, value) for value in sizes)
         self.misfit = misfit / size if size > 0 else 0.0
+        return self
 
 
 def groups(labelled: LabelledMesh, sides: np.ndarray | None) -> list[tuple[int | None, np.ndarray]]:

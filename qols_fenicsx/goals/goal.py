@@ -50,6 +50,10 @@ class Goal(ABC):
         """The goal for a scalar u, if it is a sum of integrals."""
         return None
 
+    def fingerprint(self, problem: Problem, origin: Origin) -> bytes:
+        """What changes, on this rank, if the same goal comes to mean something else."""
+        return b""
+
 
 def check_goal(goal: object) -> None:
     """Raise unless this is a goal."""

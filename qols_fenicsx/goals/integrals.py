@@ -11,6 +11,7 @@ from ufl.core.expr import Expr
 from qols_fenicsx.domains.domain import labelled_of
 from qols_fenicsx.domains.selection import Key, describe, select_cells
 from qols_fenicsx.forms.boundary import BoundaryField, Part
+from qols_fenicsx.forms.carrying import fingerprint
 from qols_fenicsx.forms.compiling import Constant, compile_form
 from qols_fenicsx.forms.integrals import cell_weights, side_weights
 from qols_fenicsx.goals.goal import Fields, Functional, Goal, Reading
@@ -83,6 +84,10 @@ class Integral(_Linear):
         weight = coefficient(problem.domain, reader, "goals.integral", given, shapes)
         return Functional(weight, empty, empty)
 
+    def fingerprint(self, problem: Problem, origin: Origin) -> bytes:
+        """The weight's present values."""
+        return fingerprint(self.functional(problem, origin).weight, problem.domain.mesh)
+
 
 @dataclass(frozen=True)
 class BoundaryMean(_Linear):
@@ -97,6 +102,10 @@ class BoundaryMean(_Linear):
         areas = [p.share * side_weights(labelled, p.sides, _GEOMETRY).sum() for p in field.parts]
         weight = Constant(labelled.mesh, np.float64(1 / total(labelled.comm, areas)))
         return Functional(None, field.map(lambda _: weight), BoundaryField(labelled.mesh))
+
+    def fingerprint(self, problem: Problem, origin: Origin) -> bytes:
+        """The facets, since a predicate may read a variable."""
+        return origin.select(problem.domain, "goals.boundary_mean", self.key).tobytes()
 
 
 @dataclass(frozen=True)
@@ -122,6 +131,10 @@ class Flux(_Linear):
         )
         empty = BoundaryField(labelled.mesh)
         return Functional(None, empty, BoundaryField(labelled.mesh, tuple(parts)))
+
+    def fingerprint(self, problem: Problem, origin: Origin) -> bytes:
+        """The facets, since a predicate may read a variable."""
+        return origin.select(problem.domain, "goals.flux", self.key).tobytes()
 
 
 @dataclass(frozen=True)
@@ -162,6 +175,10 @@ class Force(Goal):
             along.value[:] = axis
             force.append(-sum(_assembled(form, u) for form in forms))
         return Reading(float(np.dot(force, self.direction)), float(np.linalg.norm(force)))
+
+    def fingerprint(self, problem: Problem, origin: Origin) -> bytes:
+        """The facets, since a predicate may read a variable."""
+        return origin.select(problem.domain, "goals.force", self.key).tobytes()
 
 
 def _on(labelled: LabelledMesh, sides: np.ndarray) -> BoundaryField:

@@ -1,81 +1,71 @@
-"""What a goal's keys and weights, written for a run's first mesh, mean on a later one."""
+"""What a goal's keys and weights, written for an earlier mesh, mean on a later one."""
 
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Self
 
 import numpy as np
+import ufl
+from dolfinx import fem
 from ufl.core.expr import Expr
 
-from qols_fenicsx.domains.domain import Domain, labelled_of, shape_error
+from qols_fenicsx.domains.ancestor import Ancestor
+from qols_fenicsx.domains.domain import Domain, hierarchy_of, shape_error
 from qols_fenicsx.domains.selection import Key, select_sides
-from qols_fenicsx.forms.carrying import Carrier
-from qols_fenicsx.forms.compiling import check_mesh_of
+from qols_fenicsx.forms.carrying import Carrier, terminals_of
 from qols_fenicsx.mesh.refinement import Refinement
-from qols_fenicsx.parallel import gathered, offset
 from qols_fenicsx.problems.data import Datum
+from qols_fenicsx.problems.problem import Problem, posed_on
 
 
 @dataclass(frozen=True, eq=False)
 class Origin:
-    """The way back from a mesh to the one on which the problem was posed.
-
-    A predicate selects there, as those of conditions do. On a finer mesh it could take more
-    facets, or lose those whose new vertices lie just off a curve.
+    """The way back from a mesh to those for which a goal may have been written.
 
     Attributes:
-        first: The domain on which the problem was posed.
-        sides: This rank's boundary sides on the present mesh.
-        numbers: For each, the global number of the first mesh's boundary side that holds it.
-        moved: Expressions on the first mesh, and the same on the present one.
-        shape_error: Gives that of the first mesh, which all levels share. Collective at first.
+        posed: The domain on which the problem was posed. A predicate selects there, as those of
+            conditions do. On a finer mesh it could take more facets, or lose those whose new
+            vertices lie just off a curve.
+        start: The domain on which the run started.
+        shape_error: Gives that of the latter, which all levels share. Collective at first.
     """
 
-    first: Domain
-    sides: np.ndarray
-    numbers: np.ndarray
-    moved: dict[Expr, Expr]
+    posed: Ancestor
+    start: Ancestor
     shape_error: Callable[[], float]
 
     @classmethod
-    def at(cls, domain: Domain, weight: Datum = None) -> Self:
-        """The start of a run, whose goal may have a weight."""
-        boundary, expressions = labelled_of(domain).boundary, list(_expressions(weight))
-        for expression in expressions:
-            check_mesh_of("The goal's weight", expression, domain.mesh)
-        numbers = offset(domain.mesh.comm, len(boundary)) + np.arange(len(boundary))
-        moved = {e: e for e in expressions}
-        return cls(domain, boundary, numbers, moved, cache(partial(shape_error, domain)))
+    def of(cls, problem: Problem) -> Self:
+        """The start of a run."""
+        start = Ancestor.at(problem.domain)
+        return cls(posed_on(problem), start, cache(partial(_shape_error, start.domain)))
 
-    def refined(self, refinement: Refinement) -> "Origin":
-        """The same on a finer mesh."""
-        carrier = Carrier(refinement, self.moved.values())
-        moved = {first: carrier.expression(now) for first, now in self.moved.items()}
-        sides, numbers = refinement.side_values(self.sides, self.numbers)
-        return Origin(self.first, sides, numbers, moved, self.shape_error)
+    def refined(self, problem: Problem, refinement: Refinement) -> "Origin":
+        """The same for the problem that a refinement has led to."""
+        return replace(self, posed=posed_on(problem), start=self.start.refined(refinement))
 
     def select(self, domain: Domain, keyword: str, key: Key) -> np.ndarray:
         """This rank's sides, on the present domain, that a key stands for."""
-        if not callable(key):
-            return select_sides(domain, keyword, key)
-        comm, boundary = domain.mesh.comm, labelled_of(self.first).boundary
-        chosen = np.searchsorted(boundary, select_sides(self.first, keyword, key))
-        numbers = np.concatenate(gathered(comm, offset(comm, len(boundary)) + chosen))
-        return self.sides[np.isin(self.numbers, numbers)]
+        if callable(key):
+            return self.posed.sides(keyword, key)
+        return select_sides(domain, keyword, key)
 
     def datum(self, given: Datum) -> Datum:
-        """A weight on the present mesh."""
+        """A weight on the present mesh, with the present values of its Functions."""
         if isinstance(given, Mapping):
             return {key: self.datum(value) for key, value in given.items()}
         if isinstance(given, (tuple, list)):
             return [self.datum(entry) for entry in given]
-        return self.moved.get(given, given) if isinstance(given, Expr) else given
+        if isinstance(given, Expr):
+            fields = (t for t in terminals_of([given]) if not isinstance(t, fem.Constant))
+            meshes = {mesh for field in fields for mesh in ufl.domain.extract_domains(field)}
+            for ancestor in (self.start, self.posed):
+                if ancestor.refinement and meshes == {ancestor.domain.mesh.ufl_domain()}:
+                    return Carrier(ancestor.refinement, [given]).expression(given)
+        return given
 
 
-def _expressions(datum: Datum) -> Iterable[Expr]:
-    if isinstance(datum, Expr):
-        yield datum
-    elif isinstance(datum, (Mapping, tuple, list)):
-        for entry in datum.values() if isinstance(datum, Mapping) else datum:
-            yield from _expressions(entry)
+def _shape_error(domain: Domain) -> float:
+    with hierarchy_of(domain).unmoved():
+        return shape_error(domain)

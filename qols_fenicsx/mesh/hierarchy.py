@@ -1,5 +1,7 @@
 """What a domain knows of its mesh's past: the first mesh, and what is inherited from it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -23,6 +25,7 @@ class Hierarchy:
         pieces: For each owned cell, the number of its connected piece.
         length_scale: Half the longest side of the bounding box.
         coordinates: A copy of the mesh's nodes, by which a move in place is noticed.
+        initial_coordinates: The same for the first mesh.
     """
 
     labelled: LabelledMesh
@@ -30,24 +33,41 @@ class Hierarchy:
     pieces: np.ndarray
     length_scale: float
     coordinates: np.ndarray
+    initial_coordinates: np.ndarray
 
     @classmethod
     def starting_at(cls, labelled: LabelledMesh) -> "Hierarchy":
         """The hierarchy of a first mesh."""
-        x = labelled.mesh.geometry.x
+        x = labelled.mesh.geometry.x.copy()
         ends = np.array([(-x).max(axis=0, initial=-np.inf), x.max(axis=0, initial=-np.inf)])
         labelled.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
         length = float(ends.sum(axis=0).max()) / 2
-        return cls(labelled, labelled, find_pieces(labelled), length, x.copy())
+        return cls(labelled, labelled, find_pieces(labelled), length, x, x)
 
     def refined(self, refinement: Refinement) -> "Hierarchy":
         """The hierarchy of the finer mesh."""
         fine, pieces = refinement.fine, refinement.cell_values(self.pieces)
-        return Hierarchy(fine, self.initial, pieces, self.length_scale, fine.mesh.geometry.x.copy())
+        x = fine.mesh.geometry.x.copy()
+        return Hierarchy(fine, self.initial, pieces, self.length_scale, x, self.initial_coordinates)
 
     def has_moved(self) -> bool:
         """Whether the mesh's coordinates were changed in place."""
         return anywhere(self.labelled.comm, self.labelled.mesh.geometry.x != self.coordinates)
+
+    @contextmanager
+    def unmoved(self) -> Iterator[None]:
+        """Put the nodes of the mesh and of the first mesh back, for the length of a block."""
+        pairs = (self.labelled, self.coordinates), (self.initial, self.initial_coordinates)
+        moved = []
+        for labelled, then in pairs:
+            if not np.array_equal(x := labelled.mesh.geometry.x, then):
+                moved.append((x, x.copy()))
+                x[:] = then
+        try:
+            yield
+        finally:
+            for x, now in moved:
+                x[:] = now
 
     def bisected(self, times: int, cells: object = None) -> Refinement:
         """The refinement that `Domain.refined` describes."""

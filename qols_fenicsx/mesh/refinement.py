@@ -32,7 +32,12 @@ class Refinement:
     ):
         self.coarse, self.fine = coarse, fine
         self._from_parents = Gather(coarse.comm, len(coarse.names), parents)
-        self._barycentric = barycentric
+        self._parents, self._barycentric = parents, barycentric
+
+    def after(self, earlier: "Refinement") -> "Refinement":
+        """The one refinement that is an earlier one and then this."""
+        parents, corners = map(self.cell_values, (earlier._parents, earlier._barycentric))  # noqa: SLF001
+        return Refinement(earlier.coarse, self.fine, parents, self._barycentric @ corners)
 
     def cell_values(self, values: np.ndarray) -> np.ndarray:
         """Given a row for each owned coarse cell, return one for each owned fine cell."""
@@ -101,12 +106,10 @@ def _restrictions(element: basix.finite_element.FiniteElement, cells: np.ndarray
     spans = cells[:, 1:, 1:] - origins
     points = origins + element.points @ spans
     values = element.tabulate(0, points.reshape(-1, points.shape[2]))[0]
-    jacobians = np.ascontiguousarray(spans.transpose(0, 2, 1))
-    values = element.pull_back(
-        values.reshape(len(cells), -1, values.shape[2]),
-        jacobians,
-        np.linalg.det(jacobians),
-        np.linalg.inv(jacobians),
-    )
+    values = values.reshape(len(cells), -1, values.shape[2])
+    # A cell may be too small in its ancestor for its Jacobian to have an inverse.
+    if element.map_type != basix.MapType.identity:
+        J = np.ascontiguousarray(spans.transpose(0, 2, 1))
+        values = element.pull_back(values, J, np.linalg.det(J), np.linalg.inv(J))
     shape = (len(element.points), element.dim, -1)
     return np.array([interpolated(element, value.reshape(shape)) for value in values])

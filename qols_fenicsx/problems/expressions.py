@@ -4,6 +4,7 @@ import inspect
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain
 from numbers import Real
 from typing import Any
@@ -107,16 +108,13 @@ class Reader:
         raise failure
 
     def _sampled(self, keyword: str, function: Callable, sides: np.ndarray | None) -> Sampled:
-        def sampler(x: np.ndarray) -> np.ndarray:
-            return _numbers(function(x), x.shape[1])
-
-        labelled = self._labelled
+        labelled, sampler = self._labelled, partial(_called, function)
         points, _ = quadrature(labelled.dim - (sides is not None), 4)
         with collectively(labelled.comm):
             probes = [positions(labelled, c[:3], f, points) for f, c in groups(labelled, sides)[:1]]
             shapes = [sampler(x).shape[:-1] for x in probes]
         shape = next(chain(*gathered(labelled.comm, shapes)))
-        return Sampled(labelled, keyword, sampler, () if shape == (1,) else shape, sides)
+        return Sampled(labelled, keyword, sampler, () if shape == (1,) else shape, sides).sample()
 
     def _misreads(self, function: Callable, expression: Expr, sides: np.ndarray | None) -> bool:
         """Whether a callable means something else for NumPy, as `abs(x[1]) == 1` does."""
@@ -199,6 +197,10 @@ def _is_same(first: Datum, second: Datum) -> bool:
     if isinstance(first, (tuple, list)) and isinstance(second, (tuple, list)):
         return len(first) == len(second) and all(map(_is_same, first, second))
     return is_numeric(first) and is_numeric(second) and np.array_equal(first, second)
+
+
+def _called(function: Callable, x: np.ndarray) -> np.ndarray:
+    return _numbers(function(x), x.shape[1])
 
 
 def _numbers(values: Any, count: int) -> np.ndarray:

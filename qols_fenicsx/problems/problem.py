@@ -3,7 +3,7 @@
 import copy
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -12,9 +12,10 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
+from qols_fenicsx.domains.ancestor import Ancestor
 from qols_fenicsx.domains.domain import Domain, carried, follow_mesh, labelled_of
 from qols_fenicsx.forms.boundary import BoundaryField, Part
-from qols_fenicsx.forms.carrying import Carrier, terminals_of
+from qols_fenicsx.forms.carrying import Carrier, snapshots, terminals_of
 from qols_fenicsx.forms.sampled import Sampled
 from qols_fenicsx.least_squares.functional import LeastSquares
 from qols_fenicsx.mesh.refinement import Refinement
@@ -26,7 +27,8 @@ from qols_fenicsx.problems.expressions import Datum, Reader, Shape, Traced
 class Problem(ABC):
     """A boundary value problem. A subclass stores its data and writes `least_squares`.
 
-    Attributes that are UFL expressions or boundary fields follow the mesh through refinement.
+    Attributes that are UFL expressions or boundary fields, or lists, tuples or dicts of those,
+    follow the mesh through refinement, and a solution keeps their values.
 
     Attributes:
         formulations: The names that `least_squares` takes as a third argument, if it has one.
@@ -43,7 +45,7 @@ class Problem(ABC):
                 "Use Domain(mesh) or read_mesh(path)."
             )
         follow_mesh(domain)
-        self.domain = domain
+        self.domain, self._posed = domain, Ancestor.at(domain)
 
     @abstractmethod
     def least_squares(self, degree: int, length_scale: float) -> LeastSquares:
@@ -51,7 +53,7 @@ class Problem(ABC):
 
     def check(self) -> None:
         """Raise if the data, as they stand, admit no solution. `solve` calls this first."""
-        for name, value in _data_of(self).items():
+        for name, value in named_data(self):
             data.check_finite(self.domain, name, value)
 
     def derived(self, fields: Mapping[str, fem.Function]) -> dict[str, fem.Function]:
@@ -126,6 +128,33 @@ def refresh(problem: Problem, is_repeated: bool = False) -> None:
     problem.check()
 
 
+def snapshot[P: Problem](problem: P) -> P:
+    """A copy of a problem that later changes of its data do not reach.
+
+    It shares the mesh, whose nodes `Hierarchy.unmoved` puts back.
+    """
+    copies = snapshots(_data_of(problem))
+
+    def copied(datum: Expr | BoundaryField) -> Expr | BoundaryField:
+        return datum.map(copied) if isinstance(datum, BoundaryField) else ufl.replace(datum, copies)
+
+    twin = _with_data(problem, copied)
+    twin.domain = copy.copy(problem.domain)
+    return twin
+
+
+def posed_on(problem: Problem) -> Ancestor:
+    """The domain on which a problem was posed, and on which its predicates selected."""
+    return vars(problem).get("_posed") or Ancestor.at(problem.domain)
+
+
+def outdated_fits(problem: Problem) -> list[Sampled]:
+    """The fits whose callables no longer give the values that were fitted. Collective."""
+    for sampled in _sampled_in(problem):
+        sampled.verify()
+    return [sampled for sampled in _sampled_in(problem) if sampled.is_outdated]
+
+
 def sampling_misfits(problem: Problem) -> dict[str, float]:
     """For each callable written for NumPy, how far its fit is from it, relative to its size."""
     misfits: dict[str, float] = {}
@@ -145,21 +174,52 @@ def functional_of(
 
 def carried_problem[P: Problem](problem: P, refinement: Refinement) -> P:
     """The same problem on a finer mesh."""
-    fine, carrier = copy.copy(problem), Carrier(refinement, _data_of(problem).values())
+    carrier = Carrier(refinement, _data_of(problem))
+
+    def moved(datum: Expr | BoundaryField) -> Expr | BoundaryField:
+        move = carrier.boundary_field if isinstance(datum, BoundaryField) else carrier.expression
+        return move(datum)
+
+    fine = _with_data(problem, moved)
     fine.domain = carried(problem.domain, refinement)
-    vars(fine)["_traced"] = list(_traced_in(problem))
-    for name, value in _data_of(problem).items():
-        move = carrier.boundary_field if isinstance(value, BoundaryField) else carrier.expression
-        setattr(fine, name, move(value))
+    vars(fine)["_posed"] = posed_on(problem).refined(refinement)
     return fine
 
 
-def _data_of(problem: Problem) -> dict[str, Any]:
-    return {k: v for k, v in vars(problem).items() if isinstance(v, (Expr, BoundaryField))}
+def named_data(problem: Problem) -> list[tuple[str, Expr | BoundaryField]]:
+    """A problem's expressions and boundary fields, each with the name of its attribute."""
+    return [(name, datum) for name, value in vars(problem).items() for datum in _data_in(value)]
+
+
+def _data_of(problem: Problem) -> list[Expr | BoundaryField]:
+    return [datum for _, datum in named_data(problem)]
+
+
+def _data_in(value: Any) -> Iterator[Expr | BoundaryField]:
+    if isinstance(value, (Expr, BoundaryField)):
+        yield value
+    elif type(value) in (list, tuple, dict):
+        for entry in value.values() if isinstance(value, dict) else value:
+            yield from _data_in(entry)
+
+
+def _with_data[P: Problem](problem: P, change: Callable[[Any], Any]) -> P:
+    """A copy of a problem, with this change to each expression and boundary field."""
+
+    def changed(value: Any) -> Any:
+        if type(value) is dict:
+            return {key: changed(entry) for key, entry in value.items()}
+        if type(value) in (list, tuple):
+            return type(value)(map(changed, value))
+        return change(value) if isinstance(value, (Expr, BoundaryField)) else value
+
+    twin = copy.copy(problem)
+    vars(twin).update(changed(vars(problem)))
+    return twin
 
 
 def _sampled_in(problem: Problem) -> list[Sampled]:
-    return [t for t in terminals_of(_data_of(problem).values()) if isinstance(t, Sampled)]
+    return [t for t in terminals_of(_data_of(problem)) if isinstance(t, Sampled)]
 
 
 def _traced_in(problem: Problem) -> list[Traced]:
