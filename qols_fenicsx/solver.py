@@ -87,6 +87,8 @@ def solve(
             with the same boundary facets, or on the "trial" mesh.
         test_spaces: The "paper"'s, or "reduced" to a small global part and local ones. "auto"
             reduces them in 3D, from a first mesh of over 4,000 triangles, and for flows and solids.
+            The "minimal" ones are the trial space, for the second-order formulation of a
+            symmetric, coercive problem.
         solver: "minres", "cg" or "direct".
         rtol: By how much the iterative solvers reduce the preconditioned residual. By default
             that is 1e-8, and on until the algebraic error is small beside the estimator.

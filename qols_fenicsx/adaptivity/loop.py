@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
@@ -62,9 +63,10 @@ def adapt(
         callback: Called on all ranks with the solution of each level.
         progress: Whether to print a line for each level.
         degree: As in `solve`. By default it is 2, or with `accuracy` or `goal` as high as pays.
-        formulation: As in `solve`. With `accuracy` or `goal`, the default is "mild-weak".
+        formulation: As in `solve`. With `accuracy` or `goal`, the default is "second-order"
+            where minimal test spaces are stable, and otherwise "mild-weak".
         test_meshes: As in `solve`.
-        test_spaces: As in `solve`.
+        test_spaces: As in `solve`. With `accuracy` or `goal`, "auto" prefers the minimal ones.
         solver: As in `solve`.
         rtol: As in `solve`. By default, each level is solved only until the algebraic error is
             small beside the estimator.
@@ -77,10 +79,11 @@ def adapt(
     refresh(problem)
     target = Target(tol, accuracy, goal)
     degree = chosen_degree(problem, target) if degree is None else degree
-    formulation = chosen_formulation(problem, target) if formulation is None else formulation
     settings = Settings(
         degree, formulation, test_meshes, test_spaces, solver, rtol, length_scale, petsc_options
     )
+    settings = replace(settings, is_certified=target.is_certified)
+    settings = replace(settings, formulation=formulation or chosen_formulation(problem, settings))
     stopping, marker = Stopping(target, max_dofs), Marker(marking, theta, degree)
     run, table, check_shape = Run(problem, settings, goal), Table(), ShapeCheck(problem.domain)
     if resume is not None:

@@ -3,6 +3,7 @@
 Arrays are shaped (*components, cells or sides, points), with a single point where one is enough.
 """
 
+import copy
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache
@@ -82,6 +83,12 @@ class Points:
             self.places = vertices[:-1] + (vertices[:-1] >= self.facets[:, None])
         else:
             self.cells, self.places = entities, vertices[None]
+
+    def unsampled(self) -> "Points":
+        """The same points, with their geometry, but with no samples of data that may change."""
+        twin = copy.copy(self)
+        twin._samples = {}  # noqa: SLF001
+        return twin
 
     def data(self, datum: Datum) -> np.ndarray:
         """A datum's values. None is zero, and so is a boundary field away from its parts."""

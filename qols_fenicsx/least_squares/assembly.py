@@ -1,7 +1,8 @@
 """Matrices and vectors from forms that are affine in the unknowns."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -16,6 +17,26 @@ from qols_fenicsx.least_squares.terms import Terms
 from qols_fenicsx.parallel import anywhere
 from qols_fenicsx.petsc import Workspace
 from qols_fenicsx.spaces.blocks import Block
+
+
+class Snapshots:
+    """The values that some data had when they went into a matrix."""
+
+    def __init__(self, comm: MPI.Comm):
+        self._comm = comm
+        self._values: dict[Expr, tuple[np.ndarray, np.ndarray]] = {}
+
+    def add(self, terminals: Iterable[Expr]) -> None:
+        """Remember the Functions and Constants among these."""
+        for datum in terminals:
+            if isinstance(datum, (fem.Function, fem.Constant)):
+                values = datum.x.array if isinstance(datum, fem.Function) else datum.value
+                self._values[datum] = (values, values.copy())
+
+    def has_changed(self) -> bool:
+        """Whether any of them has other values now, on any rank."""
+        changed = [not np.array_equal(now, then) for now, then in self._values.values()]
+        return anywhere(self._comm, any(changed))
 
 
 class Assembler:
@@ -37,7 +58,7 @@ class Assembler:
         }
         self.degree = max(block.degree for block in self.trials.values())
         self.quadrature = 2 * self.degree + 4
-        self._snapshots: dict[object, tuple[np.ndarray, np.ndarray]] = {}
+        self._snapshots = Snapshots(workspace.comm)
 
     def derivative(
         self, form: ufl.Form, rows: Block, name: str, quadrature: int
@@ -83,12 +104,10 @@ class Assembler:
 
     def is_stale(self) -> bool:
         """Whether data in the matrices have changed since they were assembled."""
-        changed = [not np.array_equal(now, then) for now, then in self._snapshots.values()]
-        return anywhere(self.labelled.comm, any(changed))
+        return self._snapshots.has_changed()
 
     def _remember(self, data: Sequence[fem.Function | fem.Constant]) -> None:
         for datum in data:
             if any(datum is unknown for unknown in self.unknowns.values()):
                 raise ValueError(f"A residual is not affine in the unknown {datum.name!r}.")
-            values = datum.x.array if isinstance(datum, fem.Function) else datum.value
-            self._snapshots[datum] = (values, values.copy())
+        self._snapshots.add(data)

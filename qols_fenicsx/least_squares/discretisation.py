@@ -75,6 +75,10 @@ class Discretisation:
         stiff = tuple(row for norm in norms for row in (*norm.blocks, *norm.extensions))
         self.system = SaddlePoint(workspace, tests, extensions, trials, present, nullspaces, stiff)
 
+    def is_stale(self) -> bool:
+        """Whether data in the matrices have changed since they were assembled."""
+        return self.assembler.is_stale()
+
     @property
     def test_meshes(self) -> dict[str, LabelledMesh]:
         """The mesh of each test space."""

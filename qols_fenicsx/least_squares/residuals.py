@@ -1,5 +1,7 @@
 """The residuals at given values of the unknowns: the right-hand side, and the estimator."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -36,6 +38,13 @@ class Residuals:
         self._loads = [
             norm.loads(terms.duals[name], unknowns) for name, norm in discrete.norms.items()
         ]
+
+    def start(self, guess: Mapping[str, fem.Function]) -> np.ndarray:
+        """The vector with these unknowns, and no lifts."""
+        system, x = self._system, np.zeros(self._system.size)
+        for name in system.trials.keys() & guess.keys():
+            x[system.slices[name]] = guess[name].x.array[system.trials[name].free]
+        return x
 
     def right_hand_side(self, x: np.ndarray) -> np.ndarray:
         """The vector (f₁ - Bu, Cu - f₂), for the trial part u of `x`.

@@ -33,7 +33,7 @@ from qols_fenicsx.spaces.norms import H1Norm, HdivNorm, scalar_weights
 from qols_fenicsx.spaces.shapes import has_flat_cells, heights
 
 # The wave number of a polynomial of degree j on a facet of size h is this times (j + 1) / h.
-_WAVE_NUMBER = 2.0
+WAVE_NUMBER = 2.0
 
 
 class SplitNorm(DualNorm):
@@ -62,7 +62,7 @@ class SplitNorm(DualNorm):
         self._spread = workspace.product(self._traces)
 
         areas = measures(self._trial.side_points(moments.sides))[:, None]
-        waves = _WAVE_NUMBER * (moments.degrees + 1) / areas ** (1 / (test.dim - 1))
+        waves = WAVE_NUMBER * (moments.degrees + 1) / areas ** (1 / (test.dim - 1))
         if is_value and block.degree == degree:
             # The far side of a thin wall may hold u too. This costs nothing, as w can match u.
             waves /= np.tanh(waves * _wall_thickness(self._trial, moments.sides)[:, None])

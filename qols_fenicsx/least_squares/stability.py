@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 
 from qols_fenicsx.least_squares.discretisation import Discretisation
 from qols_fenicsx.least_squares.functional import LeastSquares, terms_of
-from qols_fenicsx.least_squares.terms import Terms
+from qols_fenicsx.least_squares.terms import DualResidual, Terms
 from qols_fenicsx.parallel import gathered
 from qols_fenicsx.petsc import Workspace
 
@@ -19,7 +19,12 @@ _MOST_UNKNOWNS = 4000
 
 
 def inf_sup(
-    functional: LeastSquares, *, coarsen: bool = True, reduce: bool = False, extra_degree: int = 2
+    functional: LeastSquares,
+    *,
+    coarsen: bool = True,
+    reduce: bool = False,
+    extra_degree: int = 2,
+    minimal: bool = False,
 ) -> dict[str, float]:
     """For each residual in a dual norm, the least share of it that its test space sees.
 
@@ -32,14 +37,27 @@ def inf_sup(
         coarsen: Whether the test spaces of traces live on the boundary-coarsened meshes.
         reduce: Whether to take the test spaces of `test_spaces="reduced"`.
         extra_degree: By how much the richer space's degree is higher.
+        minimal: Whether to take those of `test_spaces="minimal"`. They are stable only together,
+            so the result has one constant, under "all".
     """
     terms = terms_of(functional)
     duals = {
         name: dataclasses.replace(residual, degree=residual.degree + extra_degree)
         for name, residual in terms.duals.items()
     }
-    seen = _dual_grams(terms, coarsen, reduce)
     whole = _dual_grams(dataclasses.replace(terms, duals=duals), False, False)
+    if minimal:
+        cores = {
+            name: dataclasses.replace(residual, degree=residual.core, core=None)
+            for name, residual in terms.duals.items()
+            if isinstance(residual, DualResidual) and residual.core
+        }
+        seen = _dual_grams(
+            dataclasses.replace(terms, duals={**terms.duals, **cores}), coarsen, True
+        )
+        seen, whole = ({"all": np.sum(list(grams.values()), axis=0)} for grams in (seen, whole))
+    else:
+        seen = _dual_grams(terms, coarsen, reduce)
     constants = {}
     for name in seen:
         # Trial functions without a residual do not count.

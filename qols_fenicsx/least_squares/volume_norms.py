@@ -20,7 +20,7 @@ from qols_fenicsx.spaces.shapes import has_flat_cells
 
 # Much of a bubble's energy lies in the core, where the residual is near zero. Counting only this
 # share of it brings the estimator to that of the paper's spaces.
-_BUBBLE_SCALE = 0.6
+BUBBLE_SCALE = 0.6
 # The share of a residual that bubbles see falls with the root of the cells' aspect ratio.
 _TOO_FLAT = 40.0
 
@@ -98,7 +98,7 @@ class VolumeNorm(DualNorm):
     def _for_bubbles(self, norm: H1Norm) -> H1Norm:
         """The norm of one component, in which a bubble's boundary term is small."""
         # A bubble's strain is about three quarters of its gradient.
-        gradient = _BUBBLE_SCALE * (0.75 if isinstance(norm, StrainNorm) else 1) * norm.gradient
+        gradient = BUBBLE_SCALE * (0.75 if isinstance(norm, StrainNorm) else 1) * norm.gradient
         value = (
             None
             if norm.value is None

@@ -3,19 +3,23 @@
 import warnings
 
 import numpy as np
+import ufl
 
 from qols_fenicsx.domains.domain import Domain, hierarchy_of, labelled_of
+from qols_fenicsx.forms.boundary import BoundaryField
 from qols_fenicsx.forms.integrals import imbalance, is_nonzero, touches
-from qols_fenicsx.forms.sampling import on_cells
+from qols_fenicsx.forms.sampling import on_cells, on_sides
 from qols_fenicsx.formulations.elliptic import Equation, elliptic_norms
 from qols_fenicsx.formulations.mild import mild
 from qols_fenicsx.formulations.mild_weak import mild_weak
 from qols_fenicsx.formulations.second_order import second_order
 from qols_fenicsx.formulations.ultra_weak import ultra_weak
 from qols_fenicsx.least_squares.functional import LeastSquares
-from qols_fenicsx.parallel import collectively
+from qols_fenicsx.least_squares.weak_form import Dirichlet, Loads, WeakForm
+from qols_fenicsx.parallel import anywhere, collectively
 from qols_fenicsx.problems.expressions import Datum
 from qols_fenicsx.problems.problem import Problem
+from qols_fenicsx.spaces.norms import H1Norm
 
 FORMULATIONS = {
     "mild": mild,
@@ -105,6 +109,37 @@ class EllipticProblem(Problem):
                 )
         equation = equation_of(self)
         return chosen(equation, degree, elliptic_norms(equation, length_scale))
+
+    def weak_form(self) -> WeakForm:
+        """The usual weak form."""
+        hierarchy, floating = hierarchy_of(self.domain), floating_pieces(self)
+        inflow = self.neumann | self.robin.map(lambda pair: pair[1])
+        parts = (part for part in inflow.parts if not isinstance(part.value, ufl.classes.Zero))
+        A, g2 = self.diffusion, self.source_flux
+        return WeakForm(
+            hierarchy,
+            (),
+            H1Norm(A, self.reaction, boundary=self.robin.map(lambda pair: pair[0])),
+            Loads(self.source, g2, BoundaryField(inflow.mesh, tuple(parts))),
+            tuple(Dirichlet(part) for part in self.dirichlet.parts),
+            (hierarchy.labelled.cellwise(floating[hierarchy.pieces]),) if floating.any() else (),
+            self.advection,
+            lambda u: {"flux": A * ufl.grad(u) if g2 is None else A * ufl.grad(u) + g2},
+        )
+
+    def obstacle_to_minimal(self) -> str | None:
+        """Advection, or a negative reaction or Robin coefficient."""
+        labelled = labelled_of(self.domain)
+        if self.advection is not None:
+            return "advection makes the problem unsymmetric"
+        if self.reaction is not None and anywhere(
+            labelled.comm, on_cells(labelled, self.reaction) < 0
+        ):
+            return "the reaction is negative"
+        for sides, pair, _ in self.robin.parts:
+            if anywhere(labelled.comm, on_sides(labelled, pair[0], sides, 4) < 0):
+                return "the Robin coefficient is negative"
+        return None
 
     def check(self) -> None:
         """Raise unless the data are finite, A is positive definite, and sources balance."""

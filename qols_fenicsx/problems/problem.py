@@ -18,6 +18,7 @@ from qols_fenicsx.forms.boundary import BoundaryField, Part
 from qols_fenicsx.forms.carrying import Carrier, snapshots, terminals_of
 from qols_fenicsx.forms.sampled import Sampled
 from qols_fenicsx.least_squares.functional import LeastSquares
+from qols_fenicsx.least_squares.weak_form import WeakForm
 from qols_fenicsx.mesh.refinement import Refinement
 from qols_fenicsx.parallel import anywhere
 from qols_fenicsx.problems import data
@@ -50,6 +51,14 @@ class Problem(ABC):
     @abstractmethod
     def least_squares(self, degree: int, length_scale: float) -> LeastSquares:
         """The functional on `self.domain`, for these keywords of `solve`."""
+
+    def weak_form(self) -> WeakForm | None:
+        """The problem as one second-order equation for u, if it is one."""
+        return None
+
+    def obstacle_to_minimal(self) -> str | None:
+        """Why minimal test spaces are not stable for this problem; None if they are."""
+        return f"{type(self).__name__} has no symmetric, coercive weak form"
 
     def check(self) -> None:
         """Raise if the data, as they stand, admit no solution. `solve` calls this first."""

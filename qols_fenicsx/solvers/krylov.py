@@ -95,19 +95,12 @@ class Krylov:
 
     def step(self, residual: Residual, reduction: float) -> np.ndarray:
         """The change that lowers a residual by this factor."""
-        budget = int(_ITERATIONS_PER_DIGIT * (1 - np.log10(reduction)))
-        self._ksp.setTolerances(rtol=reduction, max_it=self._most if self.is_patient else budget)
-        # PETSc's methods have absolute thresholds, so they get a residual of norm one.
-        change = residual.size * self._solve(residual.vector[self.positions] / residual.size)
-        self.iterations += (steps := self._ksp.getIterationNumber())
-        if (reason := self._ksp.getConvergedReason()) < 0:
-            names = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items()}
-            raise ConvergenceError(
-                f"{self._ksp.getType().upper()} did not converge ({names[reason]}): after {steps} "
-                f"iterations the relative residual is {self._ksp.getResidualNorm():.1e}, and "
-                f'{reduction:.1e} was asked. Try solver="direct", or raise "ksp_max_it" in '
-                "petsc_options."
-            )
+        kept = residual._replace(vector=residual.vector[self.positions])
+        try:
+            most = self._most if self.is_patient else None
+            change = iterate(self._ksp, self._solve, kept, reduction, most)
+        finally:
+            self.iterations += self._ksp.getIterationNumber()
         whole = np.zeros(len(residual.vector))
         whole[self.positions] = self._removed(change)
         return whole
@@ -125,6 +118,28 @@ class Krylov:
         for name, nullspace in self._system.nullspaces.items():
             nullspace.balance(loads[self._layout[name]])
         return loads
+
+
+def iterate(
+    ksp: PETSc.KSP, solve: Callable, residual: Residual, reduction: float, most: int | None
+) -> np.ndarray:
+    """The change that lowers a residual by a factor, in at most so many iterations.
+
+    Without a limit, the solver gives up as soon as it is slow.
+    """
+    budget = int(_ITERATIONS_PER_DIGIT * (1 - np.log10(reduction)))
+    ksp.setTolerances(rtol=reduction, max_it=budget if most is None else most)
+    # PETSc's methods have absolute thresholds, so they get a residual of norm one.
+    change = residual.size * solve(residual.vector / residual.size)
+    if (reason := ksp.getConvergedReason()) < 0:
+        names = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items()}
+        raise ConvergenceError(
+            f"{ksp.getType().upper()} did not converge ({names[reason]}): after "
+            f"{ksp.getIterationNumber()} iterations the relative residual is "
+            f"{ksp.getResidualNorm():.1e}, and {reduction:.1e} was asked. Try "
+            'solver="direct", or raise "ksp_max_it" in petsc_options.'
+        )
+    return change
 
 
 def _positions(system: SaddlePoint, names: list[str]) -> np.ndarray:

@@ -14,14 +14,17 @@ from dolfinx import fem
 from qols_fenicsx.domains.domain import hierarchy_of
 from qols_fenicsx.least_squares.discretisation import Discretisation
 from qols_fenicsx.least_squares.functional import terms_of
+from qols_fenicsx.least_squares.minimal import MinimalDiscretisation, MinimalResiduals
 from qols_fenicsx.least_squares.residuals import NotFiniteError, Residuals
 from qols_fenicsx.least_squares.terms import Terms
+from qols_fenicsx.least_squares.weak_form import WeakForm
 from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.parallel import from_first
 from qols_fenicsx.petsc import Workspace
 from qols_fenicsx.problems.problem import Problem, functional_of
 from qols_fenicsx.solvers import cholesky
 from qols_fenicsx.solvers.correction import Corrector, Linear
+from qols_fenicsx.solvers.definite import Definite
 from qols_fenicsx.solvers.direct import Direct
 from qols_fenicsx.solvers.krylov import Krylov
 from qols_fenicsx.solvers.saddle_point import ConvergenceError, SaddlePoint
@@ -53,6 +56,7 @@ class Operators:
         self.experience = experience or Experience()
         self._hierarchy = hierarchy_of(problem.domain)
         self._workspace: Workspace | None = None
+        self._discrete: Discretisation | MinimalDiscretisation
 
     def solve(
         self,
@@ -76,7 +80,7 @@ class Operators:
             self.close()
         self._status = Status(labelled := hierarchy.labelled)
         try:
-            if self._workspace is None or self._discrete.assembler.is_stale():
+            if self._workspace is None or self._discrete.is_stale():
                 self._set_up()
             iterations = -self._correct.linear.iterations
             try:
@@ -131,11 +135,13 @@ class Operators:
         expected: float,
     ) -> tuple[dict[str, fem.Function], float, np.ndarray]:
         """The unknowns, the estimator and the squared indicators."""
-        system = self._discrete.system
-        residuals = Residuals(self._discrete, self._terms(loads)) if loads else self._residuals
-        x = np.zeros(system.size)
-        for name in system.trials.keys() & guess.keys():
-            x[system.slices[name]] = guess[name].x.array[system.trials[name].free]
+        residuals: Residuals | MinimalResiduals
+        if isinstance(self._discrete, MinimalDiscretisation):
+            with self._status.phase("assembly"):
+                residuals = MinimalResiduals(self._discrete, _weak_form(loads or self.problem))
+        else:
+            residuals = Residuals(self._discrete, self._terms(loads)) if loads else self._residuals
+        x = residuals.start(guess)
         self._correct.linear.watcher = self._status.iteration
         b, estimator, squares = self._correct(residuals, x, self._tolerance(fraction, expected))
         with self._status.phase("estimator"):
@@ -150,16 +156,14 @@ class Operators:
         settings, first = self.settings, self._hierarchy.initial
         self.close()
         _close_released(first.comm)
-        terms, coarsen = self._terms(self.problem), settings.test_meshes == "coarsened"
-        # Test meshes are no coarser than the first mesh, and in 3D they are large in any case.
-        pays = first.dim == 3 or first.num_cells > _FINE_FIRST_MESH or terms.prefers_reduced
-        reduce = settings.test_spaces == "reduced" or (settings.test_spaces == "auto" and pays)
         workspace = Workspace(first.comm, settings.petsc_options)
         try:
-            with self._status.phase("assembly"):
-                earlier = self.experience.test_meshes
-                self._discrete = Discretisation(terms, workspace, coarsen, reduce, earlier)
-                self._residuals = Residuals(self._discrete, terms)
+            if has_minimal_test_spaces(self.problem, settings):
+                with self._status.phase("assembly"):
+                    form = _weak_form(self.problem)
+                    self._discrete = MinimalDiscretisation(form, int(settings.degree), workspace)
+            else:
+                self._discretise(self._terms(self.problem), workspace)
             with self._status.phase("preconditioner"):
                 system = self._discrete.system
                 self._correct = Corrector(system, self._linear_solver(system))
@@ -168,9 +172,22 @@ class Operators:
             raise
         self._workspace, self.experience.test_meshes = workspace, self._discrete.test_meshes
 
+    def _discretise(self, terms: Terms, workspace: Workspace) -> None:
+        settings, first = self.settings, self._hierarchy.initial
+        # Test meshes are no coarser than the first mesh, and in 3D they are large in any case.
+        pays = first.dim == 3 or first.num_cells > _FINE_FIRST_MESH or terms.prefers_reduced
+        reduce = settings.test_spaces == "reduced" or (settings.test_spaces == "auto" and pays)
+        coarsen, earlier = settings.test_meshes == "coarsened", self.experience.test_meshes
+        with self._status.phase("assembly"):
+            self._discrete = Discretisation(terms, workspace, coarsen, reduce, earlier)
+            self._residuals = Residuals(self._discrete, terms)
+
     def _linear_solver(self, system: SaddlePoint) -> Linear:
         name = self.settings.solver
         may_switch = self._may_switch(system, name)
+        if isinstance(self._discrete, MinimalDiscretisation):
+            factorise = name == "direct" or (may_switch and self.experience.was_slow)
+            return Definite(system, factorise, is_patient=not may_switch)
         pc_type = system.workspace.given("pc_type")
         is_asked = pc_type in ("lu", "cholesky")
         if (
@@ -205,6 +222,30 @@ class Operators:
             return Tolerance()
         size = _size(self._discrete.system.trials)
         return Rough(fraction, expected, size, self.experience.amplification)
+
+
+def has_minimal_test_spaces(problem: Problem, settings: Settings) -> bool:
+    """Whether these settings mean minimal test spaces for a problem. Collective."""
+    is_second_order = settings.formulation in (None, "second-order")
+    if settings.test_spaces == "minimal":
+        if not is_second_order:
+            raise ValueError(
+                'test_spaces="minimal" is for formulation="second-order", not for '
+                f"{settings.formulation!r}."
+            )
+        if obstacle := problem.obstacle_to_minimal():
+            raise ValueError(f'test_spaces="minimal" is not stable here: {obstacle}. Use "auto".')
+        return True
+    # Options for the blocks of a saddle point, or for its test meshes, ask for that saddle point.
+    is_open = not settings.petsc_options and settings.test_meshes == "coarsened"
+    is_wanted = settings.test_spaces == "auto" and settings.is_certified and is_second_order
+    return is_wanted and is_open and problem.obstacle_to_minimal() is None
+
+
+def _weak_form(problem: Problem) -> WeakForm:
+    form = problem.weak_form()
+    assert form is not None
+    return form
 
 
 def _size(spaces: Mapping[str, Space]) -> int:

@@ -20,12 +20,14 @@ class Settings:
     rtol: float | None = None
     length_scale: float | None = None
     petsc_options: Mapping[str, Any] | None = None
+    # Whether a certificate or a goal steers the run. "auto" then prefers minimal test spaces.
+    is_certified: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.degree, int | np.integer) or self.degree < 1:
             raise ValueError(f"degree must be a whole number, at least 1, not {self.degree!r}.")
         check_choice("test_meshes", self.test_meshes, ("coarsened", "trial"))
-        check_choice("test_spaces", self.test_spaces, ("auto", "paper", "reduced"))
+        check_choice("test_spaces", self.test_spaces, ("auto", "paper", "reduced", "minimal"))
         check_choice("solver", self.solver, ("minres", "cg", "direct"))
         if self.rtol is not None:
             check_positive("rtol", self.rtol, below=1)
