@@ -11,6 +11,7 @@ from dolfinx import mesh as dmesh
 
 from qols_fenicsx.domains import listing
 from qols_fenicsx.domains.census import Census
+from qols_fenicsx.domains.model import CadModel
 from qols_fenicsx.mesh.curved import map_element, with_nodes
 from qols_fenicsx.mesh.faceting import faceting_error
 from qols_fenicsx.mesh.hierarchy import Hierarchy
@@ -68,6 +69,7 @@ class Domain:
             labelled = refinement.fine
         self._hierarchy = Hierarchy.starting_at(labelled)
         self._censuses = _counted(self)
+        self._model: CadModel[Domain] | None = None
 
     def __repr__(self) -> str:
         return listing.as_text(*self._summary())
@@ -144,6 +146,16 @@ def labelled_of(domain: Domain) -> LabelledMesh:
     return hierarchy_of(domain).labelled
 
 
+def model_of(domain: Domain) -> CadModel[Domain] | None:
+    """The CAD model that a domain was meshed from, unless its mesh was found to have moved."""
+    return domain._model  # noqa: SLF001
+
+
+def attach_model(domain: Domain, model: CadModel[Domain] | None) -> None:
+    """Record the model of a domain's first mesh."""
+    domain._model = model  # noqa: SLF001
+
+
 def shape_error(domain: Domain) -> float:
     """Estimate the relative error that the mesh's shape causes in a result. Collective."""
     # The flow through a pipe goes with the square of its cross-section.
@@ -156,6 +168,7 @@ def follow_mesh(domain: Domain) -> Hierarchy:
         check_mesh(domain.mesh)
         check_curved_cells(domain.mesh)
         _place(domain, Hierarchy.starting_at(LabelledMesh.initial(domain.mesh)), _counted(domain))
+        attach_model(domain, None)
     return hierarchy_of(domain)
 
 

@@ -5,21 +5,69 @@ and on a script's `Exit`.
 """
 
 import importlib.util
-import json
 import os
 import re
 import subprocess
 import sys
 import tempfile
+import time
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
 from qols_fenicsx.formats import step
-from qols_fenicsx.formats.msh import read_msh
-from qols_fenicsx.formats.records import MeshFile, contents, decoded
+from qols_fenicsx.formats.mesher import messages
+from qols_fenicsx.formats.mesher.messages import Job, MeshingError, Result
+from qols_fenicsx.formats.records import contents, decoded
+
+_ATTEMPTS = 3
+# A terminal is told of the progress after this many seconds, and then this often.
+_QUIET, _INTERVAL = 1.0, 0.25
+_ADVICE = (
+    "Try a smaller size. If that fails too, mend the model there in the CAD program: remove "
+    "slivers and doubled faces, and let parts either touch exactly or stand clear"
+)
 
 
-def read_cad(path: Path, size: float | None, order: int | None) -> MeshFile:
-    """Mesh a CAD file, or raise a ValueError with Gmsh's reason.
+@dataclass(frozen=True, eq=False)
+class CadMesh:
+    """A mesh of a CAD file, and what it takes to make another without that file.
+
+    Attributes:
+        path: The file.
+        result: The mesh.
+        script: The text of a .geo file.
+        part_numbers: The names of a STEP file's parts that are all digits.
+    """
+
+    path: Path
+    result: Result
+    script: str | None
+    part_numbers: set[str]
+
+    def finer(self, requests: np.ndarray, order: int | None) -> "CadMesh":
+        """Mesh again, with more rows of three coordinates and the largest size near there."""
+        if not (np.isfinite(requests).all() and (requests[:, 3] > 0).all()):
+            raise ValueError("the points must be finite, and their sizes positive")
+        job = self.result.job
+        requests = np.concatenate([job.requests, requests])
+        job = replace(job, order=order or job.order, requests=requests)
+        with tempfile.TemporaryDirectory() as name:
+            if self.script is not None:
+                job = replace(job, source=_runnable(self.path, self.script, Path(name)))
+            return replace(self, result=_meshed(job, Path(name), self.path))
+
+    def names(self) -> dict[tuple[int, int], list[str]]:
+        """The names that a user gave, by dimension and number."""
+        names = self.result.file.names
+        if self.script is None:
+            names = {key: step.given_names(own, self.part_numbers) for key, own in names.items()}
+        return {key: own for key, own in names.items() if own}
+
+
+def read_cad(path: Path, size: float | None, order: int | None) -> CadMesh:
+    """Mesh a CAD file, or raise a ValueError that says why not.
 
     Args:
         path: The file.
@@ -28,33 +76,27 @@ def read_cad(path: Path, size: float | None, order: int | None) -> MeshFile:
     """
     if importlib.util.find_spec("gmsh") is None:
         raise ImportError(f'Reading {path} needs Gmsh: pip install ".[cad]".')
-    suffix, warnings = path.suffix.lower(), []
+    path, text, suffix = path.absolute(), decoded(contents(path)), path.suffix.lower()
+    warnings, numbers = [], set()
     legend: step.Legend = []
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        # A script is run where it is, for what it includes. Of a shape, Gmsh gets a checked copy.
-        source = folder / ("part.brep" if suffix == ".brep" else "part.step")
-        text = decoded(contents(path))
         if suffix == ".geo":
-            source = path.absolute()
+            source = _runnable(path, text, folder)
         elif suffix == ".brep":
             _check_brep(text)
-            source.write_text(text, encoding="utf-8")
+            (source := folder / "part.brep").write_text(text, encoding="utf-8")
         else:
             step.check_complete(text)
             if units := step.other_units(text):
                 warnings.append(f"its lengths were converted from {units} to millimetres")
-            source.write_text(text, encoding="utf-8")
+            text, numbers = step.without_slashes(text), step.part_numbers(text)
+            (source := folder / "part.step").write_text(text, encoding="utf-8")
             copy, legend = step.painted(text)
-            (folder / "painted.step").write_text(copy, encoding="utf-8")
-        job = {"source": str(source), "size": size, "order": order, "legend": legend}
-        report = _run(job, folder)
-        file = read_msh(folder / "mesh.msh")
-    for dim, number, names in report["names"]:
-        if names := [name for name in names if suffix == ".geo" or step.is_name(name)]:
-            file.names[dim, number] = names
-    file.warnings += warnings + report["warnings"]
-    return file
+            (folder / messages.PAINTED).write_text(copy, encoding="utf-8")
+        result = _meshed(Job(source, size, order, legend), folder, path)
+    result.file.warnings[:0] = warnings
+    return CadMesh(path, result, text if suffix == ".geo" else None, numbers)
 
 
 def _check_brep(text: str) -> None:
@@ -67,20 +109,84 @@ def _check_brep(text: str) -> None:
         raise ValueError("it is cut off, or holds no shape")
 
 
-def _run(job: dict, folder: Path) -> dict:
-    """The report that `meshing.py` leaves in the folder, beside its mesh."""
-    (folder / "job.json").write_text(json.dumps(job))
-    command = [sys.executable, "-P", str(Path(__file__).with_name("meshing.py")), str(folder)]
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
-    result = subprocess.run(command, env=environment, stdin=subprocess.DEVNULL, capture_output=True)
-    if not (folder / "report.json").exists():
-        last = decoded(result.stderr).strip().rpartition("\n")[2]
-        if last.startswith(("OSError", "ImportError")):
-            raise ImportError(f"Gmsh is installed, but cannot be loaded. {last}")
-        if result.returncode == 0 and job["source"].lower().endswith(".geo"):
-            raise ValueError("it ends Gmsh before the mesh is taken: remove its Exit command")
-        raise ValueError(f"Gmsh crashed on it, with status {result.returncode}. {last}")
-    report = json.loads((folder / "report.json").read_text())
-    if "error" in report:
-        raise ValueError(report["error"])
-    return report
+def _runnable(path: Path, script: str, folder: Path) -> Path:
+    """A file with this script, from which the files that it includes are found.
+
+    That is its own file if Gmsh can read that. Otherwise it is a copy among links to everything
+    in its folder and in those above.
+    """
+    if path.is_file() and path.read_bytes().replace(b"\r\n", b"\n") == script.encode():
+        return path
+    path = path.parent.resolve() / path.name
+    copy = folder / "mirror" / path.relative_to(path.anchor)
+    copy.parent.mkdir(parents=True)
+    copy.write_text(script + "\n", encoding="utf-8")
+    if re.search(r"\b(Include|Merge|ShapeFromFile|ListFromFile|FileName)\b", script):
+        for original, mirror in zip(path.parents, copy.parents, strict=False):
+            for entry in original.glob("*"):
+                if not (mirror / entry.name).exists():
+                    (mirror / entry.name).symlink_to(entry)
+    return copy
+
+
+def _meshed(job: Job, folder: Path, path: Path) -> Result:
+    """The result of the first of the mesher's ways that gives one."""
+    errors = []
+    for attempt in np.roll(range(_ATTEMPTS), -job.attempt).tolist():
+        try:
+            return _run(replace(job, attempt=attempt), folder, path)
+        except MeshingError as error:
+            errors.append(error)
+    raise ValueError(f"Gmsh found no valid mesh in {_ATTEMPTS} ways: {errors[0]}. {_ADVICE}")
+
+
+def _run(job: Job, folder: Path, path: Path) -> Result:
+    messages.send(folder / messages.JOB, job)
+    (folder / messages.RESULT).unlink(missing_ok=True)
+    command = [sys.executable, "-P", "-m", f"{__package__}.mesher", str(folder)]
+    roots = [*map(str, sys.path), str(Path(__file__).parents[2])]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(roots)}
+    # The mesher ends when its standard input closes.
+    with (
+        (folder / "log").open("wb") as log,
+        subprocess.Popen(
+            command, env=environment, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=log
+        ) as mesher,
+    ):
+        status = _watched(mesher, folder, path)
+    if (folder / messages.RESULT).exists():
+        outcome = messages.receive(folder / messages.RESULT)
+        if isinstance(outcome, ValueError):
+            raise outcome
+        return outcome
+    last = decoded((folder / "log").read_bytes()).strip().rpartition("\n")[2]
+    doing = _step(folder)
+    if not doing and last.startswith(("OSError", "ImportError")):
+        raise ImportError(f"Gmsh is installed, but cannot be loaded. {last}")
+    if status == 0 and path.suffix.lower() == ".geo":
+        raise ValueError("it ends Gmsh before the mesh is taken: remove its Exit command")
+    crash = f"Gmsh crashed while {doing or 'starting'}, with status {status}. {last}".rstrip(". ")
+    raise (MeshingError if doing.startswith(("meshing", "curving")) else ValueError)(crash)
+
+
+def _step(folder: Path) -> str:
+    """What the mesher is doing."""
+    file = folder / messages.STEP
+    return file.read_text() if file.exists() else ""
+
+
+def _watched(mesher: subprocess.Popen, folder: Path, path: Path) -> int:
+    """Wait for the mesher's status, and meanwhile keep a line on the terminal up to date."""
+    if not (sys.stderr and sys.stderr.isatty()):
+        return mesher.wait()
+    start, line = time.monotonic(), ""
+    try:
+        while True:
+            try:
+                return mesher.wait(_INTERVAL if line else _QUIET)
+            except subprocess.TimeoutExpired:
+                line = f"{path.name}: {_step(folder)}, {time.monotonic() - start:.0f} s"
+                print(f"\r{line}\x1b[K", end="", file=sys.stderr, flush=True)
+    finally:
+        if line:
+            print("\r\x1b[K", end="", file=sys.stderr, flush=True)

@@ -17,26 +17,28 @@ import numpy as np
 from dolfinx import graph, io
 from dolfinx import mesh as dmesh
 
-from qols_fenicsx.domains.domain import Domain
+from qols_fenicsx.domains.domain import Domain, attach_model
+from qols_fenicsx.domains.model import CadModel
 from qols_fenicsx.formats.abaqus import read_abaqus
-from qols_fenicsx.formats.cad import read_cad
+from qols_fenicsx.formats.cad import CadMesh, read_cad
 from qols_fenicsx.formats.cleaning import CleanMesh, Tags, clean
 from qols_fenicsx.formats.curving import HIGHEST_ORDER
 from qols_fenicsx.formats.dolfin import read_dolfin
 from qols_fenicsx.formats.exodus import read_exodus
 from qols_fenicsx.formats.med import read_med
 from qols_fenicsx.formats.medit import read_medit
+from qols_fenicsx.formats.mesher.modes import lattice
 from qols_fenicsx.formats.msh import read_msh
 from qols_fenicsx.formats.netgen import read_netgen
 from qols_fenicsx.formats.records import MeshFile
 from qols_fenicsx.formats.vtk import read_vtk
 from qols_fenicsx.formats.xdmf import read_xdmf
-from qols_fenicsx.parallel import collectively, from_first
+from qols_fenicsx.parallel import collectively, from_first, gathered
 
 type PathLike = str | os.PathLike[str]
 
 # For each format: how its files' names end, and the keywords that its parser takes.
-_FORMATS: dict[Callable[..., MeshFile], tuple[tuple[str, ...], tuple[str, ...]]] = {
+_FORMATS: dict[Callable[..., MeshFile | CadMesh], tuple[tuple[str, ...], tuple[str, ...]]] = {
     read_msh: ((".msh", ".msh2", ".msh4"), ()),
     read_xdmf: ((".xdmf", ".xmf"), ("attributes", "tags")),
     read_cad: ((".step", ".stp", ".brep", ".geo"), ("size", "order")),
@@ -47,6 +49,10 @@ _FORMATS: dict[Callable[..., MeshFile], tuple[tuple[str, ...], tuple[str, ...]]]
     read_med: ((".med",), ()),
     read_exodus: ((".e", ".exo", ".ex2", ".exii", ".g", ".gen"), ()),
     read_dolfin: ((".xml", ".xml.gz"), ("tags",)),
+}
+_SURFACE_FORMATS = {
+    (".igs", ".iges"): "an IGES file holds loose surfaces, as a rule, and no solids",
+    (".stl", ".obj", ".3mf", ".ply"): "it holds only flat facets of a surface, not the true shape",
 }
 
 
@@ -79,16 +85,20 @@ def read_mesh(
         ImportError: If its format needs the `cad` extra.
     """
     path = Path(path).expanduser()
-    part = None
-    with collectively(comm), _naming(path):
+    part = cad = None
+    with collectively(comm, is_long=True), _naming(path):
         keywords = _checked(attributes, tags, curved, size, order)
         if comm.rank == 0:
-            part = _read(path, curved, keywords)
+            part, cad = _cleaned(_parsed(path, curved, keywords), curved)
+    for warning in from_first(comm, part and part.warnings):
+        warnings.warn(f"{path}: {warning}.", stacklevel=2)
+    return _domain(path, comm, part, cad)
+
+
+def _domain(path: Path, comm: MPI.Comm, part: CleanMesh | None, cad: CadMesh | None) -> Domain:
+    """Distribute what the first rank has read."""
     outline = from_first(comm, part and _without_arrays(part))
     part = part or outline
-    for warning in part.warnings:
-        warnings.warn(f"{path}: {warning}.", stacklevel=2)
-
     dim = part.points.shape[1]
     cell, variant = ("triangle", "tetrahedron")[dim - 2], basix.LagrangeVariant.equispaced
     variants = {"lagrange_variant": variant} if part.order > 2 else {}
@@ -97,7 +107,7 @@ def read_mesh(
     facet_tags = _distribute("facet_tags", part.facet_tags, mesh, dim - 1)
     cell_tags = _distribute("cell_tags", part.cell_tags, mesh, dim)
     with _naming(path):
-        return Domain(
+        domain = Domain(
             mesh,
             facet_tags,
             cell_tags,
@@ -105,13 +115,38 @@ def read_mesh(
             cell_groups=part.cell_tags.groups if part.cell_tags else None,
         )
 
+    def remesh(points: np.ndarray, sizes: np.ndarray, order: int | None) -> Domain:
+        part = finer = None
+        rows = np.column_stack([points, np.zeros((len(points), 3 - dim)), sizes])
+        requests = gathered(mesh.comm, rows, root=0)
+        with collectively(mesh.comm, is_long=True), _naming(path, "mesh {} again"):
+            if cad:
+                part, finer = _cleaned(cad.finer(np.unique(np.vstack(requests), axis=0), order))
+        return _domain(path, mesh.comm, part, finer)
+
+    if measured := from_first(comm, cad and _measured(cad, dim)):
+        attach_model(domain, CadModel(**measured, order=part.order, mesher=remesh))
+    return domain
+
+
+def _measured(cad: CadMesh, dim: int) -> dict[str, Any] | None:
+    """The mesher's account of the model, with the nodes in Basix's order."""
+    result, degree = cad.result, cad.result.gap_degree
+    if result.corners is None:
+        return None
+    cell = basix.CellType.interval if dim == 2 else basix.CellType.triangle
+    x = basix.create_element(basix.ElementFamily.P, cell, degree, basix.LagrangeVariant.equispaced)
+    distances = np.abs(degree * x.points[:, None] - lattice(dim - 1, degree)[:, 1:]).sum(axis=2)
+    gap = result.gap[:, distances.argmin(axis=1)]
+    return {"corners": result.corners, "gap": gap, "gap_degree": degree, "kinds": result.kinds}
+
 
 @contextmanager
-def _naming(path: Path) -> Iterator[None]:
+def _naming(path: Path, action: str = "read {}") -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        raise ValueError(f"Cannot read {path}: {str(error).rstrip('.')}.") from None
+        raise ValueError(f"Cannot {action.format(path)}: {str(error).rstrip('.')}.") from None
 
 
 def _checked(attributes: Any, tags: Any, curved: Any, size: Any, order: Any) -> dict[str, Any]:
@@ -134,9 +169,12 @@ def _checked(attributes: Any, tags: Any, curved: Any, size: Any, order: Any) -> 
     }
 
 
-def _read(path: Path, curved: bool, keywords: dict[str, Any]) -> CleanMesh:
+def _parsed(path: Path, curved: bool, keywords: dict[str, Any]) -> MeshFile | CadMesh:
     is_empty, name = path.stat().st_size == 0, path.name.lower()
     parser = next((parser for parser, (ends, _) in _FORMATS.items() if name.endswith(ends)), None)
+    for ends, reason in _SURFACE_FORMATS.items():
+        if name.endswith(ends):
+            raise ValueError(f"{reason}. Export the solids from the CAD program as STEP")
     if parser is None:
         known = ", ".join(end for ends, _ in _FORMATS.values() for end in ends)
         raise ValueError(f"its name must end in one of {known}")
@@ -149,7 +187,13 @@ def _read(path: Path, curved: bool, keywords: dict[str, Any]) -> CleanMesh:
             raise ValueError(f"{keyword} applies only to {', '.join(others)} files")
     if not curved:
         keywords = keywords | {"order": 1}
-    return clean(parser(path, **{keyword: keywords[keyword] for keyword in taken}), curved)
+    return parser(path, **{keyword: keywords[keyword] for keyword in taken})
+
+
+def _cleaned(parsed: MeshFile | CadMesh, curved: bool = True) -> tuple[CleanMesh, CadMesh | None]:
+    if isinstance(parsed, CadMesh):
+        return clean(replace(parsed.result.file, names=parsed.names())), parsed
+    return clean(parsed, curved), None
 
 
 def _without_arrays(mesh: CleanMesh) -> CleanMesh:

@@ -21,6 +21,13 @@ _STYLES_AND_ASSEMBLY = re.compile(
 _NO_NAME = re.compile(
     r"\d*|NONE|SOLID|COMPOUND|SHELL|FACE|Shapes|=>.*|Open CASCADE STEP translator.*"
 )
+_PART = re.compile(rf"(\bPRODUCT|NEXT_ASSEMBLY_USAGE_OCCURRENCE)\s*\((?:[^;']|{_STRING})*+;")
+_PART_NAME = re.compile(rf"\bPRODUCT\s*\(\s*{_STRING}\s*,\s*{_STRING}")
+_ESCAPE = re.compile(
+    r"\\X([24])\\((?:[0-9A-F]{4})+)\\X0\\|\\X\\([0-9A-F]{2})|\\S\\(.)|\\P([A-I])\\|\\\\"
+)
+# Gmsh joins the names of an assembly by slashes, so this stands in for those within a name.
+_SLASH = "<slash>"
 # A colour's red and green hold its number, and its blue this mark.
 _MARK = 77
 
@@ -36,8 +43,26 @@ def check_complete(text: str) -> None:
         raise ValueError("it is cut off: END-ISO-10303-21 is missing")
 
 
-def is_name(label: str) -> bool:
-    """Whether a label was given by a user."""
+def without_slashes(text: str) -> str:
+    """The text with a stand-in for each slash in the names of parts and instances."""
+
+    def masked(record: re.Match) -> str:
+        return re.sub(_STRING, lambda string: string[0].replace("/", _SLASH), record[0])
+
+    return _PART.sub(masked, text)
+
+
+def part_numbers(text: str) -> set[str]:
+    """The names of parts that are all digits. Elsewhere, such a name is a program's counter."""
+    return {name for own, label in _PART_NAME.findall(text) if (name := label or own).isdigit()}
+
+
+def given_names(labels: list[str], numbers: set[str]) -> list[str]:
+    """Those of Gmsh's labels that a user gave, as they were given."""
+    return [x.replace(_SLASH, "/") for x in labels if _is_name(x) or x in numbers]
+
+
+def _is_name(label: str) -> bool:
     return not _NO_NAME.fullmatch(label.strip())
 
 
@@ -96,12 +121,19 @@ def painted(text: str) -> tuple[str, Legend]:
 
 def _name(label: str) -> str:
     """A STEP string as plain text, which is empty unless a user gave it."""
-    label = label.replace("\n", "").replace("''", "'")
-    label = re.sub(
-        r"\\X2\\((?:[0-9A-F]{4})+)\\X0\\",
-        lambda code: bytes.fromhex(code[1]).decode("utf-16-be", errors="replace"),
-        label,
-    )
-    label = re.sub(r"\\X\\([0-9A-F]{2})", lambda code: chr(int(code[1], 16)), label)
-    label = re.sub(r"\\S\\(.)", lambda code: chr(ord(code[1]) + 128), label)
-    return label.replace("\\\\", "\\").strip() if is_name(label) else ""
+    page = "iso8859-1"
+
+    def decoded(escape: re.Match) -> str:
+        nonlocal page
+        width, wide, byte, shifted, letter = escape.groups()
+        if wide:
+            return bytes.fromhex(wide).decode(f"utf-{8 * int(width)}-be", errors="replace")
+        if shifted:
+            return bytes([ord(shifted) % 128 + 128]).decode(page, errors="replace")
+        if letter:
+            page = f"iso8859-{ord(letter) - ord('A') + 1}"
+            return ""
+        return chr(int(byte, 16)) if byte else "\\"
+
+    label = _ESCAPE.sub(decoded, label.replace("\n", "").replace("''", "'"))
+    return label.strip() if _is_name(label) else ""
