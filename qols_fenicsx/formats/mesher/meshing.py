@@ -25,7 +25,7 @@ _HARMLESS = 1e-5
 _MORE_FACETS = 30_000
 
 # Gmsh's algorithms for faces and for solids, on each attempt.
-_WAYS = (
+_WAYS: tuple[dict[str, int], ...] = (
     {},
     {"Algorithm": 1, "Algorithm3D": 10},
     {"Algorithm": 5, "Algorithm3D": 4, "MeshSizeExtendFromBoundary": 1},

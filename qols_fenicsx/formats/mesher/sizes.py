@@ -143,7 +143,8 @@ def _rules() -> dict[tuple[int, int], tuple[float, float, float]]:
 
 def _rule(face: int) -> tuple[float, float, float]:
     count = 7
-    axes = np.linspace(*gmsh.model.getParametrizationBounds(2, face), 2 * count + 1)[1::2]
+    low, high = gmsh.model.getParametrizationBounds(2, face)
+    axes = np.linspace(low, high, 2 * count + 1)[1::2]
     grid = np.stack(np.meshgrid(*axes.T, indexing="ij"), axis=2).ravel()
     normals = gmsh.model.getNormal(face, grid).reshape(count, count, 3)
     points = gmsh.model.getValue(2, face, grid).reshape(count, count, 3)
