@@ -54,7 +54,8 @@ def physical_groups(dim: int, script: str) -> list[Group]:
         for kind, number in _TYPED_NUMBER.findall(_COMMENT.sub("", script))
     }
     # A group without a typed number has the next one after some other group's.
-    named, pending = set(), [0, *(number for _, number in filled | typed)]
+    named: set[Entity] = set()
+    pending = [0, *(number for _, number in filled | typed)]
     while pending:
         number = pending.pop() + 1
         if found := {(d, number) for d in range(4) if model.getPhysicalName(d, number)} - named:
