@@ -29,20 +29,30 @@ def check_writable(folder: str | os.PathLike[str], comm: MPI.Comm) -> None:
 def replacing(path: Path, comm: MPI.Comm) -> Iterator[Path]:
     """An empty file for all ranks to fill, which takes the place of `path` if the block succeeds.
 
-    The block must raise on all ranks or on none, and end only when all have closed the file.
+    The block must raise on all ranks or on none, and end only when all have closed the file. If
+    the disk is full, the OSError names `path`, and any earlier file of that name stays whole.
     """
     path = Path(os.path.expanduser(path))
+    with collectively(comm):
+        if comm.rank == 0:
+            _remove_abandoned_drafts(path)
     check_writable(path.parent, comm)
     draft = path.with_name(f".{path.name}.{from_first(comm, os.getpid())}.tmp")
     try:
         with collectively(comm):
             if comm.rank == 0:
-                _remove_abandoned_drafts(path)
                 draft.write_bytes(b"")
         yield draft
         with collectively(comm):
             if comm.rank == 0:
+                # Some file systems find out only now that they have no room.
+                with draft.open("r+b") as stream:
+                    os.fsync(stream.fileno())
                 draft.replace(path)
+    except OSError as error:
+        if error.errno is None or error.filename not in (None, draft, str(draft)):
+            raise
+        raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
         if comm.rank == 0:
             draft.unlink(missing_ok=True)

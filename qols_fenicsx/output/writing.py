@@ -68,14 +68,15 @@ def write(
     arrays = _arrays(mesh, functions, first_cell)
     with collectively(comm):
         rows = [dataclasses.asdict(record) for record in history]
-    with replacing(table, comm) as table_draft, replacing(grid, comm) as grid_draft:
-        _write_grid(grid_draft, arrays, comm)
+    with replacing(table, comm) as table_draft:
         with collectively(comm):
             if comm.rank == 0 and rows:
                 with table_draft.open("w", newline="", encoding="utf-8") as file:
                     writer = csv.DictWriter(file, list(rows[0]))
                     writer.writeheader()
                     writer.writerows({k: _entry(v) for k, v in row.items()} for row in rows)
+        with replacing(grid, comm) as grid_draft:
+            _write_grid(grid_draft, arrays, comm)
     return grid
 
 

@@ -4,8 +4,8 @@ Those two are text in HDF5's user block, so a damaged or newer file never reache
 """
 
 import hashlib
+import io
 import json
-import os
 import re
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -30,16 +30,15 @@ def write_file(path: Path, comm: MPI.Comm, arrays: Arrays, record: dict[str, Any
     """Write the first rank's arrays and record. Any file of that name is replaced when done."""
     with replacing(path, comm) as draft, collectively(comm):
         if comm.rank == 0:
-            text = json.dumps(record, default=_plain)
-            with h5py.File(draft, "w", userblock_size=_HEADER_SIZE, locking=False) as file:
-                file["record"] = np.bytes_(text)
+            # HDF5 crashes the process if a write fails, so it writes to memory alone.
+            image = io.BytesIO()
+            with h5py.File(image, "w", userblock_size=_HEADER_SIZE) as file:
+                file["record"] = np.bytes_(json.dumps(record, default=_plain))
                 file.update(arrays)
-            with draft.open("r+b") as stream:
-                header = _header(stream)
-                stream.seek(0)
-                stream.write(header)
-                stream.flush()
-                os.fsync(stream.fileno())
+            header = _header(image)
+            image.seek(0)
+            image.write(header)
+            draft.write_bytes(image.getvalue())
 
 
 def read_file(path: Path, comm: MPI.Comm) -> tuple[Arrays, dict[str, Any]]:
