@@ -25,13 +25,15 @@ def is_candidate(name: str, wanted: Sequence[str] | None) -> bool:
 
 def as_tags(name: str, values: np.ndarray, blocks: list[Elements]) -> list[Attribute]:
     """The blocks with a value for each element, or nothing if the values cannot be tags."""
-    limit = np.iinfo(np.int32).max
+    # Legacy DOLFIN gives the largest unsigned integer to what is not marked.
+    is_unset = np.isin(values.astype(np.float64), (2.0**32 - 1, 2.0**64))
+    values, limit = np.where(is_unset, 0, values), np.iinfo(np.int32).max
     if not is_whole(values) or (np.abs(values.astype(np.float64)) > limit).any():
         return []
     sizes = [len(block.nodes) for block in blocks]
     if len(values) != sum(sizes):
         raise ValueError(f"its attribute {name!r} has {len(values)} values for {sum(sizes)} cells")
-    tags = values.astype(np.int64)
+    tags = np.where(is_unset, NO_GROUP, values.astype(np.int64))
     if name == "gmsh:physical":
         tags[tags == 0] = NO_GROUP
     parts = zip(blocks, np.split(tags, np.cumsum(sizes)), strict=False)

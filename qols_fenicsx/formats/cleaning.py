@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import groupby
 
 import numpy as np
 
 from qols_fenicsx.formats.contacts import check_contacts, neighbours, sides_of
 from qols_fenicsx.formats.curving import cell_maps, numbered_nodes
+from qols_fenicsx.formats.node_sets import add_facet_groups
 from qols_fenicsx.formats.records import NO_GROUP, Elements, MeshFile, number_sets
 
 
@@ -36,6 +38,7 @@ class CleanMesh:
 
 def clean(file: MeshFile, curved: bool = True) -> CleanMesh:
     """Keep the cells and facets of a file, or raise a ValueError if they form no mesh."""
+    file.elements = list(_merged(file.elements))
     _check_nodes(file)
     listed, cell_groups = _elements(file, file.dim)
     chosen = np.sort(number_sets(listed)[1])
@@ -46,15 +49,13 @@ def clean(file: MeshFile, curved: bool = True) -> CleanMesh:
     points, cells = file.points[used, : file.dim], np.searchsorted(used, listed[chosen])
 
     sides, others = sides_of(listed[chosen]), neighbours(cells)
-    for name, nodes in file.node_sets.items():
-        if not _repeats_a_group(file, name, nodes):
-            is_held = (others < 0) & np.isin(sides, nodes).all(axis=1)
-            file.add_group(name, [Elements.of(file.dim - 1, sides[is_held])])
+    add_facet_groups(file, chosen, others)
+    file.elements = list(_merged(file.elements))
     facets, facet_groups = _elements(file, file.dim - 1)
     numbers = number_sets(np.concatenate([sides, facets]))[0]
     attached = np.isin(numbers[len(sides) :], numbers[: len(sides)])
 
-    is_raised = any(block.order > 1 for block in file.elements if block.dim == file.dim)
+    is_raised = any(block.order > 1 for block in file.elements if block.dim == points.shape[1])
     warnings = [
         *file.warnings,
         *check_contacts(points, cells, others, is_raised),
@@ -73,21 +74,21 @@ def clean(file: MeshFile, curved: bool = True) -> CleanMesh:
     )
 
 
+def _merged(blocks: list[Elements]) -> Iterator[Elements]:
+    """The elements of each dimension in their order, in as few blocks as their layouts allow."""
+    filled = sorted((block for block in blocks if len(block.nodes)), key=lambda block: block.dim)
+    for _, run in groupby(filled, key=lambda block: (block.dim, block.layout.tobytes())):
+        parts = list(run)
+        nodes = np.concatenate([part.nodes for part in parts])
+        yield Elements(nodes, parts[0].layout, np.concatenate([part.groups for part in parts]))
+
+
 def _elements(file: MeshFile, dim: int) -> tuple[np.ndarray, np.ndarray]:
     blocks = [block for block in file.elements if block.dim == dim]
     return (
         np.concatenate([np.empty((0, dim + 1), np.int64), *(b.vertices for b in blocks)]),
         np.concatenate([np.empty(0, np.int64), *(b.groups for b in blocks)]),
     )
-
-
-def _repeats_a_group(file: MeshFile, name: str, nodes: np.ndarray) -> bool:
-    """Whether a node set has the name of a group of facets, or is just the nodes of some cells."""
-    for dim, number in (key for key, names in file.names.items() if name in names):
-        vertices, groups = _elements(file, dim)
-        if dim < file.dim or np.isin(vertices[groups == number], nodes).all():
-            return True
-    return False
 
 
 def _check_nodes(file: MeshFile) -> None:
@@ -97,11 +98,11 @@ def _check_nodes(file: MeshFile) -> None:
             "it holds no triangles or tetrahedra. If a model has physical groups, Gmsh saves "
             "only those: add a Physical Surface or Physical Volume"
         )
-    is_used = np.zeros(len(file.points), dtype=bool)
+    dim, is_used = file.dim, np.zeros(len(file.points), dtype=bool)
     for block in file.elements:
         if block.nodes.size and not 0 <= block.nodes.min() <= block.nodes.max() < len(is_used):
             raise ValueError(f"an element has a node outside the {len(is_used)} that it defines")
-        is_used[block.nodes] |= block.dim == file.dim
+        is_used[block.nodes] |= block.dim == dim
     points = file.points[is_used]
     if not (np.abs(points) < 1e50).all():
         raise ValueError("it has coordinates that are not finite, or absurdly large")
@@ -128,10 +129,11 @@ def _check_nodes(file: MeshFile) -> None:
 
 def _losses(file: MeshFile, stray_groups: np.ndarray) -> Iterator[str]:
     """Warnings about the groups that do not reach the mesh whole."""
+    top = file.dim
     if stray := np.unique(stray_groups[stray_groups != NO_GROUP]).tolist():
-        labels = [file.names.get((file.dim - 1, group), [group])[0] for group in stray]
+        labels = [file.names.get((top - 1, group), [group])[0] for group in stray]
         yield f"elements of the groups {labels} are no facets of cells, and were dropped"
-    for dim in (file.dim - 1, file.dim):
+    for dim in (top - 1, top):
         filled = set(np.unique(_elements(file, dim)[1]).tolist())
         if empty := [
             name[0] for (d, n), name in file.names.items() if d == dim and n not in filled
@@ -149,25 +151,39 @@ def _tags(vertices: np.ndarray, groups: np.ndarray, file: MeshFile) -> Tags | No
     entities, first = number_sets(vertices)
     numbers, index = np.unique(groups, return_inverse=True)
     entities, index = np.divmod(np.unique(entities * len(numbers) + index), len(numbers))
-    column = np.arange(len(entities)) - np.searchsorted(entities, entities)
-    table = np.full((len(first), column.max() + 1), NO_GROUP)
-    table[entities, column] = numbers[index]
-
-    combination, example = number_sets(table)
-    sets = [row[row != NO_GROUP].tolist() for row in table[example]]
+    combination, sets = _combinations(entities, numbers[index])
     values = _tag_values(sets)
     members: dict[int, set[int]] = {}
     for numbers_of_set, value in zip(sets, values, strict=True):
         for number in numbers_of_set:
             members.setdefault(number, set()).add(value)
 
-    mapping: dict[str | int, list[int]] = {}
+    selected: dict[str | int, set[int]] = {}
     for number, tags in sorted(members.items()):
         if tags != {number}:
-            mapping[number] = sorted(tags)
+            selected[number] = tags
         for name in file.names.get((vertices.shape[1] - 1, number), ()):
-            mapping[name] = sorted(tags.union(mapping.get(name, ())))
+            selected.setdefault(name, set()).update(tags)
+    mapping = {key: sorted(tags) for key, tags in selected.items()}
     return Tags(vertices[first], np.array(values, dtype=np.int32)[combination], mapping)
+
+
+def _combinations(entities: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, list[list[int]]]:
+    """For each entity the number of its combination of groups, and those combinations.
+
+    The arguments list each pair of an entity and one of its groups once, in sorted order.
+    """
+    counts = np.bincount(entities)
+    starts, combination = np.cumsum(counts) - counts, np.empty(len(counts), dtype=np.int64)
+    sets: list[list[int]] = []
+    for count in np.unique(counts):
+        table = groups[starts[counts == count, None] + np.arange(count)]
+        numbers, examples = number_sets(table)
+        combination[counts == count] = len(sets) + numbers
+        sets += table[examples].tolist()
+    # The tags follow from this order, and stored solutions hold them.
+    order = sorted(range(len(sets)), key=lambda number: sets[number][::-1])
+    return np.argsort(order)[combination], [sets[number] for number in order]
 
 
 def _tag_values(sets: list[list[int]]) -> list[int]:

@@ -15,7 +15,8 @@ def cell_maps(file: MeshFile, chosen: np.ndarray) -> tuple[np.ndarray, int]:
 
     The order is 1 if all the cells are straight.
     """
-    dim, blocks = file.dim, [block for block in file.elements if block.dim == file.dim]
+    dim = file.dim
+    blocks = [block for block in file.elements if block.dim == dim]
     order = max(block.order for block in blocks)
     target, points = _places(dim, order), file.points[:, :dim]
     maps = []

@@ -13,12 +13,12 @@ from qols_fenicsx.formats.contacts import neighbours, sides_of
 from qols_fenicsx.formats.records import (
     NO_GROUP,
     Elements,
+    Labels,
     MeshFile,
     parse_numbers,
     parse_xml,
     plural,
     require_simplices,
-    rows_of,
     whole,
 )
 
@@ -30,7 +30,8 @@ def read_dolfin(path: Path, tags: Sequence[Path] | None) -> MeshFile:
 
     Args:
         path: The file.
-        tags: Files of mesh functions. By default, those that dolfin-convert puts beside a mesh.
+        tags: Files of mesh functions. They replace the mesh's own markers. By default, those
+            that dolfin-convert puts beside a mesh, which must agree with its own.
     """
     mesh = parse_xml(path).find("mesh")
     if mesh is None:
@@ -41,33 +42,47 @@ def read_dolfin(path: Path, tags: Sequence[Path] | None) -> MeshFile:
     points = _indexed(mesh.find("vertices"), list("xyz"[: 2 if mesh.get("dim") == "2" else 3]))
     cells = whole(_indexed(mesh.find("cells"), [f"v{i}" for i in range(dim + 1)]), "a cell")
 
-    markers = _markers(mesh.findall("domains/mesh_value_collection"), "it")
+    markers = []
     for other in _companions(path) if tags is None else tags:
         try:
             root = parse_xml(other)
         except ValueError as error:
             raise ValueError(f"in its file of tags {other}, {error}") from None
-        found = root.findall(".//mesh_value_collection") or root.findall("mesh_function")
+        found = root.findall(".//mesh_value_collection") or root.findall("*[entity]")
         if not found:
             raise ValueError(f"its file of tags {other} holds no mesh function")
         markers += _markers(found, f"its file of tags {other}")
-    if len({d for d, _ in markers}) < len(markers):
-        raise ValueError("it has two sets of tags for the same entities. Choose with tags=[...]")
+    replaced = set() if tags is None else {d for d, _ in markers}
+    own = _markers(mesh.findall("domains/mesh_value_collection"), "it")
+    markers += [(d, marker) for d, marker in own if d not in replaced]
 
     file, materials = MeshFile(points, [Elements.of(dim, cells)]), np.zeros(len(cells), np.int64)
+    if unread := [entry.get("name", entry.tag) for entry in mesh.findall("data/*")]:
+        file.warnings.append(f"its <data> {unread} are ignored. Markers are read from <domains>")
     # DOLFIN sorts each cell's vertices, and its facet i lies opposite vertex i.
     cells = np.sort(cells, axis=1)
+    earlier: dict[int, np.ndarray] = {}
     for d, marker in sorted(markers, key=lambda pair: -pair[0]):
         if d == dim:
             rows, values = _by_cell(marker, len(cells), 1)
             materials[rows] = values
-            file.elements.append(Elements.of(dim, cells[rows], values))
+            vertices = cells[rows]
         elif d == dim - 1:
-            if marker.tag == "mesh_function":
+            if marker.tag != "mesh_value_collection":
                 rows, values = _by_facet(marker, cells, materials)
             else:
                 rows, values = _by_cell(marker, len(cells), dim + 1)
-            file.elements.append(Elements.of(d, sides_of(cells)[rows], values))
+            vertices = sides_of(cells)[rows]
+        else:
+            continue
+        marked = np.unique(np.column_stack([vertices, values])[values != NO_GROUP], axis=0)
+        if d not in earlier:
+            earlier[d] = marked
+            file.elements.append(Elements.of(d, vertices, values))
+        elif not np.array_equal(earlier[d], marked):
+            raise ValueError(
+                "it has two sets of tags for the same entities. Choose with tags=[...]"
+            )
     return file
 
 
@@ -96,7 +111,7 @@ def _table(parent: ET.Element | None, keys: list[str]) -> np.ndarray:
 
 def _indexed(parent: ET.Element | None, keys: list[str]) -> np.ndarray:
     table = _table(parent, ["index", *keys])
-    return table[rows_of(whole(table[:, 0], "an index"), np.arange(len(table)), "index"), 1:]
+    return table[Labels(whole(table[:, 0], "an index"), "index").rows(np.arange(len(table))), 1:]
 
 
 def _values(column: np.ndarray) -> np.ndarray:
@@ -107,7 +122,7 @@ def _values(column: np.ndarray) -> np.ndarray:
 
 def _by_cell(marker: ET.Element, count: int, width: int) -> tuple[np.ndarray, np.ndarray]:
     """The marked cells, or rows of `sides_of`, and their values."""
-    if marker.tag == "mesh_function":
+    if marker.tag != "mesh_value_collection":
         if len(marker) != count:
             raise ValueError(f"it has {count} cells, but markers for {len(marker)}")
         return np.arange(count), _values(_indexed(marker, ["value"])[:, 0])

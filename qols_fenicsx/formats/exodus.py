@@ -10,11 +10,13 @@ from pathlib import Path
 import numpy as np
 from scipy.io import netcdf_file
 
-from qols_fenicsx.formats.hdf5 import numbers, opened
+from qols_fenicsx.formats.contacts import neighbours
+from qols_fenicsx.formats.hdf5 import entries, numbers, opened
 from qols_fenicsx.formats.records import (
     Elements,
     MeshFile,
     decoded,
+    joined,
     plural,
     require_simplices,
     whole,
@@ -58,31 +60,49 @@ def read_exodus(path: Path) -> MeshFile:
         [b.vertices if b.dim == dim else np.full((len(b.nodes), dim + 1), -1) for b in blocks]
     )
     sides = {key: whole(variables.get(f"side{key[4:]}", np.empty(0)), key) for key, _, _ in sets}
-    first = _first_side(sides, kinds) if dim == 2 and len(axes) == 3 and sets else 1
+    first = (
+        _first_side(sides, kinds, corners, variables) if dim == 2 and len(axes) == 3 and sets else 1
+    )
     for key, number, names in sets:
         cells, local = whole(variables[key], key) - 1, sides[key] - first
-        is_cell = np.isin(cells, np.flatnonzero(corners[:, 0] >= 0))
-        if local.shape != cells.shape or not (is_cell & (local >= 0) & (local <= dim)).all():
+        is_side = local.shape == cells.shape and (
+            ((cells >= 0) & (cells < len(corners)) & (local >= 0) & (local <= dim)).all()
+        )
+        if not is_side or (corners[cells] < 0).any():
             raise ValueError(f"its side set {number} holds what is no facet of a cell")
         facets = corners[cells[:, None], np.array(_SIDES[dim])[local]]
         file.elements.append(Elements.of(dim - 1, facets, number))
         if names:
             file.names[dim - 1, number] = names
     for key, number, names in _entries(variables, "ns", "node_ns"):
-        file.node_sets[names[0] if names else f"node set {number}"] = variables[key] - 1
+        name = names[0] if names else f"node set {number}"
+        nodes = whole(variables[key], key) - 1
+        file.node_sets[name] = joined([file.node_sets.get(name, nodes[:0]), nodes])
     return file
 
 
-def _first_side(sides: Variables, kinds: dict[str, str]) -> int:
+def _first_side(
+    sides: Variables, kinds: dict[str, str], corners: np.ndarray, variables: Variables
+) -> int:
     """The number of a triangle's first edge. In 3D it may be a shell, whose faces come first."""
     used = set(np.concatenate(list(sides.values())).tolist())
     if used & {4, 5} or any("SHELL" in kind for kind in kinds.values()):
         return 3
-    if used == {3}:
-        raise ValueError(
-            "its sides could be those of plane triangles or of shells. Save it with two coordinates"
-        )
-    return 1
+    if used != {3}:
+        return 1
+    # Side 3 is a shell's first edge, and a plane triangle's last. One of them may be the boundary.
+    cells = joined(whole(variables[key], key) - 1 for key in sides)
+    is_cell = corners[:, 0] >= 0
+    is_free = np.zeros(corners.shape, dtype=bool)
+    is_free[is_cell] = neighbours(corners[is_cell]).reshape(-1, 3) < 0
+    _, as_plane, as_shell = is_free[np.clip(cells, 0, len(corners) - 1)].T
+    if as_plane.all() and not as_shell.any():
+        return 1
+    if as_shell.all() and not as_plane.any():
+        return 3
+    raise ValueError(
+        "its sides could be those of plane triangles or of shells. Save it with two coordinates"
+    )
 
 
 def _entries(variables: Variables, kind: str, stem: str) -> list[tuple[str, int, list[str]]]:
@@ -111,7 +131,9 @@ def _variables(path: Path) -> tuple[Variables, dict[str, str]]:
     if start == b"\x89HDF":
         with opened(path, "it") as file:
             items = {key: item for key, item in file.items() if _NEEDED.fullmatch(key)}
-            arrays = {k: v[()] if k.endswith("names") else numbers(v) for k, v in items.items()}
+            arrays = {
+                k: entries(v) if k.endswith("names") else numbers(v) for k, v in items.items()
+            }
             kinds = {k: v.attrs["elem_type"] for k, v in items.items() if k.startswith("connect")}
     elif start in (b"CDF\1", b"CDF\2"):
         # SciPy raises errors of many classes on a damaged file.

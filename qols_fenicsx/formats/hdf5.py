@@ -7,6 +7,8 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from qols_fenicsx.formats.limits import check_expansion
+
 # Deflate, the usual filter, cannot exceed 1032.
 _LARGEST_COMPRESSION = 2000
 
@@ -25,9 +27,15 @@ def opened(path: Path, subject: str) -> Iterator[h5py.File]:
 
 def numbers(dataset: h5py.HLObject) -> np.ndarray:
     """The numbers of a dataset, if the file is large enough to hold them."""
-    where = f"{dataset.name} in {dataset.file.filename}"
     if not isinstance(dataset, h5py.Dataset) or dataset.dtype.kind not in "iuf":
-        raise ValueError(f"{where} holds no numbers")
+        raise ValueError(f"{dataset.name} in {dataset.file.filename} holds no numbers")
+    return entries(dataset)
+
+
+def entries(dataset: h5py.Dataset) -> np.ndarray:
+    """The entries of a dataset of any type, if the file is large enough to hold them."""
+    file = dataset.file
     if dataset.nbytes > _LARGEST_COMPRESSION * dataset.id.get_storage_size():
-        raise ValueError(f"the counts of {where} do not match its size")
-    return np.asarray(dataset)
+        raise ValueError(f"the counts of {dataset.name} in {file.filename} do not match its size")
+    check_expansion(dataset.nbytes, file.id.get_filesize())
+    return np.asarray(dataset[()])

@@ -4,11 +4,11 @@ A *layout* has a row for each node: its barycentric coordinates, times the cell'
 """
 
 from functools import cache
-from itertools import count
 from math import comb
 
 import numpy as np
 
+_HIGHEST_ORDER = 10  # As in Gmsh.
 _TRIANGLE = [(0, 1), (1, 2), (2, 0)]
 _EDGES = {
     "gmsh": [*_TRIANGLE, (3, 0), (3, 2), (3, 1)],
@@ -23,10 +23,12 @@ _FACES = {
 @cache
 def layout(dim: int, nodes: int, convention: str = "vtk") -> np.ndarray:
     """The layout of a simplex with this many nodes, by the convention "vtk" or "gmsh"."""
-    order = next(k for k in count(1) if dim == 0 or comb(k + dim, dim) >= nodes)
-    if comb(order + dim, dim) != nodes:
-        raise ValueError(f"no Lagrange simplex of dimension {dim} has {nodes} nodes")
-    return _lattice(dim, order, convention)
+    for order in range(1, _HIGHEST_ORDER + 1):
+        if comb(order + dim, dim) == nodes:
+            return _lattice(dim, order, convention)
+    raise ValueError(
+        f"no Lagrange simplex of dimension {dim} has {nodes} nodes, up to order {_HIGHEST_ORDER}"
+    )
 
 
 def edge_layout(dim: int, order: int) -> np.ndarray:

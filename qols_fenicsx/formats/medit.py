@@ -11,8 +11,10 @@ import numpy as np
 from qols_fenicsx.formats.records import (
     Elements,
     MeshFile,
+    check_last_number,
     contents,
     decoded,
+    no_end_mark,
     parse_numbers,
     require_simplices,
     whole,
@@ -23,8 +25,10 @@ _SIMPLICES = {
     **{"Edges": (1, 2), "Triangles": (2, 3), "Tetrahedra": (3, 4)},
     **{"EdgesP2": (1, 3), "TrianglesP2": (2, 6), "TetrahedraP2": (3, 10)},
 }
-_OTHERS = re.compile(r"Quadrilaterals|Hexah?edra|Prisms|Pyramids|Pentahedra")
-_KEYWORD = re.compile(r"(?<!\S)([A-Z]\w+)(?!\S)")
+_OTHERS = re.compile(r"Quadrilaterals|Hexah?edra|Prisms|Pyramids|Pentahedra", re.IGNORECASE)
+_KEYWORD = re.compile(r"(?<!\S)([A-Za-z]\w+)(?!\S)")
+_END = re.compile(r"(?<!\S)End(?!\S)", re.IGNORECASE)
+_SPELLINGS = {keyword.lower(): keyword for keyword in (*_SIMPLICES, "Dimension", "Vertices")}
 
 
 def read_medit(path: Path) -> MeshFile:
@@ -32,11 +36,17 @@ def read_medit(path: Path) -> MeshFile:
     text = decoded(contents(path))
     if text.startswith("MFEM"):
         raise ValueError("it is an MFEM mesh, but a .mesh file must be Medit's")
-    parts = _KEYWORD.split(re.sub(r'#.*|"[^"\n]*"', "", text))
-    sections = list(zip(parts[1::2], parts[2::2], strict=True))
+    text, *after_end = _END.split(re.sub(r'#.*|"[^"\n]*"', "", text), maxsplit=1)
+    parts = _KEYWORD.split(text)
+    keywords = [_SPELLINGS.get(keyword.lower(), keyword) for keyword in parts[1::2]]
+    sections = list(zip(keywords, parts[2::2], strict=True))
     bodies = dict(sections)
-    if not {"Dimension", "Vertices", "End"} <= bodies.keys():
-        raise ValueError("it is cut off, or is no Medit file: it lacks Dimension, Vertices or End")
+    if not {"Dimension", "Vertices"} <= bodies.keys():
+        raise ValueError("it is cut off, or is no Medit file: it lacks Dimension or Vertices")
+    if keywords.count("Vertices") > 1:
+        raise ValueError("it holds several meshes. Write one to a file of its own")
+    if not after_end:
+        check_last_number(text, "End")
     filled = [keyword for keyword, body in sections if body.strip() != "0"]
     require_simplices(kind[0].lower() for kind in map(_OTHERS.match, filled) if kind)
     if raised := [k for k in filled if re.match(r"T\w+P\d", k) and k not in _SIMPLICES]:
@@ -51,11 +61,11 @@ def read_medit(path: Path) -> MeshFile:
             dim, nodes = _SIMPLICES[keyword]
             rows = whole(_table(keyword, body, nodes + 1), keyword)
             elements.append(Elements.of(dim, rows[:, :-1] - 1, rows[:, -1]))
-    return MeshFile(points, elements)
+    return MeshFile(points, elements, warnings=[] if after_end else [no_end_mark("End")])
 
 
 def _table(keyword: str, body: str, width: int) -> np.ndarray:
-    values = parse_numbers(body, keyword)
+    values = parse_numbers(body.upper().replace("D", "E"), keyword)
     if not len(values) or values[0] * width != len(values) - 1:
-        raise ValueError(f"the count of its {keyword} does not match their size")
+        raise ValueError(f"it is cut off, or the count of its {keyword} does not match their size")
     return values[1:].reshape(-1, width)

@@ -14,16 +14,19 @@ from pathlib import Path
 import numpy as np
 
 from qols_fenicsx.formats.layouts import edge_layout, layout
+from qols_fenicsx.formats.limits import check_members
 from qols_fenicsx.formats.records import (
     NO_GROUP,
     PERIODIC,
     Elements,
+    Labels,
     MeshFile,
+    check_last_number,
     decoded,
     leading_rows,
+    no_end_mark,
     parse_numbers,
     require_simplices,
-    rows_of,
     whole,
 )
 
@@ -77,7 +80,13 @@ def read_msh(path: Path) -> MeshFile:
     names: dict[tuple[int, int], list[str]] = {}
     entities: EntityGroups = {}
     warnings = []
-    for name, body in _sections(data):
+    for name, body, is_closed in _sections(data):
+        if not is_closed:
+            if name != "Elements":
+                raise ValueError(f"it is cut off: ${name} has no $End{name}")
+            if not binary:
+                check_last_number(body, "$EndElements")
+            warnings.append(no_end_mark("$EndElements"))
         if name == "MeshFormat":
             version, binary = _format(body)
         elif name == "PhysicalNames":
@@ -161,17 +170,19 @@ class _Section:
             raise self.miscounted()
 
     def miscounted(self) -> ValueError:
-        return ValueError(f"the counts in {self.name} do not match its size")
+        return ValueError(f"it is cut off, or the counts in {self.name} do not match its size")
 
 
-def _sections(data: bytes) -> Iterator[tuple[str, bytes]]:
+def _sections(data: bytes) -> Iterator[tuple[str, bytes, bool]]:
+    """The name and the body of each section, and whether it has its end mark."""
     position = 0
     while start := _SECTION_START.search(data, position):
         name, closing = start[1].decode(), b"$End" + start[1]
         end = data.find(closing, start.end())
         if end < 0:
-            raise ValueError(f"it is cut off: ${name} has no $End{name}")
-        yield name, data[start.end() : end]
+            yield name, data[start.end() :], False
+            return
+        yield name, data[start.end() : end], True
         position = end + len(closing)
 
 
@@ -285,10 +296,14 @@ def _nodes_4(section: _Section) -> Iterator[Nodes]:
 
 
 def _elements_4(section: _Section, entities: EntityGroups) -> Iterator[Block]:
+    members, elements = 0, 0
     for dim, entity, kind, count in _blocks_4(section):
         nodes = _node_count(kind)
         rows = section.take(count * (1 + nodes), _SIZE).reshape(count, 1 + nodes)
-        for group in entities.get((dim, entity)) or [NO_GROUP]:
+        groups = entities.get((dim, entity)) or [NO_GROUP]
+        members, elements = members + max(count, 1) * len(groups), elements + count
+        check_members(members, elements)
+        for group in groups:
             yield kind, rows[:, 1:], np.full(count, group or NO_GROUP)
 
 
@@ -296,10 +311,10 @@ def _renumbered(nodes: list[Nodes], blocks: list[Block]) -> tuple[np.ndarray, li
     """The points in the order of their tags, and a block of each type that refers to these rows."""
     tags, points = (np.concatenate(arrays) for arrays in zip(*nodes, strict=True))
     order = np.argsort(tags)
-    elements = []
+    labels, elements = Labels(tags[order], "node"), []
     for kind in dict.fromkeys(block[0] for block in blocks):
         listed, groups = map(
             np.concatenate, zip(*(b[1:] for b in blocks if b[0] == kind), strict=True)
         )
-        elements.append(Elements(rows_of(tags[order], listed, "node"), _SIMPLICES[kind], groups))
+        elements.append(Elements(labels.rows(listed), _SIMPLICES[kind], groups))
     return points[order], elements

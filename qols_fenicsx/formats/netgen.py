@@ -14,8 +14,10 @@ from qols_fenicsx.formats.records import (
     PERIODIC,
     Elements,
     MeshFile,
+    check_last_number,
     contents,
     decoded,
+    no_end_mark,
     parse_numbers,
     require_simplices,
     whole,
@@ -29,41 +31,51 @@ _ORDERS = {
     (3, 10): [0, 1, 2, 3, 4, 7, 5, 6, 8, 9],
 }
 _SOLIDS = {5: "pyramids", 13: "pyramids", 6: "prisms", 12: "prisms", 15: "prisms"}
-_KEYWORD = re.compile(r"^[ \t]*([a-z]\w+)[ \t]*$", re.MULTILINE)
+_KEYWORD = re.compile(r"^[ \t]*([a-z]\w+)(?=[ \t]*\d*[ \t]*$)", re.MULTILINE)
+_END = re.compile(r"^[ \t]*endmesh", re.MULTILINE)
 
 type Lines = list[list[str]]
 
 
 def read_netgen(path: Path) -> MeshFile:
     """Parse a Netgen file, or raise a ValueError that says what is wrong with it."""
-    text, end, _ = decoded(contents(path)).partition("\nendmesh")
-    parts = _KEYWORD.split(re.sub(r"(?m)^[ \t]*#.*", "", text))
+    text, *after_end = _END.split(decoded(contents(path)), maxsplit=1)
+    parts = _KEYWORD.split(text)
     bodies = dict(zip(parts[1::2], parts[2::2], strict=True))
-    if not end or not {"mesh3d", "points"} <= bodies.keys():
-        raise ValueError("it is cut off, or is no Netgen file: it lacks mesh3d, points or endmesh")
+    if not {"mesh3d", "points"} <= bodies.keys():
+        raise ValueError("it is cut off, or is no Netgen file: it lacks mesh3d or points")
+    if not after_end:
+        check_last_number(text, "endmesh")
 
     def lines(start: str) -> Lines:
         """The records of the section whose keyword starts so."""
         keyword = next((keyword for keyword in bodies if keyword.startswith(start)), "")
-        count, *rows = [r for r in map(str.split, bodies.get(keyword, "0").split("\n")) if r] or [
-            []
-        ]
-        if count != [str(len(rows))]:
-            raise ValueError(f"the count of its {keyword} does not match their size")
-        return rows
+        rows = _records(bodies.get(keyword, "0"))
+        if rows[:1] != [[str(len(rows) - 1)]]:
+            raise ValueError(f"it is cut off, or the count of its {keyword} is not their number")
+        return rows[1:]
 
     points = _columns(lines("points"), 3)
     elements = [*_cells(lines("volumeelements"), 3), *_cells(lines("surfaceelements"), 2)]
-    file = MeshFile(points, elements)
-    labels = {file.dim: lines("materials"), file.dim - 1: lines("bcnames")}
+    file = MeshFile(points, elements, warnings=[] if after_end else [no_end_mark("endmesh")])
+    # Names go by codimension in the file's space, which for a sheet may have three dimensions.
+    space = 2 if _records(bodies.get("dimension", "")) == [["2"]] else 3
+    names = [lines("materials"), lines("bcnames"), lines("cd2names")]
+    labels = {dim: names[space - dim] for dim in (file.dim, file.dim - 1) if 0 < dim <= space}
     if file.dim == 2 and "edgesegmentsgi3" in bodies:
         # Segments refer, from zero, to descriptors that end in the name.
         rows = whole(_columns(lines("edgesegments"), 7)[:, [0, 1, 6]], "a segment")
         elements.append(Elements.of(1, rows[:, :2] - 1, rows[:, 2] + 1))
         labels[1] = [[str(n), *row[8:]] for n, row in enumerate(lines("edgedescriptors"), 1)]
     elif file.dim == 2:
-        rows = whole(_columns(lines("edgesegments"), 4), "a segment")
-        elements.append(Elements.of(1, rows[:, 2:] - 1, rows[:, 0]))
+        segments = lines("edgesegments")
+        rows = whole(_columns(segments, 4), "a segment")
+        groups = rows[:, 0]
+        if space == 3 and "edgesegmentsgi2" in bodies:
+            # There Netgen starts with the face and gives the edge later, where meshio puts a 1.
+            edges = whole(_columns(segments, 9)[:, 8], "a segment")
+            groups = groups if (edges == 1).all() else edges
+        elements.append(Elements.of(1, rows[:, 2:] - 1, groups))
     for dim, records in labels.items():
         used = {number for block in elements if block.dim == dim for number in set(block.groups)}
         for number, *words in records:
@@ -80,6 +92,15 @@ def read_netgen(path: Path) -> MeshFile:
     return file
 
 
+def _records(body: str) -> Lines:
+    """The words of the lines that start with a number. Netgen passes over all others."""
+    return [
+        words
+        for words in map(str.split, body.split("\n"))
+        if words and words[0][0] in "+-.0123456789"
+    ]
+
+
 def _columns(lines: Lines, count: int) -> np.ndarray:
     """The first numbers of each line."""
     if any(len(line) < count for line in lines):
@@ -90,7 +111,8 @@ def _columns(lines: Lines, count: int) -> np.ndarray:
 
 def _cells(lines: Lines, dim: int) -> Iterator[Elements]:
     group, size = (0, 1) if dim == 3 else (1, 4)
-    sizes = whole(_columns(lines, size + 1)[:, size], "an element").tolist()
+    stated = whole(_columns(lines, size + 1)[:, size], "an element").tolist()
+    sizes = [nodes or dim + 1 for nodes in stated]  # Old files have a zero for a triangle.
     require_simplices(
         "quadrilaterals" if dim == 2 else _SOLIDS.get(nodes, "hexahedra")
         for nodes in set(sizes)

@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import io
 import xml.etree.ElementTree as ET
 import zlib
 from collections.abc import Iterable
@@ -11,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from qols_fenicsx.formats.layouts import layout
+from qols_fenicsx.formats.limits import check_expansion
 
 NO_GROUP = np.iinfo(np.int64).min
 PERIODIC = "its periodicity is ignored: the paired sides are ordinary boundaries"
@@ -82,16 +84,72 @@ class MeshFile:
         """The highest dimension of an element."""
         return max((block.dim for block in self.elements if len(block.nodes)), default=0)
 
-    def add_group(self, name: str, blocks: Iterable[Elements]) -> None:
-        """Add a group that has no number in the file. It gets the next one of each dimension."""
-        numbers: dict[int, int] = {}
-        for block in (block for block in blocks if len(block.nodes)):
-            if block.dim not in numbers:
-                taken = [b.groups.max(initial=0) for b in self.elements if b.dim == block.dim]
-                taken += [number for dim, number in self.names if dim == block.dim]
-                numbers[block.dim] = int(max(taken, default=0)) + 1
-                self.names[block.dim, numbers[block.dim]] = [name]
-            self.elements.append(block.grouped(numbers[block.dim]))
+    def add_groups(self, groups: Iterable[tuple[str, Iterable[Elements]]]) -> None:
+        """Add named groups that have no numbers. Each gets the next one of its dimensions."""
+        highest = dict.fromkeys(range(4), 0)
+        for dim, number in [
+            *((b.dim, b.groups.max(initial=0)) for b in self.elements),
+            *self.names,
+        ]:
+            highest[dim] = max(highest[dim], int(number))
+        empty = []
+        for name, blocks in groups:
+            blocks = [block for block in blocks if len(block.nodes)]
+            for dim in {block.dim for block in blocks}:
+                highest[dim] += 1
+                self.names[dim, highest[dim]] = [name]
+            self.elements += [block.grouped(highest[block.dim]) for block in blocks]
+            if not blocks:
+                empty.append(name)
+        if empty:
+            self.warnings.append(f"the groups {empty} hold no cells or facets, and are ignored")
+
+
+class Labels:
+    """The numbers that a file gives to its nodes or to its elements, which are the `kind`."""
+
+    def __init__(self, labels: np.ndarray, kind: str):
+        self._order, self._kind = np.argsort(labels, kind="stable"), kind
+        self._sorted = labels[self._order]
+        if (twice := self._sorted[1:][np.diff(self._sorted) == 0]).size:
+            raise ValueError(f"it defines {kind} {twice[0]} twice")
+
+    def find(self, wanted: np.ndarray) -> np.ndarray:
+        """The position of each wanted label, or -1 if there is no such label."""
+        if not len(self._sorted):
+            return np.full(wanted.shape, -1)
+        slots = np.minimum(np.searchsorted(self._sorted, wanted), len(self._sorted) - 1)
+        return np.where(self._sorted[slots] == wanted, self._order[slots], -1)
+
+    def rows(self, wanted: np.ndarray) -> np.ndarray:
+        """The position of each wanted label, which must exist."""
+        if ((rows := self.find(wanted)) < 0).any():
+            raise ValueError(f"it refers to the undefined {self._kind} {wanted[rows < 0][0]}")
+        return rows
+
+    def in_range(self, first: int, last: int, step: int) -> np.ndarray:
+        """The positions of the labels among `first`, `first + step`, ..., `last`."""
+        start, end = np.searchsorted(self._sorted, [first, last + 1])
+        if (last - first) // step < end - start:
+            rows = self.find(np.arange(first, last + 1, step))
+            return rows[rows >= 0]
+        return self._order[start:end][(self._sorted[start:end] - first) % step == 0]
+
+
+def no_end_mark(mark: str) -> str:
+    """The warning for a file that lacks its last keyword, although its counts are whole."""
+    return f"it does not end in {mark}: check that it is not cut off"
+
+
+def check_last_number(text: str | bytes, mark: str) -> None:
+    """Raise if a text without its end mark stops in a word, since that may have lost digits."""
+    if not text[-1:].isspace():
+        raise ValueError(f"it is cut off: it lacks both {mark} and the end of its last line")
+
+
+def joined(arrays: Iterable[np.ndarray]) -> np.ndarray:
+    """Flat arrays of integers, of which there may be none, one after another."""
+    return np.concatenate([np.empty(0, dtype=np.int64), *arrays])
 
 
 def require_simplices(kinds: Iterable[str]) -> None:
@@ -119,10 +177,16 @@ def plural(kind: str) -> str:
 def contents(path: Path) -> bytes:
     """The bytes of a file, unpacked if it is gzipped."""
     data = path.read_bytes()
+    if not data.startswith(b"\x1f\x8b"):
+        return data
+    packed, unpacked = io.BytesIO(data), io.BytesIO()
     try:
-        return gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
+        with gzip.open(packed) as stream:
+            while unpacked.write(stream.read(2**20)):
+                check_expansion(unpacked.tell(), packed.tell())
     except (EOFError, gzip.BadGzipFile, zlib.error) as error:
         raise ValueError(f"it is cut off or damaged ({error})") from None
+    return unpacked.getvalue()
 
 
 def decoded(data: bytes) -> str:
@@ -137,8 +201,13 @@ def decoded(data: bytes) -> str:
 
 def parse_xml(path: Path) -> ET.Element:
     """The root of an XML file."""
+    return xml_root(contents(path))
+
+
+def xml_root(data: bytes) -> ET.Element:
+    """The root of an XML text."""
     try:
-        return ET.fromstring(contents(path))
+        return ET.fromstring(data.lstrip())
     except (ET.ParseError, LookupError) as error:
         raise ValueError(f"it is cut off or is not XML ({error})") from None
 
@@ -168,20 +237,6 @@ def whole(values: np.ndarray, where: str) -> np.ndarray:
     if not is_whole(values):
         raise ValueError(f"{where} holds a fraction or too large a number where an integer belongs")
     return values.astype(np.int64)
-
-
-def rows_of(labels: np.ndarray, wanted: np.ndarray, kind: str) -> np.ndarray:
-    """The positions of the wanted ones among the numbers that a file gives to nodes or elements."""
-    order = np.argsort(labels, kind="stable")
-    known = labels[order]
-    if (twice := known[1:][np.diff(known) == 0]).size:
-        raise ValueError(f"it defines {kind} {twice[0]} twice")
-    slots = np.searchsorted(known, wanted)
-    found = slots < len(known)
-    found[found] = known[slots[found]] == wanted[found]
-    if not found.all():
-        raise ValueError(f"it refers to the undefined {kind} {wanted[~found][0]}")
-    return order[slots]
 
 
 def number_sets(sets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

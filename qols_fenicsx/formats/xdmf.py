@@ -50,10 +50,13 @@ def read_xdmf(
         attributes: The names of the cell attributes that hold tags, or None to find them.
         tags: Further files, whose tags of cells or of facets replace those of the first.
     """
-    points, elements, found = _parse(path, attributes)
+    root = parse_xml(path)
+    points, elements, found = _parse(root, path.parent, attributes)
     if points is None:
         raise ValueError("it has no grid with a topology and a geometry")
     file = MeshFile(points, elements, may_be_warped=True)
+    if unread := [entry.get("Name", "") for entry in root.iter("Set")]:
+        file.warnings.append(f"its sets {unread} are ignored. Tags are read from cell attributes")
     replaced: set[int] = set()
     for other in tags or ():
         try:
@@ -65,7 +68,8 @@ def read_xdmf(
             raise ValueError(f"in its file of tags {other}, {error}") from None
         found, replaced = [a for a in found if a.elements.dim not in dims] + extra, replaced | dims
     file.elements += chosen(found, file.dim, attributes)
-    orders = {1} | {block.order for block in file.elements if block.dim == file.dim}
+    dim = file.dim
+    orders = {1} | {block.order for block in file.elements if block.dim == dim}
     if any(block.order not in orders for block in file.elements if block.dim == 1):
         raise ValueError("it has lines of several segments")
     return file
@@ -73,8 +77,9 @@ def read_xdmf(
 
 def _tags_for(file: MeshFile, path: Path, wanted: Sequence[str] | None) -> list[Attribute]:
     """The tags in a second file, which must be on the same nodes and cells."""
-    points, _, found = _parse(path, wanted)
-    found = [attribute for attribute in found if 0 <= file.dim - attribute.elements.dim <= 1]
+    points, _, found = _parse(parse_xml(path), path.parent, wanted)
+    dim = file.dim
+    found = [attribute for attribute in found if 0 <= dim - attribute.elements.dim <= 1]
     if not found:
         raise ValueError("no attribute gives whole numbers to cells or facets")
     if points is not None:
@@ -82,17 +87,16 @@ def _tags_for(file: MeshFile, path: Path, wanted: Sequence[str] | None) -> list[
         slack = 1e-6 * np.ptp(ours, axis=0).max()
         if theirs.shape != ours.shape or not np.allclose(theirs, ours, rtol=0, atol=slack):
             raise ValueError("the nodes are not those of the mesh")
-    cells = [block.vertices for block in file.elements if block.dim == file.dim]
-    tagged = [block.vertices for _, block in found if block.dim == file.dim]
+    cells = [block.vertices for block in file.elements if block.dim == dim]
+    tagged = [block.vertices for _, block in found if block.dim == dim]
     if (number_sets(np.concatenate(cells + tagged))[1] >= sum(map(len, cells))).any():
         raise ValueError("the cells are not those of the mesh")
     return found
 
 
 def _parse(
-    path: Path, wanted: Sequence[str] | None
+    root: ET.Element, folder: Path, wanted: Sequence[str] | None
 ) -> tuple[np.ndarray | None, list[Elements], list[Attribute]]:
-    root, folder = parse_xml(path), path.parent
     grids = root.findall("Domain/Grid[Topology]")
     # Beside a mesh, collections hold results. Only a name makes tags of one of those.
     steps = root.findall("Domain/Grid//Grid") if wanted or not grids else []
@@ -143,6 +147,8 @@ def _points(grids: list[ET.Element], folder: Path) -> np.ndarray | None:
 
 def _topology(topology: ET.Element, folder: Path) -> list[Elements]:
     kind = topology.get("TopologyType", topology.get("Type", "")).lower()
+    if (order := topology.get("Order", "").split()) != list(map(str, range(len(order)))):
+        raise ValueError("its topology has an Order of its own, but XDMF's is needed")
     if kind == "mixed":
         blocks = list(_mixed(whole(_data(topology, folder), "the topology")))
     else:

@@ -1,4 +1,4 @@
-"""The formats of other programs: groups arrive, and a cut-off file is refused."""
+"""The formats of other programs: groups arrive, and a cut-off file is noticed."""
 
 import gzip
 import subprocess
@@ -87,11 +87,11 @@ endmesh
 """
 
 
-def assert_cuts_are_refused(path, last=1.0):
+def assert_cuts_are_noticed(path, last=1.0):
     data = path.read_bytes()
     for share in (0.03, 0.2, 0.37, 0.5, 0.71, 0.9, 0.98):
         path.write_bytes(data[: int(share * last * len(data))].rstrip())
-        with pytest.raises(ValueError, match=rf"{path.name}: .*cut off"):
+        with pytest.raises((ValueError, UserWarning), match=rf"{path.name}: .*cut off"):
             read_mesh(path)
 
 
@@ -102,7 +102,7 @@ def test_named_groups_from_gmsh(from_gmsh, dim, suffix):
     domain = read_mesh(path)
     found = measure(domain, dim), measure(domain, dim, "steel"), measure(domain, dim - 1, "ends")
     assert found == pytest.approx((2, 1, 2)) and "steel" not in domain.facet_groups
-    assert_cuts_are_refused(path)
+    assert_cuts_are_noticed(path)
 
 
 def test_med_without_groups(from_gmsh):
@@ -116,7 +116,7 @@ def test_numbered_groups_from_gmsh(from_gmsh, dim, suffix, binary):
     domain = read_mesh(path)
     found = [measure(domain, dim, 1), measure(domain, dim, 7), measure(domain, dim - 1, 3)]
     assert found == pytest.approx([1, 1, 1])
-    assert_cuts_are_refused(path)
+    assert_cuts_are_noticed(path)
 
 
 @pytest.mark.parametrize("binary", [False, True])
@@ -127,7 +127,7 @@ def test_vtk_from_meshio(tmp_path, suffix, binary):
     meshio.Mesh(POINTS, cells, cell_data=data).write(path, binary=binary)
     domain = read_mesh(path)
     assert (measure(domain, 3, 5), measure(domain, 2, 9)) == pytest.approx((2, 3))
-    assert_cuts_are_refused(path)
+    assert_cuts_are_noticed(path)
 
 
 @pytest.mark.parametrize("suffix", [".vtu", ".vtk"])
@@ -141,7 +141,7 @@ def test_vtk_from_vtk(tmp_path, suffix):
         assert measure(read_mesh(path, attributes=[name]), 3, 10) == pytest.approx(2)
 
 
-def test_what_meshio_would_drop_is_refused(tmp_path):
+def test_pieces_and_strips_are_refused(tmp_path):
     path = tmp_path / "pair.vtu"
     meshio.Mesh(POINTS, {"tetra": CELLS}).write(path, binary=False)
     text = path.read_text()
@@ -177,8 +177,8 @@ def test_an_abaqus_assembly(tmp_path):
         ("*End Part\n", "*Ngen\n10, 20\n*End Part\n", "NGEN generates"),
         ("*End Assembly\n", "", "cut off"),
         ("nodes.inp", "job.inp", "includes itself"),
-        ("7, 9, 2", "7, 9, 1", "undefined element 8"),
-        ("_S4, S4", "_S4,", "must name faces"),
+        ("7, 9, 2", "9, 7, 2", "impossible range"),
+        ("_S4, S4", "_S4, S5", "must name faces"),
     ]:
         path.write_text(ABAQUS.replace(old, new))
         with pytest.raises(ValueError, match=cause):
@@ -200,7 +200,7 @@ def test_netgen_of_old(tmp_path, name):
     domain = read_mesh(path)
     found = measure(domain, 2, "air"), measure(domain, 1, "wall"), measure(domain, 1, "hot side")
     assert found == pytest.approx((1, 4, 2))
-    assert_cuts_are_refused(path)
+    assert_cuts_are_noticed(path)
 
 
 @pytest.mark.skipif(not find_spec("netgen"), reason="Netgen comes with the bench extra")
@@ -257,7 +257,7 @@ def test_exodus(tmp_path, is_hdf5):
     assert [measure(domain, 2, key) for key in ("wall", 5, "node set 5")] == pytest.approx(
         [9, 9, 1.5]
     )
-    assert_cuts_are_refused(path)
+    assert_cuts_are_noticed(path)
 
     plane = np.array([[0, 0, 0], [3, 0, 0], [1, 2, 0], [0, 2.0, 0]])
     for points, shift in ((plane[:, :2], 0), (plane, 0), (plane, 2)):
@@ -286,7 +286,7 @@ def test_dolfin_with_markers_inside_or_named(tmp_path):
     domain = read_mesh(path, tags=other)
     assert domain.cell_tags.values.tolist() == [8]
     assert (measure(domain, 3, 8), measure(domain, 2, 3)) == pytest.approx((2, 6))
-    assert_cuts_are_refused(path)
+    assert_cuts_are_noticed(path)
 
 
 @pytest.mark.parametrize("numbering", [sorted, list, reversed])
@@ -308,3 +308,89 @@ def test_dolfin_with_the_files_of_its_converter(from_gmsh, tmp_path, numbering):
     assert (measure(domain, 2, 1), measure(domain, 1, 4)) == pytest.approx((1, 1))
     vertices = domain.mesh.topology.connectivity(1, 0).array.reshape(-1, 2)
     assert not domain.mesh.geometry.x[vertices[domain.facet_tags.find(4)], 0].any()
+
+
+def test_dolfin_markers_inside_and_beside(tmp_path):
+    path, other = tmp_path / "pair.xml", tmp_path / "pair_physical_region.xml"
+    meshio.Mesh(POINTS, {"tetra": CELLS}).write(path)
+    inside = markers("mesh_value_collection", 3, [(1, 0, 8), (0, 0, 7)])
+    path.write_text(path.read_text().replace("</mesh>", f"<domains>{inside}</domains></mesh>"))
+    other.write_text(f"<dolfin>{markers('mesh_function', 3, [(0, 7), (1, 8)])}</dolfin>")
+    assert measure(read_mesh(path), 3, 8) == pytest.approx(2)
+    other.write_text(f"<dolfin>{markers('mesh_function', 3, [(0, 8), (1, 7)])}</dolfin>")
+    assert measure(read_mesh(path, tags=other), 3, 8) == pytest.approx(1)
+    with pytest.raises(ValueError, match="two sets of tags"):
+        read_mesh(path)
+    path.write_text(path.read_text().replace("</mesh>", '<data><array name="a"/></data></mesh>'))
+    with pytest.warns(UserWarning, match=r"<data> \['a'\] are ignored"):
+        read_mesh(path, tags=[])
+
+
+def test_xdmf_with_unmarked_cells_and_sets(tmp_path):
+    path, parts = tmp_path / "pair.xdmf", np.array([2**64 - 1, 4], np.uint64)
+    meshio.Mesh(POINTS, {"tetra": CELLS}, cell_data={"f": [parts]}).write(path)
+    assert read_mesh(path).cell_tags.values.tolist() == [4]
+    text = path.read_text()
+    path.write_text(text.replace("</Grid>", '<Set Name="inlet"/></Grid>'))
+    with pytest.warns(UserWarning, match=r"sets \['inlet'\] are ignored"):
+        read_mesh(path)
+    path.write_text(text.replace("<Topology ", '<Topology Order="1 0 2 3" '))
+    with pytest.raises(ValueError, match="Order of its own"):
+        read_mesh(path)
+
+
+def test_medit_without_its_end_mark(tmp_path):
+    text = "dimension 2\nvertices 3\n0 0 0  1.0D+00 0 0  0 2 0\ntriangles 1\n1 2 3 15\n"
+    (path := tmp_path / "one.mesh").write_text(text)
+    with pytest.warns(UserWarning, match="does not end in End"):
+        assert measure(read_mesh(path), 2, 15) == pytest.approx(1)
+    path.write_text(text[:-2])
+    with pytest.raises(ValueError, match="cut off"):
+        read_mesh(path)
+
+
+def test_netgen_with_a_bare_caption_and_no_end_mark(tmp_path):
+    text = NETGEN.replace("endmesh\n", "").replace("points\n4", "  X  Y  Z\npoints 4")
+    (tmp_path / "plate.vol").write_text(text)
+    with pytest.warns(UserWarning, match="does not end in endmesh"):
+        assert measure(read_mesh(tmp_path / "plate.vol"), 1, "wall") == pytest.approx(4)
+
+
+def test_a_netgen_sheet_in_space_has_the_names_of_faces_and_edges(tmp_path):
+    text = NETGEN.replace("dimension\n2", "dimension\n3").replace("bcnames", "cd2names")
+    text = text.replace("materials", "bcnames").replace("3 0 4 1 -1", "1 0 4 1 -1")
+    (tmp_path / "sheet.vol").write_text(text)
+    domain = read_mesh(tmp_path / "sheet.vol")
+    assert (measure(domain, 2, "air"), measure(domain, 1, "hot side")) == pytest.approx((1, 2))
+    cells, data = {"triangle": CELLS[:1, :3], "line": [[0, 1], [0, 2]]}, {"part": [[1], [5, 6]]}
+    meshio.Mesh(POINTS, cells, cell_data=data).write(tmp_path / "sheet.vol")
+    assert measure(read_mesh(tmp_path / "sheet.vol"), 1, 6) == pytest.approx(2)
+
+
+def test_med_with_names_in_one_text_or_polar_coordinates(from_gmsh):
+    path = from_gmsh(suffix=".med")
+    with h5py.File(path, "a") as file:
+        for family in next(iter(file["FAS"].values()))["ELEME"].values():
+            if "GRO" in family:
+                family["GRO/NOM"] = np.append(family.pop("GRO/NOM")[()].ravel(), np.int8(0))
+    assert measure(read_mesh(path), 1, "ends") == pytest.approx(2)
+    with h5py.File(path, "a") as file:
+        next(iter(file["ENS_MAA"].values())).attrs["REP"] = 1
+    with pytest.raises(ValueError, match="must be Cartesian"):
+        read_mesh(path)
+
+
+def test_exodus_side_3_is_the_one_on_the_boundary(tmp_path):
+    plane = np.array([[0, 0, 0], [3, 0, 0], [1, 2, 0], [0, 2.0, 0]])
+    for cell, length in ((1, 3), (2, 2)):
+        write_exodus(tmp_path / "a.e", False, plane, [[0, 1, 2], [0, 2, 3]], "TRI3", [(cell, 3)])
+        assert measure(read_mesh(tmp_path / "a.e"), 1, "wall") == pytest.approx(length)
+
+
+def test_small_packed_files_that_stand_for_huge_ones_are_refused(tmp_path):
+    (tmp_path / "blank.xml.gz").write_bytes(1000 * gzip.compress(bytes(2**22)))
+    with h5py.File(tmp_path / "zeros.exo", "w") as file:
+        file.create_dataset("coordx", data=np.zeros(2**22), chunks=(2**19,), compression="gzip")
+    for name in ("blank.xml.gz", "zeros.exo"):
+        with pytest.raises(ValueError, match="more than 200 times its size"):
+            read_mesh(tmp_path / name)

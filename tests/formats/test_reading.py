@@ -110,7 +110,7 @@ def test_damage_never_gets_past_as_another_error(from_gmsh, tmp_path, version, b
     data, path = from_gmsh(2, version, binary).read_bytes(), tmp_path / f"{comm.rank}.msh"
     generator, refused = random.Random(1), 0
     for _ in range(150):
-        at = generator.randrange(len(data) - 2)
+        at = generator.randrange(data.index(b"$EndElements") - 2)
         path.write_bytes(data[:at])
         with pytest.raises(ValueError):
             clean(read_msh(path))
@@ -146,6 +146,14 @@ def test_two_cells_however_they_are_saved(shared_tmp_path, data):
     assert np.array_equal(geometry.x, in_file_order[geometry.input_global_indices])
 
 
+@pytest.mark.parametrize(("version", "binary"), FORMATS)
+def test_whole_counts_do_without_the_end_mark(from_gmsh, version, binary):
+    path = from_gmsh(2, version, binary)
+    path.write_bytes(path.read_bytes().partition(b"$EndElements")[0])
+    with pytest.warns(UserWarning, match="does not end in .EndElements"):
+        assert measure(read_mesh(path), 1, "ends") == pytest.approx(2)
+
+
 @pytest.mark.parallel
 def test_a_slit_stays_open(shared_tmp_path):
     points = [(0, 0, 0), (1, 0, 0), (0, 1, 0), (-1, 0, 0), (0, -1, 0), (1, 0, 0)]
@@ -169,7 +177,8 @@ def test_a_tagged_line_off_the_mesh_is_reported(shared_tmp_path):
     [
         (SQUARE, "", "empty"),
         (SQUARE, "Point(1) = {0, 0, 0};", "not a Gmsh"),
-        ("$EndElements", "", "cut off"),
+        ("\n$EndElements\n", "", "cut off"),
+        ("3 2 2 1 1 10 9000000000 30\n$EndElements\n", "", "cut off"),
         ("$Nodes\n5", "$Nodes\n500000000000", "counts"),
         ("$Elements\n3", "$Elements\n4", "counts"),
         ("20 2 0 0", "20 2,5 0 0", "not a number"),
