@@ -9,13 +9,14 @@ import pytest
 PACKAGE = Path(__file__).parents[2] / "qols_fenicsx" / "nn"
 BELOW = {
     "settings": [],
+    "files": [],
     "geometry": [],
     "quadrature": ["geometry"],
-    "networks": ["settings"],
+    "networks": ["settings", "geometry"],
     "problems": ["quadrature"],
     "examples": ["problems"],
     "losses": ["problems", "networks"],
-    "output": ["losses"],
+    "output": ["losses", "files"],
     "residuals": ["losses"],
     "optimizers": ["residuals"],
     "training": ["optimizers", "output"],

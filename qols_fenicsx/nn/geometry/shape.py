@@ -8,6 +8,8 @@ from torch import Tensor
 
 from .patches import Patches, encloses
 
+_CHUNK = 4096  # points that are compared with all faces at once
+
 
 @dataclass(frozen=True)
 class Shape:
@@ -38,6 +40,15 @@ class Shape:
             return encloses(self.faces, points)
         low, high = self.cells.bounds[:, :, None].unbind(1)
         return ((low <= points) & (points <= high)).all(2).any(0)
+
+    def excludes(self, points: Tensor, tolerance: float) -> Tensor:
+        """Whether each of (n, d) points is farther than this from the reference domain."""
+        outside = ~torch.cat([self.contains(chunk) for chunk in points.split(_CHUNK)])
+        if outside.any():
+            chunks = points[outside].split(_CHUNK)
+            distances = [self.faces.offsets(chunk).norm(dim=1).amin(0) for chunk in chunks]
+            outside[outside.clone()] = torch.cat(distances) > tolerance
+        return outside
 
     def to_reference(self, points: Tensor) -> Tensor:
         """Points of the user, in reference coordinates."""

@@ -1,13 +1,15 @@
 """Pictures of a solution and its residual, in Matplotlib."""
 
-import os
+import io
 import warnings
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from ..files import PathLike, write_whole
 from ..geometry.shape import Shape, coordinates
 from ..losses.loss import Loss
 from ..networks import jets
@@ -24,7 +26,7 @@ _PIXELS = 200  # along each axis
 def plot(
     loss: Loss,
     model: Model,
-    path: str | os.PathLike[str] | None,
+    path: PathLike | None,
     axes: tuple[int, int],
     through: ArrayLike | None,
 ) -> "Figure":
@@ -71,7 +73,9 @@ def plot(
     if path is None:
         pyplot.show()
     else:
-        figure.savefig(path, dpi=110)
+        target, image_file = Path(path if Path(path).suffix else f"{path}.png"), io.BytesIO()
+        figure.savefig(image_file, format=target.suffix[1:], dpi=110)
+        write_whole(target, image_file.getvalue())
     return figure
 
 

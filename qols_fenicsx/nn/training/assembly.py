@@ -192,7 +192,8 @@ def _copy(
 
 def _model(network: torch.nn.Module, loss: Loss, device: torch.device) -> Model:
     shape = loss.problem.shape
-    model = Model(network, shape.dim, {name: count for name, (count, _) in loss.fields.items()})
+    fields = {name: count for name, (count, _) in loss.fields.items()}
+    model = Model(network, shape.dim, fields, shape)
     model.centre[:], model.length[0] = shape.centre, shape.length
     model.offset[0] = loss.problem.offset
     scales = [scale for count, scale in loss.fields.values() for _ in range(count)]

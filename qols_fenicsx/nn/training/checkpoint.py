@@ -1,8 +1,8 @@
 """Checkpoints: a dict of tensors, numbers and strings, read without running any code."""
 
 import copy
+import dataclasses
 import io
-import os
 import pickle
 import zipfile
 from pathlib import Path
@@ -10,17 +10,18 @@ from typing import Any
 
 import torch
 
+from ..files import PathLike, write_whole
+from ..geometry.patches import Patches
+from ..geometry.shape import Shape
 from ..networks.architectures import MLP, ResNet
 from ..networks.model import Model
 
 FORMAT, VERSION = "qols_fenicsx.nn", 2
 _NETWORKS = {"ResNet": ResNet, "MLP": MLP}
 
-PathLike = str | os.PathLike[str]
 
-
-def describe(model: Model) -> dict[str, Any]:
-    """What `load` needs to rebuild a model."""
+def describe(model: Model, shape: Shape) -> dict[str, Any]:
+    """What `load` needs to rebuild a model and its domain."""
     network = model.network
     built_in = type(network) in _NETWORKS.values()
     return {
@@ -28,7 +29,15 @@ def describe(model: Model) -> dict[str, Any]:
         "sizes": network.sizes if built_in else None,
         "fields": model.fields,
         "state": {name: tensor.cpu().clone() for name, tensor in model.state_dict().items()},
+        "domain": dataclasses.asdict(shape),
     }
+
+
+def _shape(description: dict[str, Any]) -> Shape | None:
+    """The domain of a model. The files of earlier releases do not hold it."""
+    if (domain := description.get("domain")) is None:
+        return None
+    return Shape(**domain | {part: Patches(**domain[part]) for part in ("cells", "faces")})
 
 
 def built_in_network(description: dict[str, Any]) -> torch.nn.Module | None:
@@ -41,16 +50,15 @@ def built_in_network(description: dict[str, Any]) -> torch.nn.Module | None:
 
 def write(path: PathLike, content: dict[str, Any]) -> None:
     """Write a checkpoint. An earlier one at the same path stays whole until this one is."""
-    partial = Path(f"{os.fspath(path)}.partial")
+    archive = io.BytesIO()
     # `read` needs the checksums, which a program may have turned off for files of its own.
     before = torch.serialization.get_crc32_options()
     torch.serialization.set_crc32_options(True)
     try:
-        with partial.open("wb") as file:
-            torch.save({"format": FORMAT, "version": VERSION, **content}, file)
+        torch.save({"format": FORMAT, "version": VERSION, **content}, archive)
     finally:
         torch.serialization.set_crc32_options(before)
-    partial.replace(path)
+    write_whole(path, archive.getvalue())
 
 
 def _verified(path: PathLike) -> io.BytesIO:
@@ -59,7 +67,7 @@ def _verified(path: PathLike) -> io.BytesIO:
     torch checks no CRC, and hands a file that does not begin as an archive to its legacy loader,
     even if it ends as one. So it never gets to see the file itself.
     """
-    data, verified = Path(path).read_bytes(), io.BytesIO()
+    data, verified = Path(path).expanduser().read_bytes(), io.BytesIO()
     if not data.startswith(b"PK\x03\x04"):
         raise ValueError(f"{path} is not a checkpoint of {FORMAT}: it is not a zip archive.")
     try:
@@ -128,7 +136,7 @@ def load(path: PathLike, *, network: torch.nn.Module | None = None) -> Model:
             f"{path} holds the weights of a {saved['network']}, but not its code. "
             f"Pass network={saved['network']}(...)."
         )
-    model = Model(network, len(state["centre"]), saved["fields"])
+    model = Model(network, len(state["centre"]), saved["fields"], _shape(saved))
     try:
         model.load_state_dict(state, assign=True)
     except RuntimeError as error:

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from tqdm.auto import tqdm
 
+from ..files import PathLike
 from ..optimizers.adamw import AdamW
 from ..optimizers.marquardt import GaussNewton
 from ..output.errors import ErrorNorm, Function
@@ -20,7 +21,7 @@ from ..problems.rescaled import Rescaled, rescaled_of
 from ..problems.stokes import StokesProblem
 from ..settings import check_positive
 from .assembly import Run, assemble
-from .checkpoint import PathLike, built_in_network, describe, read, write
+from .checkpoint import built_in_network, describe, read, write
 from .result import Record, Result
 
 _CHECKPOINT_INTERVAL = 60.0  # seconds
@@ -69,6 +70,7 @@ def train(
 
     Raises:
         FloatingPointError: If the loss is not finite in the very first epoch.
+        OSError: If the last checkpoint cannot be written. Its attribute `result` holds the run.
     """
     clock = _Clock()
     check_positive(int, epochs=epochs, error_every=error_every)
@@ -78,10 +80,12 @@ def train(
     settings = _settings(optimizer)
     if epochs is None and seconds is None:
         epochs, seconds = (15_000, None) if isinstance(settings, AdamW) else (None, 60.0)
-    if checkpoint is not None and (
-        Path(checkpoint).is_dir() or not Path(checkpoint).parent.is_dir()
-    ):
-        raise ValueError(f"checkpoint must name a file in a folder that exists, not {checkpoint}.")
+    if checkpoint is not None:
+        checkpoint = Path(checkpoint).expanduser()
+        if checkpoint.is_dir() or not checkpoint.parent.is_dir():
+            raise ValueError(
+                f"checkpoint must name a file in a folder that exists, not {checkpoint}."
+            )
     rescaled = rescaled_of(problem)
     identity = {"method": str(method), "optimizer": type(settings).__name__}
     identity |= {name: _plain(value) for name, value in vars(settings).items()}
@@ -102,7 +106,7 @@ def train(
     def content() -> dict[str, Any]:
         run.centre_pressure()
         return {
-            "model": describe(run.model),
+            "model": describe(run.model, rescaled.shape),
             "settings": identity,
             "problem": rescaled.fingerprint,
             "optimizer": run.stepper.state,
@@ -136,7 +140,7 @@ def train(
             bar.set_postfix_str(f"epoch {epoch}, loss {loss:.2e}", refresh=False)
             bar.update(min(done(), 1.0) - bar.n)
             if checkpoint is not None and time.perf_counter() - saved_at > _CHECKPOINT_INTERVAL:
-                write(checkpoint, content())
+                _write_or_warn(checkpoint, content())
                 saved_at = time.perf_counter()
     except KeyboardInterrupt:
         status = "interrupted"
@@ -161,8 +165,22 @@ def train(
         history[-1] = dataclasses.replace(history[-1], error=error())
     result = Result(run, history, status, content())
     if checkpoint is not None:
-        result.save(checkpoint)
+        try:
+            result.save(checkpoint)
+        except OSError as failure:
+            vars(failure)["result"] = result
+            failure.add_note("The run is this error's attribute `result`. Save it elsewhere.")
+            raise
     return result
+
+
+def _write_or_warn(path: PathLike, content: dict[str, Any]) -> None:
+    """Write a checkpoint in the middle of a run, which a full disk must not end."""
+    try:
+        write(path, content)
+    except OSError as error:
+        message = f"The checkpoint was not written ({error}). Training goes on, and tries again."
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
 
 
 def _settings(optimizer: str | AdamW | GaussNewton) -> AdamW | GaussNewton:

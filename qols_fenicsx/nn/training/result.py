@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from ..files import PathLike
 from ..output import plotting
 from . import checkpoint
 from .assembly import Run
@@ -63,7 +64,7 @@ class Result:
 
     def plot(
         self,
-        path: checkpoint.PathLike | None = None,
+        path: PathLike | None = None,
         *,
         axes: tuple[int, int] = (0, 1),
         through: ArrayLike | None = None,
@@ -85,7 +86,7 @@ class Result:
         """The solution (n,) at (n, d) points, or the velocity (n, d) of a Stokes problem."""
         return self.model.u(points)
 
-    def save(self, path: checkpoint.PathLike) -> None:
+    def save(self, path: PathLike) -> None:
         """Write a checkpoint of the end of training, for `load` or `train(resume=...)`."""
         checkpoint.write(path, self._content)
 

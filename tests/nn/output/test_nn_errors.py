@@ -1,6 +1,8 @@
 import math
 
+import numpy as np
 import pytest
+import torch
 
 from qols_fenicsx import nn
 
@@ -38,3 +40,25 @@ def test_error_norm_finds_what_is_close_to_a_reentrant_edge(dim):
         nn.Boxes(boxes), lambda x: (-1e7 * (x[:, :2] ** 2).sum(1)).exp(), lambda x: 0
     )
     assert error**2 == pytest.approx(0.75 * math.pi, rel=0.03)
+
+
+def gaussian(centre, width):
+    return lambda x: (-((x - torch.tensor(centre)) ** 2).sum(1) / width**2).exp()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("dim", "width", "tolerance"),
+    [(1, 1e-3, 1e-3), (2, 0.06, 1e-3), (2, 0.01, 1e-3), (3, 0.1, 2e-2)],
+)
+def test_error_norm_finds_a_peak_anywhere_inside(dim, width, tolerance):
+    cube, generator = nn.Boxes([([-1] * dim, [1] * dim)]), np.random.default_rng(dim)
+    expected = ((math.pi / 2 * width**2) ** (dim / 2) * (1 + dim / width**2)) ** 0.5
+    for centre in generator.uniform(-0.6, 0.6, (2, dim)):
+        error = nn.h1_error(cube, gaussian(centre, width), lambda x: 0.0)
+        assert error == pytest.approx(expected, rel=tolerance)
+
+
+def test_error_norm_warns_of_what_it_cannot_resolve():
+    with pytest.warns(RuntimeWarning, match="uncertain by more than 2%"):
+        nn.h1_error(nn.Boxes([([-1] * 3, [1] * 3)]), gaussian([0.1] * 3, 0.01), lambda x: 0.0)
