@@ -74,7 +74,7 @@ class Solution:
         if last.bound is not None:
             figures["energy error"] = rounded_up(last.bound)
         if last.value is not None and last.error is not None:
-            figures["goal"] = interval(last.value, last.error)
+            figures["goal"] = interval(last.value, last.error, last.shape_error or 0)
         return figures
 
     @property

@@ -27,12 +27,15 @@ def test_a_printed_interval_holds_the_computed_one():
     for value, error in 10 ** rng.uniform(-12, 6, (300, 2)) * [[-1, 1]]:
         centre, bar = map(float, interval(value, error).split(" ± "))
         assert abs(centre - value) + error <= bar * (1 + 1e-15)
-        assert bar < 1.2 * error + 1e-16 * abs(value)
+        assert bar < 1.5 * error + 2e-16 * abs(value)
 
 
 def test_results_say_whether_they_are_guaranteed():
-    assert repr(qols.Quantity(68.93785, 2.04e-3, None)) == "68.9378 ± 2.1e-03 (guaranteed)"
+    assert repr(qols.Quantity(68.93785, 2.04e-3, None)) == "68.9378 ± 0.0021 (guaranteed)"
+    assert repr(qols.Quantity(70.8636, 6.5e-3, None)) == "70.864 ± 0.007 (guaranteed)"
+    rough = qols.Quantity(321.5612, 2e-3, None, shape_error=43.0)
+    assert repr(rough) == "320 ± 10 (guaranteed; the mesh's shape may add 50)"
     certificate = qols.Certificate(0.5, 2.0, None, "<b>why</b>")
-    assert repr(certificate).startswith("energy error ≈ 5.0e-01, relative 2.5e-01 (not guaranteed")
+    assert repr(certificate).startswith("energy error ≈ 0.5, relative 0.25 (not guaranteed")
     for result in certificate, qols.Quantity(1.0, 0.1, None, "<b>why</b>"):
         assert "not guaranteed: &lt;b&gt;why" in result._repr_html_()

@@ -8,7 +8,8 @@ from dolfinx import fem
 
 from qols_fenicsx.certificates.bounds import JUMPS, ROUGH
 from qols_fenicsx.certificates.probing import UNSEEN, unseen
-from qols_fenicsx.certificates.results import Certificate, Quantity, blended
+from qols_fenicsx.certificates.results import Certificate, Quantity, blended, shape_of
+from qols_fenicsx.certificates.shape_derivative import ShapeDerivative
 from qols_fenicsx.goals.goal import Goal, check_goal
 from qols_fenicsx.problems.elliptic import EllipticProblem
 from qols_fenicsx.solution import Solution
@@ -26,20 +27,35 @@ class Verdict(NamedTuple):
     Attributes:
         name: What messages call it.
         error: Its size.
-        allowed: The size that would do; negative if none was asked for.
+        asked: The size that would do, with the shape's error; negative if none was asked for.
         indicators: Where it lies.
         flaw: Why it cannot be trusted, if it cannot.
         size: What it is relative to, if that is known.
         order: The power of the energy error that it behaves like.
+        shape_error: What the mesh's shape may add.
+        shape: Where that comes from, if it was measured against a CAD model.
     """
 
     name: str
     error: float
-    allowed: float
+    asked: float
     indicators: fem.Function
     flaw: str | None = None
     size: float | None = None
     order: int = 1
+    shape_error: float = 0.0
+    shape: ShapeDerivative | None = None
+
+    @property
+    def allowed(self) -> float:
+        """The size that would do: what a measured shape leaves, unless that is next to nothing."""
+        leaves_room = self.shape is not None and self.shape_error < 0.9 * self.asked
+        return self.asked - self.shape_error if leaves_room else self.asked
+
+    @property
+    def is_met(self) -> bool:
+        """Whether the target is met on the true shape."""
+        return self.error + self.shape_error <= self.asked
 
     @property
     def is_small(self) -> bool:
@@ -84,7 +100,12 @@ class Target:
         history = solution.history
         if self.goal is not None:
             quantity = solution.measure(self.goal)
-            history[-1] = replace(history[-1], value=quantity.value, error=quantity.error)
+            history[-1] = replace(
+                history[-1],
+                value=quantity.value,
+                error=quantity.error,
+                shape_error=quantity.shape_error,
+            )
             verdict = self._verdict("error bar", quantity, abs(quantity.value))
             return verdict._replace(order=2)
         verdict = Verdict("estimator", solution.estimator, self._allowed(0), solution.indicators)
@@ -94,7 +115,9 @@ class Target:
             missed = unseen(solution.problem, solution.u)
             return verdict if missed is None else verdict._replace(indicators=missed, flaw=UNSEEN)
         certificate = solution.certify()
-        history[-1] = replace(history[-1], bound=certificate.error)
+        history[-1] = replace(
+            history[-1], bound=certificate.error, shape_error=certificate.shape_error
+        )
         name = "error bound" if certificate.guaranteed else "error estimate"
         verdict = self._verdict(name, certificate, certificate.norm)
         if self.accuracy is not None:
@@ -106,7 +129,7 @@ class Target:
         # The method gains only where its own residuals are, so these keep half of the say.
         size = certificate.error if certificate.error < math.inf else solution.estimator
         both = blended(size, certificate.indicators, solution.indicators)
-        return verdict._replace(allowed=CONFIRMS * verdict.allowed, indicators=both)
+        return verdict._replace(asked=CONFIRMS * verdict.asked, indicators=both)
 
     def _allowed(self, size: float) -> float:
         asked = [self.tol, self.accuracy and self.accuracy * size]
@@ -114,4 +137,5 @@ class Target:
 
     def _verdict(self, name: str, found: Certificate | Quantity, size: float) -> Verdict:
         flaw = None if found.resolved else found.reason
-        return Verdict(name, found.error, self._allowed(size), found.indicators, flaw, size)
+        verdict = Verdict(name, found.error, self._allowed(size), found.indicators, flaw, size)
+        return verdict._replace(shape_error=found.shape_error, shape=shape_of(found))

@@ -11,7 +11,7 @@ from qols_fenicsx.adaptivity.judging import Target
 from qols_fenicsx.adaptivity.marking import Estimate, Marker
 from qols_fenicsx.adaptivity.progress import Table
 from qols_fenicsx.adaptivity.run import Run
-from qols_fenicsx.adaptivity.shape import ShapeCheck
+from qols_fenicsx.adaptivity.shape import ShapeControl
 from qols_fenicsx.adaptivity.stopping import Stopping
 from qols_fenicsx.goals import Goal
 from qols_fenicsx.problems.problem import Problem, refresh
@@ -43,7 +43,9 @@ def adapt(
 ) -> Solution:
     """Refine and solve until the error is small enough, or the problem reaches a size.
 
-    A target that cannot be reached ends the run with a warning that says why.
+    A part from a CAD file is meshed again where its mesh is too far from the model, so that the
+    error and the `shape_error` together meet the target. A target that cannot be reached ends the
+    run with a warning that says why.
 
     Args:
         problem: The problem, on its first mesh.
@@ -85,7 +87,8 @@ def adapt(
     settings = replace(settings, is_certified=target.is_certified)
     settings = replace(settings, formulation=formulation or chosen_formulation(problem, settings))
     stopping, marker = Stopping(target, max_dofs), Marker(marking, theta, degree)
-    run, table, check_shape = Run(problem, settings, goal), Table(), ShapeCheck(problem.domain)
+    run, table = Run(problem, settings, goal), Table()
+    shape = ShapeControl(degree, may_remesh=target.is_certified)
     if resume is not None:
         marker.state = run.resume(resume)
     while True:
@@ -94,14 +97,20 @@ def adapt(
         verdict = target.judge(solution)
         estimate = Estimate.of(solution.domain, verdict.indicators)
         run.clock(solution)
-        check_shape(verdict)
         if progress and solution.domain.mesh.comm.rank == 0:
             print(table.row(solution.history), flush=True)
         if checkpoint is not None:
             run.save(solution, checkpoint, marker.state)
         if callback is not None:
             callback(solution)
-        if ending := stopping(solution, verdict, estimate):
+        if stopping.room(solution) > 1 and (sizes := shape.size_field(verdict)):
+            shape.obstacle = run.remesh(solution, sizes)
+            if shape.obstacle is None:
+                stopping, marker = Stopping(target, max_dofs), Marker(marking, theta, degree)
+                continue
+        ending = stopping(solution, verdict, estimate)
+        shape.warn(solution.domain, verdict, is_last=ending is not None)
+        if ending:
             if ending.warning:
                 warnings.warn(ending.warning, RuntimeWarning, stacklevel=2)
             return ending.solution

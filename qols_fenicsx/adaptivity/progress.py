@@ -19,9 +19,11 @@ class Table:
         """The last level's line."""
         last, title, found, solver = history[-1], "", "", ""
         if last.value is not None and last.error is not None:
-            title, found = "  goal", f"  {interval(last.value, last.error)}"
+            title, found = "  goal", f"  {interval(last.value, last.error, last.shape_error or 0)}"
         elif last.bound is not None:
             title, found = "  certificate", f"  error {rounded_up(last.bound)}"
+        if found and (last.shape_error or 0) > (last.error or last.bound or 0) / 10:
+            found += f", shape {rounded_up(last.shape_error or 0)}"
         if last.solver == "direct":
             solver = "  switched to the direct solver" if last.iterations else "  direct"
         header, self._has_header = "" if self._has_header else f"{_HEADER}{title}\n", True

@@ -2,6 +2,7 @@
 
 import dataclasses
 import time
+import warnings
 from os import PathLike
 from typing import Any
 
@@ -9,7 +10,11 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.common import Timer
 
-from qols_fenicsx.domains.domain import hierarchy_of, labelled_of
+from qols_fenicsx.adaptivity.resumption import CellSizes, is_same_model
+from qols_fenicsx.adaptivity.shape import SizeField
+from qols_fenicsx.domains.domain import gap_of, hierarchy_of, labelled_of, remeshed
+from qols_fenicsx.domains.remeshing import Remeshing
+from qols_fenicsx.forms.carrying import Carrier
 from qols_fenicsx.goals.goal import Goal
 from qols_fenicsx.goals.origin import Origin
 from qols_fenicsx.mesh.bisection import Bisection
@@ -35,6 +40,7 @@ class Run:
         self._goal, self._origin = goal, Origin.of(problem)
         self._last: Solution | None = None
         self._history: list[Level] = []
+        self._size_fields: list[SizeField] = []
         self._guess: dict[str, fem.Function] | None = None
         self._start = time.perf_counter()
 
@@ -79,24 +85,72 @@ class Run:
             self._move(refinement := bisection.finish()[1], solution.history)
             self._guess = {name: refinement.function(f) for name, f in solution.fields.items()}
 
-    def _move(self, refinement: Refinement, history: list[Level]) -> None:
-        self._problem, self._history = carried_problem(self._problem, refinement), history
-        self._origin = self._origin.refined(self._problem, refinement)
+    def remesh(self, solution: Solution, sizes: SizeField) -> str | None:
+        """Move to a new first mesh of the CAD model; or return why that cannot be done."""
+        self._start = time.perf_counter()
+        try:
+            with Timer("qols remeshing"):
+                self._remesh(sizes, solution.history)
+        except ValueError as error:
+            return str(error).rstrip(".")
+        return None
+
+    def _remesh(self, sizes: SizeField, history: list[Level]) -> None:
+        domain = self._problem.domain
+        # Carrying the data to their own mesh shows at once whether they are tied to it.
+        staying = Remeshing(domain, domain)
+        carried_problem(self._problem, staying)
+        if self._goal is not None:
+            for datum in (data := self._goal.data(self._problem, self._origin)):
+                Carrier(staying, data)(datum)
+        self._move(Remeshing(domain, remeshed(domain, *sizes)), history)
+        self._size_fields.append(sizes)
+        self._experience, self._guess = Experience(), None
+
+    def _move(self, step: Refinement | Remeshing, history: list[Level]) -> None:
+        self._problem, self._history = carried_problem(self._problem, step), history
+        self._origin = self._origin.refined(self._problem, step)
 
     def save(self, solution: Solution, path: str | PathLike, marking: Any) -> None:
         """Write a checkpoint, with the state of the marking rule."""
-        store(solution, path, {"marking": marking, "discretisation": self._discretisation})
+        extra = {"marking": marking, "discretisation": self._discretisation}
+        store(solution, path, extra | {"size_fields": self._size_fields})
 
     def resume(self, path: str | PathLike) -> Any:
         """Go to a checkpoint's mesh, and return the state of the marking rule.
 
         Its level is solved again, from the stored fields. The data need not be those of the file.
         """
-        refinement, stored = checkpoint.resume(path, self._problem.domain)
+        domain = self._problem.domain
+        other = gap_of(domain) and checkpoint.load(path, domain.mesh.comm)
+        if other and not is_same_model(domain, other.domain):
+            other = None
+        try:
+            for sizes in other.extra.get("size_fields", []) if other else ():
+                self._remesh(SizeField(*sizes), [])
+            refinement, stored = checkpoint.resume(path, self._problem.domain)
+        except ValueError:
+            if not other:
+                raise
+            self._imitate(other, path)
+            return []
         self._move(refinement, levels_of(stored.history)[:-1])
         if stored.extra.get("discretisation") == self._discretisation:
             self._guess = stored.fields
         return stored.extra.get("marking", [])
+
+    def _imitate(self, stored: checkpoint.Stored, path: str | PathLike) -> None:
+        """Bisect until the cells are about as small as those of another mesh of the model."""
+        warnings.warn(
+            f"{path} was made on another first mesh of this model. The run goes on from the "
+            "present one, which is refined to the stored cells' sizes.",
+            stacklevel=4,
+        )
+        sizes, self._history = CellSizes(stored.domain), levels_of(stored.history)[:-1]
+        while (depth := sizes.depth(self._problem.domain)) is not None:
+            bisection = Bisection(labelled_of(self._problem.domain))
+            bisection.bisect(depth)
+            self._move(bisection.finish()[1], self._history)
 
     @property
     def _discretisation(self) -> list:

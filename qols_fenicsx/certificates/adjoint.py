@@ -1,6 +1,8 @@
 """The adjoint problem of a goal, and its solution."""
 
 import copy
+from collections.abc import Callable
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -32,17 +34,19 @@ class Adjoint(NamedTuple):
         problem: The problem that the best z solves.
         loads: The goal's terms in u.
         known: Its terms that the boundary conditions give.
-        is_alike: Whether the problem has the operator and the kinds of condition of the original.
+        solution: Gives that z. It is solved for once.
     """
 
     problem: EllipticProblem
     loads: Loads
     known: BoundaryField
-    is_alike: bool
+    solution: Callable[[], fem.Function]
 
 
-def adjoint_of(problem: EllipticProblem, goal: Functional) -> Adjoint:
+def adjoint_of(problem: EllipticProblem, goal: Functional, settings: Settings) -> Adjoint:
     """The adjoint of a goal, which has either a `trace` or an `outflow`."""
+    if goal.weight is not None and goal.weight.ufl_shape:
+        raise ValueError("goals.integral needs a scalar weight, since u is a scalar.")
     mesh = problem.domain.mesh
     zero, n = Constant(mesh, np.float64(0)), ufl.FacetNormal(mesh)
     dirichlet, neumann, robin, inflow, known = (list[Part]() for _ in range(5))
@@ -77,8 +81,10 @@ def adjoint_of(problem: EllipticProblem, goal: Functional) -> Adjoint:
         if varies(b):
             reaction = 0 if problem.reaction is None else problem.reaction
             adjoint.reaction = reaction - expand_derivatives(ufl.div(b))
-    loads, is_alike = Loads(adjoint.source, None, terms), b is None and not free
-    return Adjoint(adjoint, loads, BoundaryField(mesh, tuple(known)), is_alike)
+    solve = cache(partial(_solved, problem, adjoint, settings, b is None and not free))
+    return Adjoint(
+        adjoint, Loads(adjoint.source, None, terms), BoundaryField(mesh, tuple(known)), solve
+    )
 
 
 def _split(field: BoundaryField, goal: Functional) -> list[tuple[Part, Expr, Expr]]:
@@ -106,12 +112,13 @@ def _without_means(problem: EllipticProblem, weight: Expr | None, trace: Boundar
     return weight - hierarchy.labelled.cellwise(means[hierarchy.pieces])
 
 
-def solved(problem: EllipticProblem, adjoint: Adjoint, settings: Settings) -> fem.Function:
-    """The adjoint's solution, from the problem's own operators where they serve."""
-    operators = operators_for(problem if adjoint.is_alike else adjoint.problem, settings)
+def _solved(
+    problem: EllipticProblem, adjoint: EllipticProblem, settings: Settings, is_alike: bool
+) -> fem.Function:
+    """The adjoint's solution, from the problem's own operators if it has the same ones."""
+    operators = operators_for(problem if is_alike else adjoint, settings)
     fraction = _ALGEBRAIC_FRACTION if labelled_of(problem.domain).num_cells > _CHEAP else None
     try:
-        loads = adjoint.problem if adjoint.is_alike else None
-        return operators.solve(fraction=fraction, loads=loads).fields["u"]
+        return operators.solve(fraction=fraction, loads=adjoint if is_alike else None).fields["u"]
     finally:
         operators.release()

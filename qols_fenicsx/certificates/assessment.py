@@ -6,16 +6,21 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from qols_fenicsx.certificates.adjoint import adjoint_of
 from qols_fenicsx.certificates.bounds import JUMPS, Bound, bound
 from qols_fenicsx.certificates.conforming import has_jumps
 from qols_fenicsx.certificates.intervals import enclose
 from qols_fenicsx.certificates.probing import UNSEEN, unseen
-from qols_fenicsx.certificates.results import Certificate, Quantity, blended, shares
+from qols_fenicsx.certificates.results import Certificate, Quantity, blended, shares, with_shape
 from qols_fenicsx.certificates.richer import Richer
-from qols_fenicsx.domains.domain import labelled_of
+from qols_fenicsx.certificates.shape_derivative import State, geometric_change, shape_derivative
+from qols_fenicsx.domains.domain import gap_of, labelled_of
+from qols_fenicsx.domains.gap import Gap
+from qols_fenicsx.forms.compiling import Constant
 from qols_fenicsx.forms.frames import Frames
 from qols_fenicsx.goals.goal import Fields, Goal, Reading, check_goal
 from qols_fenicsx.goals.origin import Origin
+from qols_fenicsx.least_squares.weak_form import Loads
 from qols_fenicsx.parallel import anywhere
 from qols_fenicsx.problems.elliptic import EllipticProblem
 from qols_fenicsx.problems.problem import Problem, outdated_fits
@@ -52,7 +57,27 @@ class Assessment:
     @cached_property
     def certificate(self) -> Certificate:
         """The energy error."""
-        return self._qualified(self._certified)
+        found = self._qualified(self._certified)
+        if self._gap is None or not found.norm or (form := self.problem.weak_form()) is None:
+            return self._with_relative_shape(found, found.norm)
+        # The potential energy is its own adjoint's Lagrangian, and half the norm's square.
+        state = State(self.fields["u"], form.loads)
+        change = shape_derivative(self._frames, self._gap, form, state, state)
+        return with_shape(found, change.scaled(0.5 / found.norm))
+
+    @property
+    def _gap(self) -> Gap | None:
+        return gap_of(self.problem.domain)
+
+    @cached_property
+    def _frames(self) -> Frames:
+        return Frames(labelled_of(self.problem.domain))
+
+    def _with_relative_shape[R: (Certificate, Quantity)](self, found: R, size: float) -> R:
+        """A result of this size with a shape error that does not know the adjoint."""
+        if self._gap is None:
+            return replace(found, shape_error=self.origin.shape_error() * size)
+        return with_shape(found, geometric_change(self._frames, self._gap).scaled(size))
 
     def _qualified[R: (Certificate, Quantity)](self, find: Callable[[], R]) -> R:
         """A result, which has no guarantee if the data that were solved are no longer known."""
@@ -91,21 +116,34 @@ class Assessment:
         now, kept = goal.fingerprint(self.problem, self.origin), self._quantities.get(goal)
         if anywhere(self.problem.domain.mesh.comm, kept is None or kept[0] != now):
             found = self._qualified(partial(self._measured, goal))
-            shape = self.origin.shape_error() * abs(found.value)
-            self._quantities[goal] = now, replace(found, shape_error=shape)
+            self._quantities[goal] = now, found
         return self._quantities[goal][1]
 
     def _measured(self, goal: Goal) -> Quantity:
-        problem, is_flux = self.problem, False
-        found: Quantity | str | None = None
-        if isinstance(problem, EllipticProblem):
-            if (functional := goal.functional(problem, self.origin)) is None:
-                found = _POINT
-            else:
-                found = enclose(problem, self.fields["u"], functional, self.settings)
-                is_flux = bool(functional.outflow)
-        if isinstance(found, Quantity):
-            return found
+        problem, u = self.problem, self.fields["u"]
+        if not isinstance(problem, EllipticProblem):
+            found = self._estimated(goal, None)
+        elif (functional := goal.functional(problem, self.origin)) is None:
+            found = self._estimated(goal, _POINT)
+        else:
+            adjoint = adjoint_of(problem, functional, self.settings)
+            bounded = enclose(problem, u, functional, adjoint)
+            is_flux = bool(functional.outflow)
+            found = self._estimated(goal, bounded, is_flux) if isinstance(bounded, str) else bounded
+            if self._gap is not None and len(self._gap.model.gap):
+                form, known = problem.weak_form(), Loads(None, None, adjoint.known)
+                if functional.is_mean:
+                    size, weight = Constant(problem.domain.mesh, -found.value), functional.weight
+                    trace = known.inflow | functional.trace.map(lambda t: size * t)
+                    known = Loads(None if weight is None else size * weight, None, trace)
+                states = State(u, form.loads), State(adjoint.solution(), Loads(*adjoint.loads))
+                return with_shape(
+                    found, shape_derivative(self._frames, self._gap, form, *states, known)
+                )
+        return self._with_relative_shape(found, abs(found.value))
+
+    def _estimated(self, goal: Goal, found: str | None, is_flux: bool = False) -> Quantity:
+        problem = self.problem
 
         def read(fields: Fields) -> Reading:
             if is_flux and isinstance(problem, EllipticProblem):

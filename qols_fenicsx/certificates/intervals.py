@@ -3,7 +3,7 @@
 import numpy as np
 from dolfinx import fem
 
-from qols_fenicsx.certificates.adjoint import adjoint_of, solved
+from qols_fenicsx.certificates.adjoint import Adjoint
 from qols_fenicsx.certificates.bounds import (
     JUMPS,
     MOST_DOUBT,
@@ -27,21 +27,17 @@ from qols_fenicsx.forms.points import Cover, Points, dot, times
 from qols_fenicsx.goals.goal import Functional
 from qols_fenicsx.parallel import summed, total
 from qols_fenicsx.problems.elliptic import EllipticProblem, floating_pieces
-from qols_fenicsx.solving.settings import Settings
 
 _SHARED = "the energy does not bound a flux through facets that touch other Dirichlet facets"
 _ADRIFT = "the solver misses the reaction or Robin term that fixes the level of u"
 
 
 def enclose(
-    problem: EllipticProblem, solution: fem.Function, goal: Functional, settings: Settings
+    problem: EllipticProblem, solution: fem.Function, goal: Functional, adjoint: Adjoint
 ) -> Quantity | str:
     """The goal with its bound; or why no theorem applies."""
-    if goal.weight is not None and goal.weight.ufl_shape:
-        raise ValueError("goals.integral needs a scalar weight, since u is a scalar.")
     frames, loads = Frames(labelled_of(problem.domain)), Loads.of(problem)
     u, near = admissible(frames, problem, solution)
-    adjoint = adjoint_of(problem, goal)
     if near.jumps or near.is_steep:
         return JUMPS if near.jumps else STEEP
     if goal.outflow and has_jumps(frames, adjoint.problem.dirichlet):
@@ -55,7 +51,7 @@ def enclose(
             return reason
         if np.any(energy.balance.floats != floating_pieces(problem)):
             return _ADRIFT
-        z, held = admissible(frames, adjoint.problem, solved(problem, adjoint, settings))
+        z, held = admissible(frames, adjoint.problem, adjoint.solution())
         dual = Residual(energy, adjoint.loads, relaxed(energy, z, held.u), None)
         sizes = [primal.sizes, dual.sizes]
     is_symmetric = problem.advection is None

@@ -3,12 +3,14 @@
 import html
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from decimal import ROUND_CEILING, Decimal
 from functools import cached_property
 
 import numpy as np
 from dolfinx import fem
 
+from qols_fenicsx.certificates.shape_derivative import ShapeDerivative
 from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.parallel import total
 
@@ -25,6 +27,8 @@ class Certificate:
         indicators: The local parts of a finite `error`. Their squares add up to its square.
         reason: Why no theorem backs it; None if one does.
         resolved: Whether mesh and samples see the data well enough to trust even an estimate.
+        shape_error: An estimate of what the mesh's distance from the true part changes in `norm`.
+            `error` is for the mesh's own shape.
     """
 
     error: float
@@ -33,6 +37,8 @@ class Certificate:
     reason: str | None = None
     resolved: bool = True
     _flux: Callable[[], fem.Function] | None = field(default=None)
+    shape_error: float = 0.0
+    _shape: ShapeDerivative | None = None
 
     @property
     def guaranteed(self) -> bool:
@@ -55,11 +61,11 @@ class Certificate:
     def __repr__(self) -> str:
         sign = "≤" if self.guaranteed else "≈"
         error, relative = (rounded_up(x) for x in (self.error, self.relative))
-        return f"energy error {sign} {error}, relative {relative} ({_status(self.reason)})"
+        return f"energy error {sign} {error}, relative {relative} ({_remarks(self)})"
 
     def _repr_html_(self) -> str:
         rows = {"energy error": rounded_up(self.error), "relative": rounded_up(self.relative)}
-        return table("Certificate", rows | {"status": _status(self.reason)})
+        return table("Certificate", rows | {"status": _remarks(self)})
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,8 +78,8 @@ class Quantity:
         indicators: The local parts of `error`. Their squares add up to its square.
         reason: Why no theorem backs it; None if one does.
         resolved: Whether mesh and samples see the data well enough to trust even an estimate.
-        shape_error: An estimate of what the mesh's distance from a smooth part adds to `error`,
-            which is for the mesh's own shape.
+        shape_error: An estimate of what the mesh's distance from the true part adds to `error`,
+            which is for the mesh's own shape. It is measured, for a part from a CAD file.
     """
 
     value: float
@@ -82,6 +88,7 @@ class Quantity:
     reason: str | None = None
     resolved: bool = True
     shape_error: float = 0.0
+    _shape: ShapeDerivative | None = None
 
     @property
     def guaranteed(self) -> bool:
@@ -97,17 +104,15 @@ class Quantity:
         return self.value
 
     def __repr__(self) -> str:
-        return f"{interval(self.value, self.error)} ({self._remarks})"
+        return f"{self._interval} ({_remarks(self)})"
 
     def _repr_html_(self) -> str:
-        rows = {"value": interval(self.value, self.error), "relative": rounded_up(self.relative)}
-        return table("Quantity", rows | {"status": self._remarks})
+        rows = {"value": self._interval, "relative": rounded_up(self.relative)}
+        return table("Quantity", rows | {"status": _remarks(self)})
 
     @property
-    def _remarks(self) -> str:
-        if self.shape_error <= self.error / 10:
-            return _status(self.reason)
-        return f"{_status(self.reason)}; the mesh's shape may add {self.shape_error:.0e}"
+    def _interval(self) -> str:
+        return interval(self.value, self.error, self.shape_error)
 
 
 def shares(labelled: LabelledMesh, error: float, squares: np.ndarray) -> fem.Function:
@@ -127,21 +132,49 @@ def blended(error: float, *parts: fem.Function) -> fem.Function:
     return indicators
 
 
+def shape_of(found: Certificate | Quantity) -> ShapeDerivative | None:
+    """Where a result's `shape_error` comes from, if it was measured against a CAD model."""
+    return found._shape  # noqa: SLF001
+
+
+def with_shape[R: (Certificate, Quantity)](found: R, change: ShapeDerivative) -> R:
+    """A result with its measured shape error."""
+    return replace(found, shape_error=change.error, _shape=change)
+
+
 def rounded_up(bound: float) -> str:
-    """A bound to two digits, and still a bound."""
+    """A bound to one or two digits, and still a bound."""
     if not 0 < bound < math.inf:
         return f"{bound:g}"
-    text = f"{bound:.1e}"
-    return text if float(text) >= bound else f"{float(text) + 10.0 ** (int(text[4:]) - 1):.1e}"
+    return _written(_exact(bound).quantize(_last_place(bound), ROUND_CEILING))
 
 
-def interval(value: float, error: float) -> str:
-    """The digits of a value that matter, with a bar that also covers their rounding."""
-    digits = 17
-    if 0 < error < math.inf and value:
-        digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
-    text = f"{value:#.{min(max(digits, 2), 17)}g}".rstrip(".") if value else "0"
-    return f"{text} ± {rounded_up(error + abs(float(text) - value))}"
+def interval(value: float, error: float, shape_error: float = 0.0) -> str:
+    """The digits of a value that both errors allow, with a bar that covers their rounding too."""
+    if not math.isfinite(value + error + shape_error):
+        return f"{value:.2g} ± {rounded_up(error)}"
+    if error + shape_error == 0:
+        return f"{value:.15g} ± 0"
+    place = _last_place(max(error + shape_error, 1e-16 * abs(value)))
+    shown = _exact(value).quantize(place) + 0
+    bar = (_exact(error) + abs(shown - _exact(value))).quantize(place, ROUND_CEILING)
+    return f"{_written(shown)} ± {_written(bar)}"
+
+
+def _exact(number: float) -> Decimal:
+    return Decimal(repr(float(number)))
+
+
+def _last_place(error: float) -> Decimal:
+    """The unit of an error's first digit; or of its second, if the first is 1 or 2."""
+    first = _exact(error).adjusted()
+    return Decimal(1).scaleb(first - (_exact(error).scaleb(-first) < 3))
+
+
+def _written(number: Decimal) -> str:
+    """A number with the digits that it has, and an exponent only if it is far from one."""
+    is_near_one = -5 < number.adjusted() < 6 and int(number.as_tuple().exponent) < 3
+    return "0" if not number else f"{number:f}" if is_near_one else f"{number:e}"
 
 
 def table(title: str, rows: Mapping[str, object]) -> str:
@@ -156,5 +189,8 @@ def _ratio(error: float, size: float) -> float:
     return error / size if size else math.inf if error else 0.0
 
 
-def _status(reason: str | None) -> str:
-    return "guaranteed" if reason is None else f"not guaranteed: {reason}"
+def _remarks(found: Certificate | Quantity) -> str:
+    status = "guaranteed" if found.reason is None else f"not guaranteed: {found.reason}"
+    if found.shape_error <= found.error / 10:
+        return status
+    return f"{status}; the mesh's shape may add {rounded_up(found.shape_error)}"

@@ -11,6 +11,7 @@ from dolfinx import mesh as dmesh
 
 from qols_fenicsx.domains import listing
 from qols_fenicsx.domains.census import Census
+from qols_fenicsx.domains.gap import Gap
 from qols_fenicsx.domains.model import CadModel
 from qols_fenicsx.mesh.curved import map_element, with_nodes
 from qols_fenicsx.mesh.faceting import faceting_error
@@ -69,7 +70,7 @@ class Domain:
             labelled = refinement.fine
         self._hierarchy = Hierarchy.starting_at(labelled)
         self._censuses = _counted(self)
-        self._model: CadModel[Domain] | None = None
+        self._gap: Gap | None = None
 
     def __repr__(self) -> str:
         return listing.as_text(*self._summary())
@@ -146,14 +147,19 @@ def labelled_of(domain: Domain) -> LabelledMesh:
     return hierarchy_of(domain).labelled
 
 
+def gap_of(domain: Domain) -> Gap | None:
+    """The gap between a domain's mesh and the CAD model that it was made from, if it was."""
+    return domain._gap  # noqa: SLF001
+
+
 def model_of(domain: Domain) -> CadModel[Domain] | None:
-    """The CAD model that a domain was meshed from, unless its mesh was found to have moved."""
-    return domain._model  # noqa: SLF001
+    """That model."""
+    return None if (gap := gap_of(domain)) is None else gap.model
 
 
-def attach_model(domain: Domain, model: CadModel[Domain] | None) -> None:
+def attach_model(domain: Domain, model: CadModel[Domain]) -> None:
     """Record the model of a domain's first mesh."""
-    domain._model = model  # noqa: SLF001
+    _set_gap(domain, Gap.on_first_mesh(labelled_of(domain), model))
 
 
 def shape_error(domain: Domain) -> float:
@@ -165,10 +171,11 @@ def shape_error(domain: Domain) -> float:
 def follow_mesh(domain: Domain) -> Hierarchy:
     """The inside of a domain, made anew if its mesh was moved. That then is a first mesh."""
     if hierarchy_of(domain).has_moved():
+        gap, before = gap_of(domain), hierarchy_of(domain).coordinates
         check_mesh(domain.mesh)
         check_curved_cells(domain.mesh)
         _place(domain, Hierarchy.starting_at(LabelledMesh.initial(domain.mesh)), _counted(domain))
-        attach_model(domain, None)
+        _set_gap(domain, gap and gap.moved(labelled_of(domain), before))
     return hierarchy_of(domain)
 
 
@@ -183,7 +190,24 @@ def carried(domain: Domain, refinement: Refinement) -> Domain:
         for census, old, new in zip(domain._censuses, _tags_of(domain), _tags_of(fine), strict=True)  # noqa: SLF001
     ]
     _place(fine, hierarchy_of(domain).refined(refinement), censuses)
+    _set_gap(fine, (gap := gap_of(domain)) and gap.refined(refinement))
     return fine
+
+
+def remeshed(domain: Domain, points: npt.ArrayLike, sizes: npt.ArrayLike, order: int) -> Domain:
+    """Another first mesh of a domain's CAD model, in the same place. See `CadModel.remesh`."""
+    gap = gap_of(domain)
+    assert gap is not None
+    new, dim = gap.model.remesh(points, sizes, order), labelled_of(domain).dim
+    x = new.mesh.geometry.x[:, :dim]
+    x[:] = x @ gap.placement[:dim, :dim].T + gap.placement[:dim, dim]
+    new.facet_groups, new.cell_groups = domain.facet_groups, domain.cell_groups
+    follow_mesh(new)
+    return new
+
+
+def _set_gap(domain: Domain, gap: Gap | None) -> None:
+    domain._gap = gap  # noqa: SLF001
 
 
 def _place(domain: Domain, hierarchy: Hierarchy, censuses: list[Census | None]) -> None:

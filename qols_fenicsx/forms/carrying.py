@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import ufl
@@ -13,14 +14,14 @@ from ufl.utils.counted import Counted
 from qols_fenicsx.forms.boundary import BoundaryField, Part
 from qols_fenicsx.forms.compiling import Constant
 from qols_fenicsx.forms.sampled import Sampled
-from qols_fenicsx.mesh.refinement import Refinement
+from qols_fenicsx.mesh.refinement import Transfer
 from qols_fenicsx.native import share_value
 
 
 class Carrier:
     """Moves a problem's data to the fine mesh, each Function and Constant only once."""
 
-    def __init__(self, refinement: Refinement, data: Iterable[Expr | BoundaryField]):
+    def __init__(self, refinement: Transfer, data: Iterable[Expr | BoundaryField]):
         self._refinement, mesh = refinement, refinement.fine.mesh
         self._moved: dict[Expr, Expr] = {}
         # They are made in their old order, on which the signatures of forms depend.
@@ -33,6 +34,10 @@ class Carrier:
                 self._moved[terminal] = linked(terminal, mesh)
             elif isinstance(terminal, ufl.classes.GeometricQuantity):
                 self._moved[terminal] = type(terminal)(mesh)
+
+    def __call__(self, datum: Any) -> Any:
+        """An expression or a boundary field, on the other mesh."""
+        return (self.boundary_field if isinstance(datum, BoundaryField) else self.expression)(datum)
 
     def expression(self, expression: Expr) -> Expr:
         """The same field on the fine mesh. Constants stay linked, and Functions are copied."""

@@ -13,7 +13,7 @@ from qols_fenicsx.forms.closures import frozen
 from qols_fenicsx.forms.sampling import SIMPLICES, quadrature
 from qols_fenicsx.mesh import rule
 from qols_fenicsx.mesh.labelled import LabelledMesh
-from qols_fenicsx.mesh.refinement import Refinement
+from qols_fenicsx.mesh.refinement import Transfer
 from qols_fenicsx.parallel import anywhere, collectively, largest
 
 # From points as (3, n) to values as (*shape, n).
@@ -54,9 +54,11 @@ class Sampled(fem.Function):
         self._labelled, self.keyword, self.sampler, self.sides = labelled, keyword, sampler, sides
         self.misfit, self.is_outdated = 0.0, False
 
-    def carried(self, refinement: Refinement) -> "Sampled":
+    def carried(self, refinement: Transfer) -> "Sampled":
         """The fit on a finer mesh."""
-        sides = None if self.sides is None else refinement.side_values(self.sides, self.sides)[0]
+        sides = (
+            None if self.sides is None else refinement.side_values(self.sides, 0 * self.sides)[0]
+        )
         return Sampled(refinement.fine, self.keyword, self.sampler, self.ufl_shape, sides).sample()
 
     def snapshot(self) -> "Sampled":

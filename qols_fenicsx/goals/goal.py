@@ -21,6 +21,8 @@ class Functional(NamedTuple):
     weight: Expr | None
     trace: BoundaryField
     outflow: BoundaryField
+    # Whether it is divided by the size of what it integrates over, which a shape changes too.
+    is_mean: bool = False
 
 
 class Reading(NamedTuple):
@@ -49,6 +51,11 @@ class Goal(ABC):
     def functional(self, problem: Problem, origin: Origin) -> Functional | None:
         """The goal for a scalar u, if it is a sum of integrals."""
         return None
+
+    def data(self, problem: Problem, origin: Origin) -> list[Expr | BoundaryField]:
+        """The fields and the facets by which it is defined on the present mesh."""
+        functional = self.functional(problem, origin) or ()
+        return [datum for datum in functional if isinstance(datum, (Expr, BoundaryField))]
 
     def fingerprint(self, problem: Problem, origin: Origin) -> bytes:
         """What changes, on this rank, if the same goal comes to mean something else."""

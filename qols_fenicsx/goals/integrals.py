@@ -35,7 +35,7 @@ class _Linear(Goal):
 
     def read(self, problem: Problem, origin: Origin, fields: Fields) -> Reading:
         """Integrate the fields."""
-        u, (weight, trace, outflow) = fields["u"], self.functional(problem, origin)
+        u, (weight, trace, outflow, _) = fields["u"], self.functional(problem, origin)
         if (u.ufl_shape and trace) or (weight is not None and weight.ufl_shape != u.ufl_shape):
             raise ValueError(
                 f"This goal does not fit u, whose shape is {u.ufl_shape}. Use goals.integral with "
@@ -65,7 +65,7 @@ class Mean(_Linear):
             inside[select_cells(problem.domain, "goals.mean", self.key)] = True
         if not (volume := total(labelled.comm, cell_weights(labelled, _GEOMETRY)[inside])):
             raise ValueError(f"goals.mean: {describe(self.key or 0)} has no cells.")
-        return Functional(labelled.cellwise(inside / volume), empty, empty)
+        return Functional(labelled.cellwise(inside / volume), empty, empty, is_mean=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +101,7 @@ class BoundaryMean(_Linear):
         field = _on(labelled, origin.select(problem.domain, "goals.boundary_mean", self.key))
         areas = [p.share * side_weights(labelled, p.sides, _GEOMETRY).sum() for p in field.parts]
         weight = Constant(labelled.mesh, np.float64(1 / total(labelled.comm, areas)))
-        return Functional(None, field.map(lambda _: weight), BoundaryField(labelled.mesh))
+        return Functional(None, field.map(lambda _: weight), BoundaryField(labelled.mesh), True)
 
     def fingerprint(self, problem: Problem, origin: Origin) -> bytes:
         """The facets, since a predicate may read a variable."""

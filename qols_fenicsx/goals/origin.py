@@ -12,6 +12,7 @@ from ufl.core.expr import Expr
 
 from qols_fenicsx.domains.ancestor import Ancestor
 from qols_fenicsx.domains.domain import Domain, hierarchy_of, shape_error
+from qols_fenicsx.domains.remeshing import Remeshing
 from qols_fenicsx.domains.selection import Key, select_sides
 from qols_fenicsx.forms.carrying import Carrier, terminals_of
 from qols_fenicsx.mesh.refinement import Refinement
@@ -28,7 +29,7 @@ class Origin:
             conditions do. On a finer mesh it could take more facets, or lose those whose new
             vertices lie just off a curve.
         start: The domain on which the run started.
-        shape_error: Gives that of the latter, which all levels share. Collective at first.
+        shape_error: Estimates that of the latter from its kinks, once for all levels. Collective.
     """
 
     posed: Ancestor
@@ -41,7 +42,7 @@ class Origin:
         start = Ancestor.at(problem.domain)
         return cls(posed_on(problem), start, cache(partial(_shape_error, start.domain)))
 
-    def refined(self, problem: Problem, refinement: Refinement) -> "Origin":
+    def refined(self, problem: Problem, refinement: Refinement | Remeshing) -> "Origin":
         """The same for the problem that a refinement has led to."""
         return replace(self, posed=posed_on(problem), start=self.start.refined(refinement))
 
@@ -61,8 +62,10 @@ class Origin:
             fields = (t for t in terminals_of([given]) if not isinstance(t, fem.Constant))
             meshes = {mesh for field in fields for mesh in ufl.domain.extract_domains(field)}
             for ancestor in (self.start, self.posed):
-                if ancestor.refinement and meshes == {ancestor.domain.mesh.ufl_domain()}:
-                    return Carrier(ancestor.refinement, [given]).expression(given)
+                if meshes == {ancestor.domain.mesh.ufl_domain()}:
+                    for step in ancestor.steps:
+                        given = Carrier(step, [given])(given)
+                    break
         return given
 
 

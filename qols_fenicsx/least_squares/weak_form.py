@@ -75,16 +75,23 @@ class WeakForm:
         """The coefficients of the boundary term ∮ α u·v."""
         return self.energy.boundary.parts if self.energy.boundary else ()
 
-    def flux(self, at: Points, gradient: np.ndarray) -> np.ndarray:
-        """A∇u, or the stress, of a gradient that is shaped (component, axis, entity, point)."""
+    def flux(
+        self, at: Points, gradient: np.ndarray, pressure: fem.Function | None = None
+    ) -> np.ndarray:
+        """A∇u, or the stress, of a gradient that is shaped (component, axis, entity, point).
+
+        A pressure stands for -λ div u.
+        """
         energy, weight = self.energy, at.data(ufl.as_ufl(self.energy.gradient))
         if weight.ndim > 2:
             return np.einsum("ij...,cj...->ci...", weight, gradient)
         if not isinstance(energy, StrainNorm):
             return weight * gradient
         stress = weight / 2 * (gradient + gradient.swapaxes(0, 1))
-        if energy.divergence is not None:
-            diagonal = np.einsum("ii...->i...", stress)
+        diagonal = np.einsum("ii...->i...", stress)
+        if pressure is not None:
+            diagonal -= at.value(at.frames.polynomials(pressure))
+        elif energy.divergence is not None:
             diagonal += at.data(ufl.as_ufl(energy.divergence)) * np.trace(gradient)
         return stress
 

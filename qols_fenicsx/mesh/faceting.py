@@ -22,7 +22,7 @@ _ALIKE = 3.0
 _FEWEST_PANELS = 8
 # A crease between curved cells is real if it is over this share of the angle by which they turn.
 _KINK = 0.2
-# If no panel turns by more than this, the mesh is straight, whatever its order.
+# A panel that turns by no more than this is flat, whatever the mesh's order.
 _BENT = 1e-6
 
 
@@ -46,7 +46,18 @@ def faceting_error(labelled: LabelledMesh, cell_tags: dmesh.MeshTags | None = No
 
 
 def _error(creases: Creases, panels: Panels, order: int, volume: float) -> float:
-    turns, order = np.abs(creases.angles), order if panels.turns.max() > _BENT else 1
+    """The error of the runs of flat panels, plus that of the curved ones."""
+    is_flat = (panels.turns[creases.panels] <= _BENT).all(axis=1) | (order == 1)
+    is_triangle = np.bincount(creases.panels.ravel(), minlength=len(panels.sizes)) == 3
+    kinds = [Creases(*(column[chosen] for column in creases)) for chosen in (is_flat, ~is_flat)]
+    pairs = zip(kinds, (1, order), strict=True)
+    return sum(_share(own, panels, is_triangle, k, volume) for own, k in pairs if len(own.angles))
+
+
+def _share(
+    creases: Creases, panels: Panels, is_triangle: np.ndarray, order: int, volume: float
+) -> float:
+    turns = np.abs(creases.angles)
     if order == 1:
         is_false = _on_curves(creases, panels.sizes)
     else:
@@ -54,7 +65,6 @@ def _error(creases: Creases, panels: Panels, order: int, volume: float) -> float
         is_false = kinks < _KINK * np.minimum(turns, 1)
     if not is_false.any():
         return 0.0
-    is_triangle = np.bincount(creases.panels.ravel(), minlength=len(panels.sizes)) == 3
     pairs, _, lengths, shares, angles = (column[is_false] for column in creases)
     widths = (panels.sizes * (1 + is_triangle))[pairs].min(axis=1) / lengths
     areas, gaps = shares * lengths * widths, _gap(order) * np.abs(angles) * widths

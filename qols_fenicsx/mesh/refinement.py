@@ -1,5 +1,7 @@
 """Carrying cell values, facet values and functions from a mesh to a refinement of it."""
 
+from typing import Protocol
+
 import basix
 import numpy as np
 from dolfinx import fem
@@ -14,7 +16,22 @@ from qols_fenicsx.mesh.reference import (
     placements,
     transformed,
 )
-from qols_fenicsx.parallel import Gather
+from qols_fenicsx.parallel import Gather, offset
+
+
+class Transfer(Protocol):
+    """A way to carry values from one mesh of a domain to another."""
+
+    fine: LabelledMesh
+
+    def cell_values(self, values: np.ndarray) -> np.ndarray:
+        """Given a row for each owned cell of the one, return a row for each of the other."""
+
+    def side_values(self, sides: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The other mesh's sides that stand for these, sorted, and their values."""
+
+    def function(self, coarse: fem.Function) -> fem.Function:
+        """The same function on the other mesh."""
 
 
 class Refinement:
@@ -56,6 +73,19 @@ class Refinement:
         fine = width * cells[match] + local
         order = np.argsort(fine)
         return fine[order], self._from_parents(table)[cells[match], outer[match]][order]
+
+    def side_vertex_values(
+        self, sides: np.ndarray, values: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The same for linear fields on the sides, given as (side, vertex, component)."""
+        comm, width, facets = self.coarse.comm, self.fine.dim + 1, rule.facets(self.fine.dim)
+        rows = offset(comm, len(sides)) + np.arange(len(sides))
+        fine, codes = self.side_values(sides, width * rows + sides % width)
+        cells, local = np.divmod(fine, width)
+        weights = self._barycentric[
+            cells[:, None, None], facets[local][:, :, None], facets[codes % width][:, None]
+        ]
+        return fine, weights @ Gather(comm, len(sides), codes // width)(values)
 
     def facet_values(self, facets: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The fine facets that lie in these coarse facets, sorted, and their values."""

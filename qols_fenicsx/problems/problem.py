@@ -14,6 +14,7 @@ from ufl.core.expr import Expr
 
 from qols_fenicsx.domains.ancestor import Ancestor
 from qols_fenicsx.domains.domain import Domain, carried, follow_mesh, labelled_of
+from qols_fenicsx.domains.remeshing import Remeshing
 from qols_fenicsx.forms.boundary import BoundaryField, Part
 from qols_fenicsx.forms.carrying import Carrier, snapshots, terminals_of
 from qols_fenicsx.forms.sampled import Sampled
@@ -181,16 +182,14 @@ def functional_of(
     return problem.least_squares(int(degree), length, *named)
 
 
-def carried_problem[P: Problem](problem: P, refinement: Refinement) -> P:
-    """The same problem on a finer mesh."""
-    carrier = Carrier(refinement, _data_of(problem))
-
-    def moved(datum: Expr | BoundaryField) -> Expr | BoundaryField:
-        move = carrier.boundary_field if isinstance(datum, BoundaryField) else carrier.expression
-        return move(datum)
-
-    fine = _with_data(problem, moved)
-    fine.domain = carried(problem.domain, refinement)
+def carried_problem[P: Problem](problem: P, refinement: Refinement | Remeshing) -> P:
+    """The same problem on a finer mesh, or on another mesh of the same CAD model."""
+    fine = _with_data(problem, Carrier(refinement, _data_of(problem)))
+    fine.domain = (
+        refinement.domain
+        if isinstance(refinement, Remeshing)
+        else carried(problem.domain, refinement)
+    )
     vars(fine)["_posed"] = posed_on(problem).refined(refinement)
     return fine
 

@@ -23,6 +23,7 @@ class Level:
         bound: The certified energy error, where `adapt` needed it.
         value: The goal's value, if `adapt` had a goal.
         error: Its error bar.
+        shape_error: What the mesh's shape may add to that bar, or to the bound.
     """
 
     level: int
@@ -36,6 +37,7 @@ class Level:
     bound: float | None = None
     value: float | None = None
     error: float | None = None
+    shape_error: float | None = None
 
 
 class Result(NamedTuple):

@@ -18,7 +18,7 @@ import numpy as np
 from qols_fenicsx.output.replacing import replacing
 from qols_fenicsx.parallel import collectively, from_first
 
-FORMAT = 1
+FORMAT = 2
 _TITLE = b"qols_fenicsx solution\n"
 _HEADER_SIZE = 512
 
@@ -68,13 +68,13 @@ def _plain(value: object) -> object:
     raise TypeError(f"A record cannot hold a {type(value).__name__}: only what JSON can.")
 
 
-def _header(stream: BinaryIO) -> bytes:
+def _header(stream: BinaryIO, version: int = FORMAT) -> bytes:
     """The header that belongs to the rest of this file."""
     stream.seek(_HEADER_SIZE)
     digest = hashlib.sha256()
     while block := stream.read(2**20):
         digest.update(block)
-    lines = f"format {FORMAT}\nsha256 {digest.hexdigest()}\n"
+    lines = f"format {version}\nsha256 {digest.hexdigest()}\n"
     return (_TITLE + lines.encode()).ljust(_HEADER_SIZE, b"\0")
 
 
@@ -86,7 +86,7 @@ def _verify(stream: BinaryIO) -> None:
     if version and int(version[1]) > FORMAT:
         raise ValueError(
             f"it has the newer format {int(version[1])}, and this version of qols_fenicsx reads "
-            f"format {FORMAT}. Upgrade the package"
+            f"formats up to {FORMAT}. Upgrade the package"
         )
-    if header != _header(stream):
+    if not version or header != _header(stream, int(version[1])):
         raise ValueError("it is damaged or cut off: its checksum does not match")

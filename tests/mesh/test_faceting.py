@@ -169,3 +169,12 @@ def test_flat_facets_count_at_any_order(dim):
     linear, quadratic = (part(polygon(regular(16), dim - 2), dim, 0.5, order) for order in (1, 2))
     assert estimate(quadratic) == pytest.approx(estimate(linear), rel=1e-6)
     assert estimate(linear) > 0.01
+
+
+def test_a_run_of_flat_facets_counts_on_a_mesh_that_is_curved_elsewhere():
+    def build(occ):
+        polygon(regular(16))(occ)
+        occ.cut([(2, 1)], [(2, occ.addDisk(0, 0, 0, 0.2, 0.2))])
+
+    domain = part(build, 2, 0.3, order=3)
+    assert 0.6 < estimate(domain) / (0.96 * np.pi / curved_volume(domain) - 1) < 2
