@@ -16,7 +16,7 @@ from .losses.elliptic import METHODS
 from .networks.architectures import MLP, ResNet
 from .networks.model import Model
 from .optimizers.adamw import AdamW
-from .optimizers.marquardt import GaussNewton
+from .optimizers.levenberg_marquardt import GaussNewton
 from .output.errors import h1_error
 from .problems.elliptic import Problem
 from .problems.stokes import StokesProblem

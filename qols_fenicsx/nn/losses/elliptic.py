@@ -66,7 +66,7 @@ class EllipticLoss(Loss):
         q = [q.value for q in self.q] if self.first_order else flux(self.problem, rule.points)
         return [dot(q, self._normal(region, rule)) - self.problem.neumann(rule)]
 
-    def roughness(self, network: torch.nn.Module) -> str | None:
+    def smoothness_defect(self, network: torch.nn.Module) -> str | None:
         """Without a flux q, the diffusion and the network's gradient are differentiated."""
         if self.first_order:
             return None

@@ -62,7 +62,7 @@ class Loss(ABC):
         """The residuals of the "dirichlet" or the "neumann" condition, at the points of a rule."""
 
     @abstractmethod
-    def roughness(self, network: torch.nn.Module) -> str | None:
+    def smoothness_defect(self, network: torch.nn.Module) -> str | None:
         """Why `strong` would be wrong for these data and this network, or None if it is right."""
 
     @property

@@ -85,7 +85,7 @@ class StokesLoss(Loss):
         """uᵢ - hᵢ."""
         return [u.value - h for u, h in zip(self.u, self.problem.velocity(rule), strict=True)]
 
-    def roughness(self, network: torch.nn.Module) -> str | None:
+    def smoothness_defect(self, network: torch.nn.Module) -> str | None:
         """The datum g is differentiated."""
         if not self.problem.divergence_varies:
             return None

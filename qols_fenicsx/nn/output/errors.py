@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from ..geometry.patches import Patches
-from ..geometry.ridges import ridges
 from ..geometry.shape import Geometry, Shape, shape_of
+from ..geometry.singular_edges import singular_edges
 from ..geometry.triangulation import delaunay
 from ..networks.jets import by_autograd
 from ..problems.data import evaluate
-from ..quadrature.graded import GradedRules
+from ..quadrature.graded_rules import GradedRules
 from ..quadrature.rules import Cells, Rule, gauss, sobol
 from ..settings import check_positive
 
@@ -141,7 +141,7 @@ def _jet(function: Function, name: str, points: Tensor) -> Tensor:
 
 def _quasi_random_rule(shape: Shape, resolution: int) -> Rule:
     """A rule that is graded towards re-entrant edges, and whose every stretch covers the domain."""
-    if len(edges := ridges(shape, torch.zeros(len(shape.faces)))):
+    if len(edges := singular_edges(shape, torch.zeros(len(shape.faces)))):
         generator = torch.Generator().manual_seed(2**40)  # not a seed that a run would have
         return GradedRules(shape.cells, edges, 1e-6).draw(2**16 * resolution**2, generator)
     rule = sobol(shape.cells, 2**15 * resolution**2)

@@ -68,7 +68,7 @@ class RescaledElliptic(Rescaled):
 
         # Evaluate unscaled first. Dividing the equation by a typical A makes its units drop out.
         self.conductivity = 1.0
-        x = self._probe("interior").points
+        x = self._check_rule("interior").points
         eigenvalues = _eigenvalues(self._checked("diffusion", self.diffusion(x)))
         self.conductivity = power_of_two(eigenvalues.log().mean().exp())
         for component in self.advection(x):
@@ -77,7 +77,7 @@ class RescaledElliptic(Rescaled):
         g = self._checked("source", self.source(x))
         sizes, middle = [], 0.0
         if self.boundaries["dirichlet"]:
-            h = self._checked("dirichlet", self.dirichlet(self._probe("dirichlet")))
+            h = self._checked("dirichlet", self.dirichlet(self._check_rule("dirichlet")))
             sizes.append(float(h.max() - h.min()))
             middle = float(h.max() + h.min()) / 2
         elif not c.any():
@@ -86,7 +86,7 @@ class RescaledElliptic(Rescaled):
                 "Give dirichlet= on a part of the boundary."
             )
         if self.boundaries["neumann"]:
-            flux = self._checked("neumann", self.neumann(self._probe("neumann")))
+            flux = self._checked("neumann", self.neumann(self._check_rule("neumann")))
             sizes.append(float(flux.abs().mean()))
         # A unit source lifts the solution by about 1/2d against the boundary, or 1/c against c.
         damping = float(c.abs().mean()) + 2 * shape.dim * bool(self.boundaries["dirichlet"])

@@ -39,12 +39,12 @@ class Rescaled:
         parts = [*geometry, self.boundaries["dirichlet"].index, *self._samples]
         return [part.double().flatten() for part in parts]
 
-    def _probe(self, region: str) -> Rule:
+    def _check_rule(self, region: str) -> Rule:
         """The fixed points at which the data are checked and sized."""
         return monte_carlo(self.regions[region], 1000, torch.Generator().manual_seed(0))
 
     def _checked(self, name: str, values: Tensor) -> Tensor:
-        """Check probed data, and keep a few values for the fingerprint."""
+        """Check sampled data, and keep a few values for the fingerprint."""
         if not values.isfinite().all():
             raise ValueError(
                 f"{name} is not finite (NaN or infinite) at some points of the domain."

@@ -59,9 +59,9 @@ class RescaledStokes(Rescaled):
         self.divergence_varies = callable(divergence)
         self._f = [0.0] * dim if force is None else force
 
-        x = self._probe("interior").points
+        x = self._check_rule("interior").points
         self.amplitude = power_of_two(
-            self._checked("velocity", self.velocity(self._probe("dirichlet"))).abs().max(),
+            self._checked("velocity", self.velocity(self._check_rule("dirichlet"))).abs().max(),
             self._checked("force", self.force(x)).abs().mean() / (2 * dim),
             self._checked("divergence", self.divergence(x)).abs().mean(),
         )
@@ -71,14 +71,14 @@ class RescaledStokes(Rescaled):
         cells, boundary = self.shape.cells, self.boundaries["dirichlet"]
         inside = gauss(cells, Cells.whole(cells).split(8), 4)
         rule = gauss(boundary.faces, Cells.whole(boundary.faces).split(32), 4)
-        made = self.divergence(inside.points) * inside.weights
+        sources = self.divergence(inside.points) * inside.weights
         out = (self.velocity(rule) * boundary.normals[rule.patch].T).sum(0) * rule.weights
         # The allowance is for the quadrature of rough data.
-        if abs(made.sum() - out.sum()) > 0.01 * (made.abs().sum() + out.abs().sum()) + 1e-6:
+        if abs(sources.sum() - out.sum()) > 0.01 * (sources.abs().sum() + out.abs().sum()) + 1e-6:
             unit = self.amplitude * self.shape.length ** (self.shape.dim - 1)
             raise ValueError(
                 "The problem has no solution: velocity has a net outflow of "
-                f"{unit * out.sum():.3g}, but divergence integrates to {unit * made.sum():.3g}."
+                f"{unit * out.sum():.3g}, but divergence integrates to {unit * sources.sum():.3g}."
             )
 
     def force(self, x: Tensor) -> Tensor:

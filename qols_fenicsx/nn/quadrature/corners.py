@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..geometry.outline import Outline
-from .grading import Grading
+from .singularities import Grading
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
@@ -20,7 +20,7 @@ def _lattice(count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
     return (index + shift[0]) / count, (index * _GOLDEN + shift[1]) % 1
 
 
-class Corners(Grading):
+class CornerGrading(Grading):
     """The vertices at which the gradient of a harmonic function is in general unbounded.
 
     At an angle ω it grows like r^(λ-1), with λ = π/ω, or π/2ω where the kind of boundary condition
@@ -53,17 +53,17 @@ class Corners(Grading):
         negligible = min(1e-10 * max(1, len(index) / 2) ** 4, 1e-4)
         self.cores = (negligible ** (0.5 / exponents[index])).clamp(min=3e-8)
         self.core = min(self.cores.tolist(), default=3e-8)
-        # Within its reach, the polygon around a corner is a sector.
+        # Within this radius, the polygon around a corner is a sector.
         distances = sides.offsets(self.points).norm(dim=1)
         distances[index, torch.arange(len(index))] = math.inf
         distances[outline.previous[index], torch.arange(len(index))] = math.inf
-        self._reach = distances.amin(0)
+        self._sector_radii = distances.amin(0)
         self._start = torch.atan2(sides.edges[index, 0, 1], sides.edges[index, 0, 0])
         self._angle = outline.angles[index]
         inside = self._uniform(2000, torch.Generator().manual_seed(0))
         self.width = min(1.0, 2 * float(sides.offsets(inside).norm(dim=1).amin(0).max()))
 
-    def deeper(self) -> "Corners":
+    def refined(self) -> "CornerGrading":
         """The same corners, with much smaller cores."""
         other = copy.copy(self)
         other.cores, other.core = self.cores / 300, self.core / 300
@@ -73,16 +73,19 @@ class Corners(Grading):
         """Points and weights of an unbiased rule: 70% uniform, 30% log-uniform in a radius."""
         each = math.ceil(0.3 * count / len(self.points)) if len(self.points) else 0
         uniform = max(count - each * len(self.points), count // 2)
-        soft = 30 * self.cores
-        spans = torch.log1p(self._reach / soft)
+        inner_radii = 30 * self.cores
+        spans = torch.log1p(self._sector_radii / inner_radii)
         parts = [self._uniform(uniform, generator)]
         for k, corner in enumerate(self.points):
             s, t = _lattice(each, generator)
-            r, theta = soft[k] * torch.expm1(s * spans[k]), self._start[k] + t * self._angle[k]
+            r, theta = (
+                inner_radii[k] * torch.expm1(s * spans[k]),
+                self._start[k] + t * self._angle[k],
+            )
             parts.append(corner + r[:, None] * torch.stack([theta.cos(), theta.sin()], 1))
         x = torch.cat(parts)
         r = (x[:, None] - self.points).norm(dim=2)
-        radial = (r < self._reach) / ((r + soft) * spans * r * self._angle)
+        radial = (r < self._sector_radii) / ((r + inner_radii) * spans * r * self._angle)
         return x, 1 / (uniform / self.shape.cells.measures.sum() + each * radial.sum(1))
 
     def _uniform(self, count: int, generator: torch.Generator) -> Tensor:

@@ -6,8 +6,8 @@ from torch import Tensor
 from ..geometry.outline import Outline
 from ..losses.loss import Loss
 from ..problems.data import Boundary
-from ..quadrature.corners import Corners
-from ..quadrature.graded import GradedRules
+from ..quadrature.corners import CornerGrading
+from ..quadrature.graded_rules import GradedRules
 from ..quadrature.rules import Cells, Rule, gauss
 from . import boundary_space, jacobian
 from .blocks import Block
@@ -44,7 +44,7 @@ def _panel_rule(outline: Outline, panels: Cells, part: Boundary) -> Rule:
 class PanelBoundary:
     """The boundary of a plane domain, with Gauss points on panels."""
 
-    def __init__(self, residual: Residual, corners: Corners) -> None:
+    def __init__(self, residual: Residual, corners: CornerGrading) -> None:
         self.residual, self.corners = residual, corners
         self._set(boundary_space.graded_panels(corners))
 
@@ -62,10 +62,10 @@ class PanelBoundary:
         e = jacobian.values(network, self._blocks["dirichlet"].rows)
         modes = e.unflatten(1, (-1, boundary_space.NODES)) @ boundary_space.to_legendre()
         # Whatever a panel's length, a Legendre mode on it has a squared H^½ norm of about 2.
-        unseen = torch.zeros(len(panels.patch), dtype=e.dtype)
+        indicators = torch.zeros(len(panels.patch), dtype=e.dtype)
         dirichlet = self.residual.loss.problem.boundaries["dirichlet"].index
-        unseen[torch.isin(panels.patch, dirichlet)] = 2 * (modes[..., 3:] ** 2).sum((0, 2))
-        marked = unseen > 0.02 * loss
+        indicators[torch.isin(panels.patch, dirichlet)] = 2 * (modes[..., 3:] ** 2).sum((0, 2))
+        marked = indicators > 0.02 * loss
         marked &= boundary_space.segments(outline, panels).measures > 2 * boundary_space.SHORTEST
         if marked.any() and len(marked) + marked.sum() < boundary_space.MOST_PANELS / 3:
             halved = boundary_space.bisect(panels, marked)

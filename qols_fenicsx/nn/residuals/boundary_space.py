@@ -15,9 +15,9 @@ from torch import Tensor
 
 from ..geometry.outline import Outline
 from ..geometry.patches import Patches, cross
-from ..quadrature.corners import Corners
+from ..quadrature.corners import CornerGrading
 from ..quadrature.rules import Cells, gauss
-from .whitening import whitening
+from .gram import orthonormal_basis
 
 NODES = 10  # per panel, at which the residual is sampled
 SHORTEST = 3e-8
@@ -44,12 +44,12 @@ def bisect(panels: Cells, marked: Tensor) -> Cells:
     return Cells(*map(torch.cat, zip(*parts, strict=True)))
 
 
-def graded_panels(corners: Corners) -> Cells:
+def graded_panels(corners: CornerGrading) -> Cells:
     """The panels that training starts with."""
     return resolve_poles(corners, grade(corners, Cells.whole(corners.outline.sides)))
 
 
-def grade(corners: Corners, panels: Cells) -> Cells:
+def grade(corners: CornerGrading, panels: Cells) -> Cells:
     """Halve panels until none is longer than 1/6, or than its distance to a corner's core."""
     while True:
         pieces = segments(corners.outline, panels)
@@ -61,7 +61,7 @@ def grade(corners: Corners, panels: Cells) -> Cells:
         panels = bisect(panels, marked)
 
 
-def resolve_poles(corners: Corners, panels: Cells) -> Cells:
+def resolve_poles(corners: CornerGrading, panels: Cells) -> Cells:
     """Halve panels until no pole is too near: in narrow notches, and beside short panels."""
     while len(panels.patch) <= MOST_PANELS:
         pieces = segments(corners.outline, panels)
@@ -123,7 +123,9 @@ def dual_norm(outline: Outline, panels: Cells, dirichlet: Tensor) -> Tensor:
         parts.append(modes @ flux.reshape(len(chunk), _FINE_NODES, -1))
 
     # Pair the fields with the polynomial that interpolates e on each panel.
-    moments = torch.from_numpy(np.concatenate(parts)) @ whitening(torch.from_numpy(gram), 1e-9)
+    moments = torch.from_numpy(np.concatenate(parts)) @ orthonormal_basis(
+        torch.from_numpy(gram), 1e-9
+    )
     matrix = (to_legendre() @ moments[dirichlet]).flatten(0, 1)
     if dirichlet.all():
         return matrix

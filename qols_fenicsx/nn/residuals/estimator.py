@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from ..losses.loss import Loss
-from ..quadrature.corners import Corners
-from ..quadrature.graded import GradedRules
-from ..quadrature.grading import Grading
+from ..quadrature.corners import CornerGrading
+from ..quadrature.graded_rules import GradedRules
 from ..quadrature.rules import Cells, Rule
+from ..quadrature.singularities import Grading
 from . import boundary_space, jacobian
 from .blocks import evaluate
 from .boundaries import pole_block
@@ -50,7 +50,7 @@ class Estimator:
 
     def total(self, panels: Cells | None = None) -> float:
         """The norm of the whole residual. In the plane, `panels` are those of training, if any."""
-        if reason := self.loss.roughness(self.network):
+        if reason := self.loss.smoothness_defect(self.network):
             warnings.warn(
                 f"The estimator sees only the coarse part of this residual, and may be too small. "
                 f"For the rest it {reason}.",
@@ -71,9 +71,9 @@ class Estimator:
                 yield rules.draw(_CHUNK, self.generator)
 
     def _dirichlet(self, panels: Cells | None) -> float:
-        if isinstance(corners := self.grading, Corners):
+        if isinstance(corners := self.grading, CornerGrading):
             try:
-                blocks = [pole_block(self.loss, corners.outline, _finer(corners, panels))]
+                blocks = [pole_block(self.loss, corners.outline, _refined_panels(corners, panels))]
                 return float((evaluate(self.network, blocks) ** 2).sum())
             except boundary_space.TooManyPanels:
                 warnings.warn(
@@ -92,7 +92,7 @@ class Estimator:
             plain, dual, metric = self.loss.strong(x)
             e = jacobian.values(self.network, Rows(x, plain + dual, metric))
             squares += float((e[: len(plain)] ** 2).sum(0) @ weights)
-            fine.append(self._screened(x, e[len(plain) :]) @ weights)
+            fine.append(self._resolvent_samples(x, e[len(plain) :]) @ weights)
             moments.append(e[len(plain) :] @ self.space.pairing(x, weights)[0])
         for index, rule in enumerate(self._rules("neumann")):
             x, weights, _ = rule
@@ -105,7 +105,7 @@ class Estimator:
         fine_part = float(mean.clamp(min=0) + spread / _RULES**0.5)
         return squares / _RULES + fine_part + self._coarse(moments)
 
-    def _screened(self, x: Tensor, r: Tensor) -> Tensor:
+    def _resolvent_samples(self, x: Tensor, r: Tensor) -> Tensor:
         """Samples of r · (h⁻² - Δ)⁻¹ r at some points.
 
         That is ∫ exp(-t/h²) r(x) r(y) dt, where a Brownian motion that the Dirichlet boundary
@@ -119,7 +119,7 @@ class Estimator:
         inside = self.grading.shape.contains(y)
         y = y.where(inside[:, None], x)
         weights = inside * span * t * (-t / self.length**2).exp()
-        if self.dirichlet:  # the chance that the path has crossed no face
+        if self.dirichlet:  # the probability that the path has crossed no face
             a, b = (self.dirichlet.faces.offsets(z).norm(dim=1) for z in (x, y))
             weights *= (-torch.expm1(-a * b / t)).prod(0)
         _, dual, metric = self.loss.strong(y)
@@ -151,7 +151,7 @@ class Estimator:
         return abs(float((first * second).sum()))
 
 
-def _finer(corners: Corners, panels: Cells | None) -> Cells:
+def _refined_panels(corners: CornerGrading, panels: Cells | None) -> Cells:
     """Panels that see what those of training could not."""
     if panels is None:
         panels = boundary_space.graded_panels(corners)

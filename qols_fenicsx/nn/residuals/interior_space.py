@@ -6,14 +6,14 @@ from torch import Tensor
 
 from ..geometry.patches import smooth_distance
 from ..problems.data import Boundary
-from ..quadrature.corners import Corners
-from ..quadrature.grading import Grading
-from .whitening import whitening
+from ..quadrature.corners import CornerGrading
+from ..quadrature.singularities import Grading
+from .gram import orthonormal_basis
 
 _GRADING = 0.8  # the spacing near a corner, over the distance to it
 
 
-def graded_layout(corners: Corners, count: int) -> tuple[Tensor, Tensor, torch.Generator]:
+def graded_layout(corners: CornerGrading, count: int) -> tuple[Tensor, Tensor, torch.Generator]:
     """About `count` centres with their widths, and narrower ones towards each corner."""
     generator = torch.Generator().manual_seed(0)
     x, _ = corners.sample(4000 + 2000 * len(corners.points), generator)
@@ -67,7 +67,7 @@ class InteriorSpace:
                 gram += partial.T @ partial
             if not dirichlet:
                 gram += (bumps.T @ bumps).numpy()
-        self.basis = whitening(torch.from_numpy(gram), 1e-6)
+        self.basis = orthonormal_basis(torch.from_numpy(gram), 1e-6)
 
     def _gaussians(self, x: Tensor) -> Tensor:
         squares = sum((a[:, None] - b) ** 2 for a, b in zip(x.T, self.centres.T, strict=True))

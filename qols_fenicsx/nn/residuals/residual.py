@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from ..losses.loss import Loss
-from ..quadrature.corners import Corners
-from ..quadrature.grading import Grading
+from ..quadrature.corners import CornerGrading
 from ..quadrature.rules import Rule
+from ..quadrature.singularities import Grading
 from .blocks import Block
 from .interior_space import InteriorSpace, even_layout, graded_layout
 from .jacobian import Rows
@@ -28,7 +28,7 @@ class Residual:
         if loss.has_v1:
             layout = (
                 graded_layout(grading, 50)
-                if isinstance(grading, Corners)
+                if isinstance(grading, CornerGrading)
                 else even_layout(grading, 50)
             )
             self.space = InteriorSpace(grading, loss.problem.boundaries["dirichlet"], *layout)

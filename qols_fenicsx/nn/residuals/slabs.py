@@ -31,9 +31,9 @@ def slab_block(loss: Loss, rule: Rule, generator: torch.Generator) -> Block:
     dirichlet, cells = loss.problem.boundaries["dirichlet"], loss.problem.shape.cells
     # Between them, the slabs have the volume of the domain.
     depth = min(float(cells.measures.sum() / dirichlet.faces.measures.sum()), 2.0)
-    chances = torch.arange(1, _TERMS + 1, dtype=x.dtype) ** -1.5
-    chances /= chances.sum()
-    k = torch.multinomial(chances, len(x), replacement=True, generator=generator)
+    probabilities = torch.arange(1, _TERMS + 1, dtype=x.dtype) ** -1.5
+    probabilities /= probabilities.sum()
+    k = torch.multinomial(probabilities, len(x), replacement=True, generator=generator)
     rates = 1 + ((k.double() + 0.5) * math.pi / depth) ** 2
     times = torch.empty_like(rates).exponential_(generator=generator) / rates
     steps = (2 * times).sqrt()[:, None] * torch.randn(x.shape, dtype=x.dtype, generator=generator)
@@ -45,7 +45,7 @@ def slab_block(loss: Loss, rule: Rule, generator: torch.Generator) -> Block:
     # Data may have no value on the very edge of a face.
     y = y.lerp(dirichlet.faces.bounds.mean(1)[other], 1e-12)
 
-    fine = (weights * (1 - 1 / rates) / (depth * chances[k])).sqrt()
+    fine = (weights * (1 - 1 / rates) / (depth * probabilities[k])).sqrt()
     # With a random sign, the term in e(x) shares a row with that in e(x) - e(y).
     signs = 2 * torch.randint(2, (len(x),), generator=generator) - 1
     scale = torch.cat([fine + signs * (math.tanh(depth) * weights).sqrt(), -fine])

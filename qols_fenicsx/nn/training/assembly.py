@@ -16,13 +16,13 @@ from ..networks.architectures import MLP, ResNet
 from ..networks.model import Model
 from ..networks.precision import in_double
 from ..optimizers.adamw import AdamW, MinMax
-from ..optimizers.marquardt import GaussNewton, Marquardt
+from ..optimizers.levenberg_marquardt import GaussNewton, LevenbergMarquardt
 from ..problems.elliptic import RescaledElliptic
 from ..problems.rescaled import Rescaled
 from ..problems.stokes import RescaledStokes
-from ..quadrature.corners import Corners
-from ..quadrature.grading import Grading, Ridges
+from ..quadrature.corners import CornerGrading
 from ..quadrature.rules import sobol
+from ..quadrature.singularities import EdgeGrading, Grading
 from ..residuals.boundaries import PanelBoundary
 from ..residuals.estimator import Estimator
 from ..residuals.residual import Residual
@@ -51,8 +51,8 @@ class Run:
         loss, problem, panels = self.loss, self.loss.problem, None
         if isinstance(loss, EllipticLoss) and not loss.method.startswith("qols"):
             loss = EllipticLoss(loss.problem, "qols2")  # the older methods have none of their own
-        if isinstance(self.stepper, Marquardt):
-            grading = self.stepper.residual.grading.deeper()
+        if isinstance(self.stepper, LevenbergMarquardt):
+            grading = self.stepper.residual.grading.refined()
             if isinstance(self.stepper.boundary, PanelBoundary):
                 panels = self.stepper.boundary.panels
         else:
@@ -122,7 +122,7 @@ def _gauss_newton(
     else:
         trial = MLP(dim, loss.trial_outputs, layers=4)
     _check_smooth(loss, trial)
-    stepper = Marquardt(Residual(loss, grading), settings, trial, seed)
+    stepper = LevenbergMarquardt(Residual(loss, grading), settings, trial, seed)
     return Run(loss, _model(trial, loss, device), stepper, seed)
 
 
@@ -131,12 +131,12 @@ def _grading(problem: Rescaled, named: Sequence[Sequence[float]]) -> Grading:
     if any(len(point) != shape.dim for point in named):
         raise ValueError(f"Each of singular_vertices must have {shape.dim} coordinates.")
     if shape.dim == 2:
-        return Corners(Outline(shape), dirichlet, named)
-    return Ridges(shape, dirichlet, named)
+        return CornerGrading(Outline(shape), dirichlet, named)
+    return EdgeGrading(shape, dirichlet, named)
 
 
 def _check_smooth(loss: Loss, network: torch.nn.Module) -> None:
-    if reason := loss.roughness(network):
+    if reason := loss.smoothness_defect(network):
         advice = "optimizer='adamw'"
         if isinstance(loss, EllipticLoss):
             advice = f"method='qols1', or {advice} with any method but pinn"

@@ -14,7 +14,7 @@ from tqdm.auto import tqdm
 
 from ..files import PathLike
 from ..optimizers.adamw import AdamW
-from ..optimizers.marquardt import GaussNewton
+from ..optimizers.levenberg_marquardt import GaussNewton
 from ..output.errors import ErrorNorm, Function
 from ..problems.elliptic import Problem
 from ..problems.rescaled import Rescaled, rescaled_of

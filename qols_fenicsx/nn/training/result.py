@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..files import PathLike
-from ..output import plotting
+from ..output import figures
 from . import checkpoint
 from .assembly import Run
 
@@ -80,7 +80,7 @@ class Result:
         Returns:
             The Matplotlib figure.
         """
-        return plotting.plot(self._run.loss, self.model, path, axes, through)
+        return figures.plot(self._run.loss, self.model, path, axes, through)
 
     def u(self, points: Tensor | ArrayLike) -> Tensor:
         """The solution (n,) at (n, d) points, or the velocity (n, d) of a Stokes problem."""

@@ -7,7 +7,7 @@ from qols_fenicsx import nn
 from qols_fenicsx.nn.geometry.outline import Outline
 from qols_fenicsx.nn.geometry.shape import shape_of
 from qols_fenicsx.nn.problems.rescaled import rescaled_of
-from qols_fenicsx.nn.quadrature.corners import Corners
+from qols_fenicsx.nn.quadrature.corners import CornerGrading
 from qols_fenicsx.nn.quadrature.rules import Cells, gauss
 from qols_fenicsx.nn.residuals import boundary_space
 from qols_fenicsx.nn.residuals.interior_space import InteriorSpace, graded_layout
@@ -24,7 +24,7 @@ NOTCH = [(0, 0), (1, 0.1), (1, 1), (-1, 1), (-1, -1), (1, -1), (1, -0.1)]
 def test_dual_norm_of_a_trace_is_the_norm_of_its_least_extension(vertices, dirichlet):
     # z = exp(x) has Δz = z, and no flux through horizontal sides.
     outline, sides = Outline(shape_of(nn.Polygon(vertices))), torch.tensor(dirichlet)
-    panels = boundary_space.graded_panels(Corners(outline, sides))
+    panels = boundary_space.graded_panels(CornerGrading(outline, sides))
     chosen = torch.isin(panels.patch, sides)
     trace = gauss(outline.sides, panels.select(chosen), boundary_space.NODES).points[:, 0].exp()
     found = (trace @ boundary_space.dual_norm(outline, panels, chosen)).square().sum()
@@ -34,7 +34,7 @@ def test_dual_norm_of_a_trace_is_the_norm_of_its_least_extension(vertices, diric
 
 def test_interior_space_gives_the_dual_norm_of_an_eigenfunction():
     problem = nn.Problem(nn.Polygon(L_SHAPE), dirichlet=0.0)
-    corners = Corners(Outline(shape_of(problem.domain)), torch.arange(6))
+    corners = CornerGrading(Outline(shape_of(problem.domain)), torch.arange(6))
     dirichlet = rescaled_of(problem).boundaries["dirichlet"]
     space = InteriorSpace(corners, dirichlet, *graded_layout(corners, 50))
     x, weights, _ = gauss(
@@ -55,7 +55,7 @@ def test_interior_space_gives_the_dual_norm_of_an_eigenfunction():
 )
 def test_dual_norm_on_several_chains_of_sides(domain):
     outline = Outline(shape_of(domain))
-    corners = Corners(outline, torch.arange(len(outline.sides)))
+    corners = CornerGrading(outline, torch.arange(len(outline.sides)))
     corners.cores[:] = corners.core = 0.01
     panels = boundary_space.graded_panels(corners)
     trace = gauss(outline.sides, panels, boundary_space.NODES).points[:, 0].exp()

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 
-def whitening(gram: Tensor, cutoff: float) -> Tensor:
+def orthonormal_basis(gram: Tensor, cutoff: float) -> Tensor:
     """W with Wᵀ gram W = I. Eigenvalues under `cutoff` times the largest are dropped."""
     scale = gram.diagonal().rsqrt()
     values, vectors = torch.linalg.eigh(scale[:, None] * (gram + gram.T) / 2 * scale)

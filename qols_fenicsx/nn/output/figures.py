@@ -105,7 +105,7 @@ def _fields(loss: Loss, model: Model, x: Tensor) -> dict[str, Tensor]:
     with torch.no_grad():
         u = model.u(points)
         fields = {"u": u} if u.ndim == 1 else {"|u|": u.norm(dim=1), "p": model.pressure(points)}
-    if reason := loss.roughness(network):
+    if reason := loss.smoothness_defect(network):
         warnings.warn(f"The residual is not drawn: it {reason}.", RuntimeWarning, stacklevel=4)
         return fields
     parts = []

@@ -6,8 +6,8 @@ import torch
 
 from qols_fenicsx import nn
 from qols_fenicsx.nn.geometry.shape import shape_of
-from qols_fenicsx.nn.quadrature.graded import GradedRules
-from qols_fenicsx.nn.quadrature.grading import Ridges
+from qols_fenicsx.nn.quadrature.graded_rules import GradedRules
+from qols_fenicsx.nn.quadrature.singularities import EdgeGrading
 
 OCTANTS = [(low, [a + 1 for a in low]) for low in itertools.product((-1, 0), repeat=3) if any(low)]
 SLABS = [((-1, -1, -1), (0, 1, 1)), ((-1, -1, -1), (1, 0, 1)), ((-1, -1, -1), (1, 1, 0))]
@@ -15,7 +15,9 @@ SLABS = [((-1, -1, -1), (0, 1, 1)), ((-1, -1, -1), (1, 0, 1)), ((-1, -1, -1), (1
 
 def grading(boxes, dirichlet=None):
     shape = shape_of(nn.Boxes(boxes))
-    return Ridges(shape, torch.arange(len(shape.faces)) if dirichlet is None else dirichlet(shape))
+    return EdgeGrading(
+        shape, torch.arange(len(shape.faces)) if dirichlet is None else dirichlet(shape)
+    )
 
 
 @pytest.mark.parametrize("boxes", [OCTANTS, SLABS])

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ..geometry.shape import coordinates
-from ..quadrature.corners import Corners
+from ..quadrature.corners import CornerGrading
 from ..residuals import jacobian
 from ..residuals.blocks import Array, Block, combine, evaluate
 from ..residuals.boundaries import PanelBoundary, SampledBoundary
@@ -25,7 +25,7 @@ from ..settings import check_positive
 from .player import flatten
 
 _WINDOW = 20  # steps between two looks at the progress
-_PROBE = 0.1  # of a step, at which the curvature of R along it is measured
+_DIFFERENCE_STEP = 0.1  # of a step, at which the curvature of R along it is measured
 _MOMENTUM = 0.9  # the part of the last step that the damping draws towards
 _CORRECTIONS = 3  # at most, of one step
 _TRIES = 20  # dampings tried in one step
@@ -65,7 +65,7 @@ class GaussNewton:
             raise ValueError(f"points ({self.points}) exceeds max_points ({self.max_points}).")
 
 
-class Marquardt:
+class LevenbergMarquardt:
     """The state of Gauss-Newton training, advanced one step at a time."""
 
     def __init__(
@@ -78,7 +78,7 @@ class Marquardt:
         self.losses: list[float] = []
         self.last_step = np.zeros(len(self.flat))
         self.boundary: PanelBoundary | SampledBoundary
-        if isinstance(residual.grading, Corners):
+        if isinstance(residual.grading, CornerGrading):
             self.boundary = PanelBoundary(residual, residual.grading)
         elif settings.adapt_test_space:
             raise ValueError("adapt_test_space is for plane domains: others have no panels.")
@@ -88,8 +88,8 @@ class Marquardt:
     def step(self, epoch: int) -> float:
         """Take one step. Returns the loss before it, on points that the network has not seen."""
         if epoch and epoch % _WINDOW == 0:
-            self._review()
-        interior = self._draw()
+            self._adapt_to_progress()
+        interior = self._interior_sample()
         if interior is None:
             return math.nan
         blocks = [interior, *self.boundary.blocks(self.points, self.generator)]
@@ -109,23 +109,30 @@ class Marquardt:
         start, cuts = theta.copy(), np.cumsum([part.shape[1] for part in parts])[:-1]
         metric = 1 / (1 + start**2)  # large weights may move in proportion to their size
 
-        def pull(vector: Array) -> Array:
+        def transpose_times(vector: Array) -> Array:
             return np.sum([j @ v for j, v in zip(parts, np.split(vector, cuts), strict=True)], 0)
 
         def residual_at(step: Array) -> Array:
             theta[:] = start + step
             return evaluate(self.network, blocks)
 
-        def attempt(damping: Array, drift: Array) -> Array | None:
-            """A step that lowers |R|, in search of the least |R|² + damping · (step - drift)²."""
+        def damped_step(damping: Array, momentum: Array) -> Array | None:
+            """A step that lowers |R|, towards the least |R|² + damping · (step - momentum)²."""
             try:
                 matrix = normal + np.diag(damping)
                 factor = scipy.linalg.cho_factor(matrix.T, overwrite_a=True, check_finite=False)
             except np.linalg.LinAlgError:
                 return None
             solve = functools.partial(scipy.linalg.cho_solve, factor, check_finite=False)
-            step = solve(damping * drift - gradient)
-            curvature = 2 / _PROBE * (pull(residual_at(_PROBE * step) - r) / _PROBE - normal @ step)
+            step = solve(damping * momentum - gradient)
+            curvature = (
+                2
+                / _DIFFERENCE_STEP
+                * (
+                    transpose_times(residual_at(_DIFFERENCE_STEP * step) - r) / _DIFFERENCE_STEP
+                    - normal @ step
+                )
+            )
             acceleration = -solve(curvature)
             if not metric @ acceleration**2 <= 0.75**2 * (metric @ step**2):
                 return None
@@ -138,19 +145,19 @@ class Marquardt:
                     best, least = step, size
                 if corrections and (least < r @ r or not size < 0.8 * before):
                     break
-                step = step - solve(pull(new) + damping * (step - drift))
+                step = step - solve(transpose_times(new) + damping * (step - momentum))
             return best if least < r @ r else None
 
-        gradient, drift = pull(r), _MOMENTUM * self.last_step
+        gradient, momentum = transpose_times(r), _MOMENTUM * self.last_step
         for _ in range(_TRIES):
-            if (step := attempt(self.damping * metric, drift)) is not None:
+            if (step := damped_step(self.damping * metric, momentum)) is not None:
                 self.damping = max(self.damping / 3, 1e-30)
                 break
-            self.damping, drift = min(3 * self.damping, 1e30), drift / 2
+            self.damping, momentum = min(3 * self.damping, 1e30), momentum / 2
         self.last_step = np.zeros_like(start) if step is None else step
         theta[:] = start + self.last_step
 
-    def _draw(self) -> Block | None:
+    def _interior_sample(self) -> Block | None:
         """Thin out four times as many points, favouring those with a large residual."""
         x, weights = self.residual.grading.sample(4 * self.points, self.generator)
         e = evaluate(self.network, [self.residual.interior(x, weights, tested=False)])
@@ -158,12 +165,12 @@ class Marquardt:
         if not (size**2).sum().isfinite():
             return None
         shares = 0.3 * size / size.sum() + 0.3 * size**2 / (size**2).sum()
-        chance = (0.1 + self.points * shares).clamp(max=1)
-        kept = torch.rand(len(x), dtype=x.dtype, generator=self.generator) < chance
-        kept[chance.argmax()] = True
-        return self.residual.interior(x[kept], (weights / chance)[kept])
+        probability = (0.1 + self.points * shares).clamp(max=1)
+        kept = torch.rand(len(x), dtype=x.dtype, generator=self.generator) < probability
+        kept[probability.argmax()] = True
+        return self.residual.interior(x[kept], (weights / probability)[kept])
 
-    def _review(self) -> None:
+    def _adapt_to_progress(self) -> None:
         if len(self.losses) == 2 * _WINDOW:
             before, now = np.median(np.reshape(self.losses, (2, _WINDOW)), axis=1)
             if now > 0.75 * before:

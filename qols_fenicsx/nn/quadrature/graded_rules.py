@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..geometry.patches import Patches
-from ..geometry.ridges import gaps
+from ..geometry.singular_edges import box_distances
 from .rules import Cells, Rule
 
 _MOST_CELLS = 30_000  # grading ends early on a domain with very many edges
@@ -36,11 +36,14 @@ class GradedRules:
         while True:
             patch, low, sides = self.cells
             ends = torch.stack([self.patches.map(patch, t)[0] for t in (low, low + sides)], 1)
-            limits = (2 * gaps(singular, ends.sort(dim=1).values)).clamp(min=core)
+            limits = (2 * box_distances(singular, ends.sort(dim=1).values)).clamp(min=core)
             extents = sides * self.patches.edges.norm(dim=2)[patch]
             long = (across[:, patch] & (extents > 1.01 * limits[..., None])).any(0)
             if not long.any() or (2 ** long.sum(1)).sum() > _MOST_CELLS:
-                return gaps(singular, ends.mean(1, keepdim=True).expand_as(ends)).amin(0) + core
+                return (
+                    box_distances(singular, ends.mean(1, keepdim=True).expand_as(ends)).amin(0)
+                    + core
+                )
             for axis in range(long.shape[1]):
                 split = long[:, axis]
                 sides = sides.clone()

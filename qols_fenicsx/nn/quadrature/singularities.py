@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..geometry.ridges import gaps, ridges, tips
 from ..geometry.shape import Shape
-from .graded import GradedRules
+from ..geometry.singular_edges import box_distances, edge_junctions, singular_edges
+from .graded_rules import GradedRules
 
 
 class Grading(ABC):
@@ -33,7 +33,7 @@ class Grading(ABC):
         """The points and weights of a new, unbiased rule in the domain."""
 
     @abstractmethod
-    def deeper(self) -> "Grading":
+    def refined(self) -> "Grading":
         """The same grading, to a much smaller core."""
 
     @property
@@ -43,11 +43,11 @@ class Grading(ABC):
 
     def scale(self, x: Tensor) -> Tensor:
         """The local length: the distance to the nearest singular set, but at most the width."""
-        distances = gaps(self.singular, x[:, None].expand(-1, 2, -1))
+        distances = box_distances(self.singular, x[:, None].expand(-1, 2, -1))
         return torch.cat([distances, x.new_full((1, len(x)), self.width)]).amin(0)
 
 
-class Ridges(Grading):
+class EdgeGrading(Grading):
     """The grading of a union of boxes that is not plane.
 
     Args:
@@ -65,8 +65,8 @@ class Ridges(Grading):
         core: float = 1e-4,
     ) -> None:
         self.shape, self.core = shape, core
-        edges = ridges(shape, torch.isin(torch.arange(len(shape.faces)), dirichlet_faces))
-        found = torch.cat([edges, tips(edges)])
+        edges = singular_edges(shape, torch.isin(torch.arange(len(shape.faces)), dirichlet_faces))
+        found = torch.cat([edges, edge_junctions(edges)])
         is_point = (found[:, 0] == found[:, 1]).all(1)
         self.points, self.edges = found[is_point, 0], found[~is_point]
         for point in named:
@@ -84,7 +84,7 @@ class Ridges(Grading):
         """The points and weights of a new, unbiased rule in the domain."""
         return self.rules.draw(count, generator)[:2]
 
-    def deeper(self) -> "Ridges":
+    def refined(self) -> "EdgeGrading":
         """The same grading, to a much smaller core."""
         other = copy.copy(self)
         other.core = self.core / 100

@@ -11,7 +11,7 @@ from .shape import Shape
 _TOLERANCE = 1e-11
 
 
-def ridges(shape: Shape, kinds: Tensor) -> Tensor:
+def singular_edges(shape: Shape, kinds: Tensor) -> Tensor:
     """The edges, of dimension d - 2, that are re-entrant or have a change of condition in a plane.
 
     Args:
@@ -19,27 +19,27 @@ def ridges(shape: Shape, kinds: Tensor) -> Tensor:
         kinds: A label for the kind of boundary condition on each face.
     """
     bounds = shape.faces.bounds
-    i, j, shared = _meetings(bounds, shape.dim - 2)
+    i, j, shared = _intersections(bounds, shape.dim - 2)
     middles, normals = bounds.mean(1), shape.normals
     reentrant = ((middles[j] - middles[i]) * normals[i]).sum(1) > _TOLERANCE
     changing = (normals[i] == normals[j]).all(1) & (kinds[i] != kinds[j])
     return _joined(shared[reentrant | changing])
 
 
-def tips(edges: Tensor) -> Tensor:
-    """The sets of dimension d - 3 in which ridges meet."""
-    return _joined(_meetings(edges, edges.shape[2] - 3)[2])
+def edge_junctions(edges: Tensor) -> Tensor:
+    """The sets of dimension d - 3 in which singular edges meet."""
+    return _joined(_intersections(edges, edges.shape[2] - 3)[2])
 
 
-def gaps(boxes: Tensor, others: Tensor) -> Tensor:
+def box_distances(boxes: Tensor, others: Tensor) -> Tensor:
     """The distance from each of some boxes to each of some others."""
     beyond = (boxes[:, None, 0] - others[:, 1]).maximum(others[:, 0] - boxes[:, None, 1])
     return beyond.clamp(min=0).norm(dim=2)
 
 
-def _meetings(boxes: Tensor, dim: int) -> tuple[Tensor, Tensor, Tensor]:
+def _intersections(boxes: Tensor, dim: int) -> tuple[Tensor, Tensor, Tensor]:
     """The pairs of boxes that share a box of some dimension, and those shared boxes."""
-    i, j = (gaps(boxes, boxes) < _TOLERANCE).triu(1).nonzero().T
+    i, j = (box_distances(boxes, boxes) < _TOLERANCE).triu(1).nonzero().T
     low, high = boxes[i, 0].maximum(boxes[j, 0]), boxes[i, 1].minimum(boxes[j, 1])
     long = high - low > _TOLERANCE
     kept = long.sum(1) == dim
@@ -50,7 +50,7 @@ def _joined(boxes: Tensor) -> Tensor:
     """The same set, with each two boxes that form a box made into one."""
     while True:
         differ = ((boxes[:, None] - boxes).abs() > _TOLERANCE).any(2).sum(2)
-        pairs = ((differ <= 1) & (gaps(boxes, boxes) < _TOLERANCE)).triu(1).nonzero()
+        pairs = ((differ <= 1) & (box_distances(boxes, boxes) < _TOLERANCE)).triu(1).nonzero()
         if not len(pairs):
             return boxes
         i, j = pairs[0]
