@@ -21,12 +21,12 @@ from qols_fenicsx.domains.domain import Domain, attach_model
 from qols_fenicsx.domains.model import CadModel
 from qols_fenicsx.formats.abaqus import read_abaqus
 from qols_fenicsx.formats.cad import CadMesh, read_cad
-from qols_fenicsx.formats.cleaning import CleanMesh, Tags, clean
-from qols_fenicsx.formats.curving import HIGHEST_ORDER
+from qols_fenicsx.formats.cell_maps import HIGHEST_ORDER
 from qols_fenicsx.formats.dolfin import read_dolfin
 from qols_fenicsx.formats.exodus import read_exodus
 from qols_fenicsx.formats.med import read_med
 from qols_fenicsx.formats.medit import read_medit
+from qols_fenicsx.formats.mesh_arrays import CleanMesh, Tags, clean
 from qols_fenicsx.formats.mesher.modes import lattice
 from qols_fenicsx.formats.msh import read_msh
 from qols_fenicsx.formats.netgen import read_netgen

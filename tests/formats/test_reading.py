@@ -14,7 +14,7 @@ from dolfinx import io
 from dolfinx import mesh as dmesh
 from meshfiles import measure, meshed, on_first_rank
 
-from qols_fenicsx.formats.cleaning import clean
+from qols_fenicsx.formats.mesh_arrays import clean
 from qols_fenicsx.formats.msh import read_msh
 from qols_fenicsx.formats.reading import read_mesh
 

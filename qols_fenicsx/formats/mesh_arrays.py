@@ -6,8 +6,8 @@ from itertools import groupby
 
 import numpy as np
 
+from qols_fenicsx.formats.cell_maps import cell_maps, numbered_nodes
 from qols_fenicsx.formats.contacts import check_contacts, neighbours, sides_of
-from qols_fenicsx.formats.curving import cell_maps, numbered_nodes
 from qols_fenicsx.formats.node_sets import add_facet_groups
 from qols_fenicsx.formats.records import NO_GROUP, Elements, MeshFile, number_sets
 
