@@ -35,7 +35,7 @@ _FAMILIES = {
 _BEAM = re.compile(r"(?:B|PIPE)[23]([123])")
 _DISCRETE = re.compile(r"MASS|ROTARYI|HEATCAP|DCOUP|SPRING|DASHPOT|CONN[23]D|D?GAP|JOINT|ITS")
 _SOLIDS = {5: "pyramids", 6: "prisms", 15: "prisms"}
-_GENERATORS = {"NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM"}
+_GENERATORS = {"NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY"}
 _LONGEST_RANGE = 10**7
 
 # A face is `_PLACES` times its element's row, plus its opposite corner or `_WHOLE`.
@@ -115,7 +115,7 @@ class _Mesh:
     """The nodes and elements of a deck. Both are known by their rows, in the order of the file."""
 
     def __init__(self, cards: list[Card]):
-        tables = [_nodes(card) for card in cards if card.keyword == "NODE"]
+        tables = list(_node_tables(cards))
         blocks = [_elements(card) for card in cards if card.keyword == "ELEMENT"]
         require_simplices(
             "quadrilaterals" if dim == 2 else _SOLIDS.get(nodes.shape[1], "hexahedra")
@@ -388,6 +388,33 @@ def _placed(points: np.ndarray, instance: Card | None) -> np.ndarray:
         turn = Rotation.from_rotvec(np.radians(values[9]) * axis / np.linalg.norm(axis))
         points = origin + turn.apply(points - origin)
     return points
+
+
+def _node_tables(cards: list[Card]) -> Iterator[np.ndarray]:
+    """The rows of each *NODE, with global coordinates in place of those of the last *SYSTEM."""
+    system = None
+    for card in cards:
+        if card.keyword == "SYSTEM":
+            system = _system(card) if card.lines else None
+        elif card.keyword == "NODE":
+            table = _nodes(card)
+            if system is not None:
+                table[:, 1:] = system[0] + table[:, 1:] @ system[1]
+            yield table
+
+
+def _system(card: Card) -> tuple[np.ndarray, np.ndarray]:
+    """The origin and the axes, from up to three points: the origin, on x, and in the xy plane."""
+    values = parse_numbers(" ".join(w or "0" for row in card.rows() for w in row), "*SYSTEM")
+    if len(values) not in (3, 6, 9):
+        raise ValueError("its *SYSTEM must give one, two or three points of three coordinates")
+    origin, spans = values[:3], values[3:].reshape(-1, 3) - values[:3]
+    x = spans[0] if len(spans) else np.array([1.0, 0, 0])
+    z = np.cross(*spans) if len(spans) == 2 else np.array([0, 0, 1.0])
+    axes = np.array([np.cross(np.cross(z, x), z), np.cross(z, x), z])
+    if not (lengths := np.linalg.norm(axes, axis=1, keepdims=True)).all():
+        raise ValueError("the points of its *SYSTEM do not determine three axes")
+    return origin, axes / lengths
 
 
 def _nodes(card: Card) -> np.ndarray:

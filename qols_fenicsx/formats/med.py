@@ -34,7 +34,7 @@ def read_med(path: Path) -> MeshFile:
         name, mesh = _only(root["ENS_MAA"], "meshes")
         step = mesh if "NOE" in mesh else _only(mesh, "time steps")[1]
         require_simplices(plural(kind) for kind in step["MAI"] if kind not in _SIMPLICES)
-        if mesh.attrs.get("REP", 0) or step["NOE/COO"].attrs.get("REP", 0):
+        if any(item.attrs.get("REP", 0) > 0 for item in (mesh, step["NOE/COO"])):
             raise ValueError("its coordinates are cylindrical or spherical, but must be Cartesian")
         # Arrays are stored by column.
         points = numbers(step["NOE/COO"]).reshape(int(mesh.attrs["ESP"]), -1).T

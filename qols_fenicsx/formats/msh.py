@@ -56,7 +56,8 @@ _SOLIDS = {
 }
 _INT, _SIZE, _REAL = np.dtype("<i4"), np.dtype("<i8"), np.dtype("<f8")
 _SECTION_START = re.compile(rb"\$(\w+)[ \t\r]*\n")
-_NAME = re.compile(r'\s*([0-3])\s+(\d+)\s+"(.*)"\s*')
+_NAME = re.compile(r'\s*(?:([0-3])\s+)?(\d+)\s+"(.*)"\s*')
+_ANY_DIMENSION = -1  # MSH 2.0 names a number, whichever dimensions have it.
 
 Nodes = tuple[np.ndarray, np.ndarray]
 EntityGroups = dict[tuple[int, int], list[int]]
@@ -112,6 +113,11 @@ def read_msh(path: Path) -> MeshFile:
         raise ValueError("it has no nodes or no elements: it is cut off, or was saved unmeshed")
     require_simplices("quadrilaterals" for kind, _, _ in blocks if kind in _QUADRILATERALS)
     file = MeshFile(*_renumbered(nodes, blocks), names, warnings)
+    for block in file.elements:
+        for number in np.unique(block.groups).tolist():
+            if (_ANY_DIMENSION, number) in names:
+                names[block.dim, number] = names[_ANY_DIMENSION, number]
+    file.names = {key: own for key, own in names.items() if key[0] != _ANY_DIMENSION}
     if file.dim == 2 and any(dim == 3 for dim, _ in entities):
         warnings.append(
             "its model has a volume, but only a surface was saved, which is read as a 2D mesh. "
@@ -204,7 +210,7 @@ def _names(body: bytes) -> dict[tuple[int, int], list[str]]:
     for line in decoded(body).strip().split("\n")[1:]:
         if match := _NAME.fullmatch(line):
             if match[3]:
-                names[int(match[1]), int(match[2])] = [match[3]]
+                names[int(match[1] or _ANY_DIMENSION), int(match[2])] = [match[3]]
         elif line.strip():
             raise ValueError(f"$PhysicalNames has the malformed line {line.strip()[:80]!r}")
     return names

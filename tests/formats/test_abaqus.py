@@ -131,6 +131,22 @@ def test_what_is_left_out_is_named(sizes, text, warning):
         assert sizes(text) == {}
 
 
+@pytest.mark.parametrize(
+    ("system", "corner"),
+    [
+        ("", [1, 2, 3]),
+        ("5,6,7", [6, 8, 10]),
+        ("5,6,7,5,9,8", [3, 7, 10]),
+        ("5,6,7,5,9,7\n5,7,9", [8, 7, 9]),
+    ],
+)
+def test_nodes_in_a_local_system(tmp_path, system, corner):
+    nodes = f"*System\n{system}\n*Node\n4,1,2,3\n*System\n*Element"
+    (tmp_path / "job.inp").write_text(SOLID.replace("4,0,0,3\n*Element", nodes))
+    x = read_mesh(tmp_path / "job.inp").mesh.geometry.x
+    assert x[x[:, 2].argmax()] == pytest.approx(corner) and not x.min(axis=0).any()
+
+
 def test_included_files_are_sought_in_the_folder_of_the_job(sizes, tmp_path):
     (tmp_path / "mesh").mkdir()
     (tmp_path / "mesh/all.inp").write_text("*Include, inp=sail.inp\n*Include, input=sets.inp\n")

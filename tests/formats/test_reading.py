@@ -154,6 +154,13 @@ def test_whole_counts_do_without_the_end_mark(from_gmsh, version, binary):
         assert measure(read_mesh(path), 1, "ends") == pytest.approx(2)
 
 
+def test_msh_2_0_has_names_without_dimensions(tmp_path):
+    text = SQUARE.replace("2.2 0", "2 0").replace('1 1 "côté chaud"\n2 1', '7 "base"\n1')
+    (tmp_path / "old.msh").write_text(text.replace("1 1 2 1 1 10", "1 1 2 7 1 10"))
+    domain = read_mesh(tmp_path / "old.msh")
+    assert (domain.facet_groups, domain.cell_groups) == ({"base": [7]}, {"plate": [1]})
+
+
 @pytest.mark.parallel
 def test_a_slit_stays_open(shared_tmp_path):
     points = [(0, 0, 0), (1, 0, 0), (0, 1, 0), (-1, 0, 0), (0, -1, 0), (1, 0, 0)]
