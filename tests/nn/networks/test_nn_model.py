@@ -40,7 +40,7 @@ def test_points_outside_the_domain_cause_a_warning(l_shape, tmp_path):
     l_shape.save(tmp_path / "run.pt")
     for model in (l_shape.model, nn.load(tmp_path / "run.pt", network=tanh_network())):
         model.u(on_the_boundary)
-        torch.func.vmap(torch.func.jacrev(model))(on_the_boundary[:, None])
+        torch.vmap(model)(on_the_boundary[:, None])
         with pytest.warns(RuntimeWarning, match=r"2 of 3 points .* \(0.5, -0.5\)") as caught:
             model.u([[0.5, 0.5], [0.5, -0.5], [1.001, 0.5]])
         assert caught[0].filename == __file__
