@@ -1,7 +1,7 @@
 """A mesh with its tags, group names and bisection history."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +10,10 @@ import numpy.typing as npt
 from dolfinx import mesh as dmesh
 
 from qols_fenicsx.domains import listing
-from qols_fenicsx.domains.census import Census
+from qols_fenicsx.domains.census import Census, cell_sizes, side_sizes
 from qols_fenicsx.domains.gap import Gap
 from qols_fenicsx.domains.model import CadModel
+from qols_fenicsx.domains.nearest import nearest_tag
 from qols_fenicsx.mesh.curved import map_element, with_nodes
 from qols_fenicsx.mesh.faceting import faceting_error
 from qols_fenicsx.mesh.hierarchy import Hierarchy
@@ -21,6 +22,7 @@ from qols_fenicsx.mesh.refinement import Refinement
 from qols_fenicsx.mesh.validation import check_curved_cells, check_mesh, check_tags, straightened
 from qols_fenicsx.output.atlas import plot_tags
 from qols_fenicsx.output.screen import Destination
+from qols_fenicsx.parallel import anywhere, collectively, total
 
 # By name or number: a tag, several tags, or one of DOLFINx's physical groups.
 type Groups = Mapping[Any, Any]
@@ -29,7 +31,7 @@ type Groups = Mapping[Any, Any]
 class Domain:
     """A triangle or tetrahedron mesh that can be refined by newest-vertex bisection.
 
-    Printing it lists its keys with their sizes, and does not communicate.
+    Printing it lists its keys with their sizes and places, and does not communicate.
 
     Args:
         mesh: A conforming DOLFINx mesh, partitioned in any way. Curved cells keep their shape
@@ -98,6 +100,30 @@ class Domain:
         """
         return carried(self, follow_mesh(self).bisected(times, cells))
 
+    def face_at(self, point: npt.ArrayLike) -> int:
+        """The tag of the tagged facet nearest to a point, or the least of several. Collective."""
+        return nearest_tag(labelled_of(self), _required(self.facet_tags, "facet"), point)
+
+    def solid_at(self, point: npt.ArrayLike) -> int:
+        """The tag of the tagged cell nearest to a point, or the least of several. Collective."""
+        return nearest_tag(labelled_of(self), _required(self.cell_tags, "cell"), point)
+
+    def area(self, key: int | str | Callable[[np.ndarray], np.ndarray]) -> float:
+        """The area, or in 2D the length, of the facets that a key selects. Collective."""
+        labelled = labelled_of(self)
+        if callable(key):
+            return total(labelled.comm, side_sizes(labelled, _passing(labelled, key)))
+        census = Census.of(labelled, _required(self.facet_tags, "facet"))
+        return listing.size_of(census, self.facet_groups, key)
+
+    def volume(self, key: int | str | None = None) -> float:
+        """The volume, or in 2D the area, of a material or else of the domain. Collective."""
+        labelled = labelled_of(self)
+        if key is None:
+            return total(labelled.comm, cell_sizes(labelled, np.arange(len(labelled.names))))
+        census = Census.of(labelled, _required(self.cell_tags, "cell"))
+        return listing.size_of(census, self.cell_groups, key)
+
     def plot(self, path: Destination = None) -> Path | None:
         """Draw the tagged facets and cells, each with the keys that select it. Collective.
 
@@ -123,13 +149,13 @@ class Domain:
         has_sizes = np.array_equal(self.mesh.geometry.x, self._hierarchy.coordinates)
         if not has_sizes:
             headline += "; moved since its sizes were measured"
-        tables = []
+        tables, kinds = [], self._model.kinds if self._model else {}
         for entity, tags, groups, census in (
             ("facet", self.facet_tags, self.facet_groups, self._censuses[0]),
             ("cell", self.cell_tags, self.cell_groups, self._censuses[1]),
         ):
             if census and census.tags is tags:
-                tables.append(listing.table(census, groups, entity, has_sizes))
+                tables.append(listing.table(census, groups, has_sizes, kinds))
             elif tags is None:
                 headline += f"; no {entity} tags"
             else:
@@ -208,6 +234,25 @@ def remeshed(domain: Domain, points: npt.ArrayLike, sizes: npt.ArrayLike, order:
 
 def _set_gap(domain: Domain, gap: Gap | None) -> None:
     domain._gap = gap  # noqa: SLF001
+
+
+def _required(tags: dmesh.MeshTags | None, entity: str) -> dmesh.MeshTags:
+    if tags is None:
+        raise ValueError(f"The domain has no {entity} tags to choose from.")
+    return tags
+
+
+def _passing(labelled: LabelledMesh, predicate: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """The sides on the boundary whose vertices all pass a predicate."""
+    x = labelled.side_points(labelled.boundary).reshape(-1, 3)
+    with collectively(labelled.comm):
+        answer = np.asarray(predicate(x.T.copy()) if len(x) else False)
+        if answer.shape not in ((), (len(x),)):
+            raise ValueError("A predicate must return one truth value for each point.")
+    passed = np.broadcast_to(answer, len(x)).reshape(-1, labelled.dim).all(axis=1)
+    if not anywhere(labelled.comm, passed):
+        raise ValueError("The predicate selects no boundary facet.")
+    return labelled.boundary[passed]
 
 
 def _place(domain: Domain, hierarchy: Hierarchy, censuses: list[Census | None]) -> None:

@@ -1,13 +1,14 @@
 """The keys of a domain's facets and cells, as a table in text or HTML, and as captions."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from html import escape
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 
-from qols_fenicsx.domains.census import Census
+from qols_fenicsx.domains.census import Census, Faces
 
 # A table is a list of rows, of which the first is its head.
 type Table = list[tuple[str, ...]]
@@ -21,6 +22,15 @@ def selections(census: Census, groups: Mapping[Any, Any]) -> dict[Any, tuple]:
     return {key: tuple(sorted(present & set(np.ravel(keys[key]).tolist()))) for key in order}
 
 
+def size_of(census: Census, groups: Mapping[Any, Any], key: Any) -> float:
+    """The length, area or volume of what a tag or a group selects."""
+    known = selections(census, groups)
+    if not isinstance(key, Hashable) or key not in known:
+        entity = "facet" if census.faces else "cell"
+        raise ValueError(f"The mesh has no {entity} group or tag {key!r}. It has {list(known)}.")
+    return float(census.sizes[np.isin(census.values, known[key])].sum())
+
+
 def captions(census: Census, groups: Mapping[Any, Any]) -> dict[int, str]:
     """For each tag, the keys that select it."""
     keys: dict[int, list[str]] = {tag: [] for tag in census.values.tolist()}
@@ -30,25 +40,55 @@ def captions(census: Census, groups: Mapping[Any, Any]) -> dict[int, str]:
     return {tag: ", ".join(found) for tag, found in keys.items()}
 
 
-def table(census: Census, groups: Mapping[Any, Any], entity: str, has_sizes: bool) -> Table:
-    """A row for each set of tags that has a key: its keys, its entities and their size."""
+def table(
+    census: Census, groups: Mapping[Any, Any], has_sizes: bool, kinds: Mapping[int, str]
+) -> Table:
+    """A row for each set of tags that has a key: its keys, its entities and their size.
+
+    A single tag of facets also gets its kind, centre and normal. A CAD model knows the `kinds`.
+    """
     keys = defaultdict(list)
     for key, tags in selections(census, groups).items():
         keys[tags].append(_spelt(key))
-    rows = [(f"{entity} keys", f"{entity}s", ("length", "area", "volume")[census.tags.dim - 1])]
+    entity, faces = "facet" if census.faces else "cell", census.faces if has_sizes else None
+    head = (f"{entity} keys", f"{entity}s", ("length", "area", "volume")[census.tags.dim - 1])
+    rows: Table = [(*head, "kind", "centre", "normal") if faces else head]
     for tags, found in keys.items():
-        chosen = np.isin(census.values, tags)
+        chosen = np.flatnonzero(np.isin(census.values, tags))
         size = f"{census.sizes[chosen].sum():.6g}" if has_sizes else "?"
         rows.append((", ".join(found), f"{census.counts[chosen].sum():,.0f}", size))
-    return list(rows)
+        if faces and len(tags) == 1:
+            width = census.sizes[chosen[0]] ** (1 / census.tags.dim)
+            rows[-1] += _described(faces, chosen[0], width, kinds.get(tags[0]))
+    return rows
+
+
+def _described(faces: Faces, slot: int, width: float, kind: str | None) -> tuple[str, str, str]:
+    """The kind, centre and normal of a face. The normal of a curved one is its mean, if any."""
+    centre, normal, axis = faces.centres[slot], faces.normals[slot], faces.axes[slot]
+    length = np.linalg.norm(normal)
+    if axis.any():
+        kind = kind or ("line", "plane")[len(axis) - 2]
+        sign = np.sign(axis @ normal) if length > 0.999 else np.sign(axis[np.abs(axis).argmax()])
+        direction = ("" if length > 0.999 else "±") + _vector(sign * axis, 3)
+    else:
+        direction = "~" + _vector(normal / length, 2) if length > 0.3 else ""
+    return kind or "not flat", _vector(centre, 3 - int(np.floor(np.log10(width)))), direction
+
+
+def _vector(x: np.ndarray, decimals: int) -> str:
+    return f"({', '.join(f'{value:.10g}' for value in x.round(decimals) + 0.0)})"
 
 
 def as_text(headline: str, tables: list[Table]) -> str:
     """The tables in aligned columns."""
     rows = [row for rows in tables for row in rows]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = [f"  {a:<{widths[0]}}  {b:>{widths[1]}}  {c:>{widths[2]}}" for a, b, c in rows]
-    return "\n".join([headline, *lines])
+    widths = [max(map(len, column)) for column in zip_longest(*rows, fillvalue="")]
+    lines = [
+        "".join(f"  {a:{side}{n}}" for a, side, n in zip(row, "<>><<<", widths, strict=False))
+        for row in rows
+    ]
+    return "\n".join([headline, *map(str.rstrip, lines)])
 
 
 def as_html(headline: str, tables: list[Table]) -> str:

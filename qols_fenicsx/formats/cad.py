@@ -18,10 +18,10 @@ import numpy as np
 
 from qols_fenicsx.formats import step
 from qols_fenicsx.formats.mesher import messages
-from qols_fenicsx.formats.mesher.messages import Job, MeshingError, Result
+from qols_fenicsx.formats.mesher.messages import CrossingError, Job, MeshingError, Result
 from qols_fenicsx.formats.records import contents, decoded
 
-_ATTEMPTS = 3
+_ATTEMPTS = 4
 # A terminal is told of the progress after this many seconds, and then this often.
 _QUIET, _INTERVAL = 1.0, 0.25
 _ADVICE = (
@@ -131,13 +131,20 @@ def _runnable(path: Path, script: str, folder: Path) -> Path:
 
 def _meshed(job: Job, folder: Path, path: Path) -> Result:
     """The result of the first of the mesher's ways that gives one."""
-    errors = []
-    for attempt in np.roll(range(_ATTEMPTS), -job.attempt).tolist():
+    jobs = [replace(job, attempt=(job.attempt + i) % _ATTEMPTS) for i in range(_ATTEMPTS)]
+    can_merge = isinstance(job.source, Path) and path.suffix.lower() != ".geo"
+    errors: list[MeshingError] = []
+    while jobs:
         try:
-            return _run(replace(job, attempt=attempt), folder, path)
+            return _run(jobs.pop(0), folder, path)
         except MeshingError as error:
             errors.append(error)
-    raise ValueError(f"Gmsh found no valid mesh in {_ATTEMPTS} ways: {errors[0]}. {_ADVICE}")
+        if len(errors) == 1:
+            merged = [replace(job, merges=True)] if can_merge else []
+            # Faces that still cross when they are meshed finely do so in Gmsh's other ways too.
+            is_crossed = isinstance(errors[0], CrossingError)
+            jobs = [*merged, jobs[1]] if is_crossed else [*jobs, *merged]
+    raise ValueError(f"Gmsh found no valid mesh: {errors[0]}. {_ADVICE}")
 
 
 def _run(job: Job, folder: Path, path: Path) -> Result:

@@ -1,5 +1,7 @@
 """Meshes and groups as DOLFINx hands them out, and what a domain says about itself."""
 
+import re
+
 from mpi4py import MPI
 
 import gmsh
@@ -36,8 +38,12 @@ def tagged(mesh, **keywords):
 
 def rows(domain):
     """The printed table, as the count and the size for each row's keys."""
-    cells = [line.strip().rsplit(maxsplit=2) for line in str(domain).splitlines()[1:]]
-    return {keys: (int(n), float(size)) for keys, n, size in cells if not keys.endswith("keys")}
+    return {keys: (int(n), float(size)) for keys, (n, size, *_) in columns(domain).items()}
+
+
+def columns(domain):
+    cells = [re.split(r"\s{2,}", line.strip()) for line in str(domain).splitlines()[1:]]
+    return {keys: rest for keys, *rest in cells if not keys.endswith("keys")}
 
 
 def test_a_planar_mesh_with_three_coordinates():
@@ -131,3 +137,49 @@ def test_sizes_are_those_of_the_curved_cells(dim, size, order, sphere, rel):
     found = rows(shell(dim, size, order))
     assert found["2, 'inner'"][1] == pytest.approx(sphere * np.pi, rel=rel)
     assert found["1"][1] == pytest.approx(sphere * np.pi * (2**dim - 1) / dim, rel=rel)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_printing_says_where_each_face_is(dim):
+    mesh = box(dim, 2)
+    domain = tagged(mesh, facet_groups={"ends": [1, 2]})
+    # Sheared, mirrored and far away, the faces at x = 0, 1/2 and 1 have the normal ±(0.8, 0.6).
+    x = mesh.geometry.x
+    x[:, 0] = 1000 - x[:, 0] - 0.75 * x[:, 1]
+    found = columns(domain.refined())
+    kind, z, zero = ("line", "", "") if dim == 2 else ("plane", ", 0.5", ", 0")
+    assert found["1"][1:] == ["1.25", kind, f"(999.625, 0.5{z})", f"(0.8, 0.6{zero})"]
+    assert found["2"][3:] == [f"(998.625, 0.5{z})", f"(-0.8, -0.6{zero})"]
+    assert found["3"][4] == f"±(0.8, 0.6{zero})"
+    assert len(found["'ends'"]) == 2
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_faces_and_solids_are_found_and_measured(dim):
+    mesh = box(dim, 2, ghost_mode=dmesh.GhostMode.shared_facet)
+    domain = tagged(mesh, facet_groups={"ends": [1, 2]}, cell_groups={"left": 7}).refined()
+    places = {-9: 1, 0.24: 1, 0.25: 1, 0.26: 3, 0.74: 3, 0.76: 2, 9: 2}
+    assert {x: domain.face_at([x, 0.3, 1.7][:dim]) for x in places} == places
+    assert domain.solid_at([0.9, 0.9, 0]) == 7
+    sizes = [domain.area(key) for key in ("ends", 3, side(1, 0))]
+    assert [*sizes, domain.volume("left"), domain.volume()] == pytest.approx([2, 1, 1, 0.5, 1])
+    for call, cause in (
+        (lambda: domain.area("left"), r"no facet group or tag 'left'. It has \[1, 2, 3, 'ends'\]"),
+        (lambda: domain.area(side(0, 5)), "selects no boundary facet"),
+        (lambda: domain.face_at([0.5]), f"must be {dim} finite coordinates"),
+        (lambda: qols.Domain(mesh).solid_at([0, 0, 0]), "no cell tags"),
+    ):
+        with pytest.raises(ValueError, match=cause):
+            call()
+
+
+@pytest.mark.parametrize(("dim", "size", "order"), [(2, 0.52, 5), (3, 0.72, 4)])
+def test_the_nearest_face_is_that_of_the_curved_cells(dim, size, order):
+    domain = shell(dim, size, order)
+    inner = domain.facet_groups["inner"]
+    # The straight facets lie up to 0.1 inside the spheres of the radii 1 and 2.
+    for x in np.random.default_rng(0).normal(size=(4, dim)):
+        x /= np.linalg.norm(x)
+        assert domain.face_at(1.498 * x) == inner != domain.face_at(1.502 * x)
+    assert domain.area("inner") == pytest.approx(2 * (dim - 1) * np.pi, rel=1e-4)
+    assert domain.volume() == pytest.approx({2: 3, 3: 28 / 3}[dim] * np.pi, rel=1e-4)

@@ -38,7 +38,7 @@ def run(job: Job, folder: Path) -> Result:
     mesher = Mesher(model, job, progress)
     cells = mesher.run()
     corners, gap = _gap(cells)
-    job = replace(job, source=model.source, legend=[], requests=mesher.requests.rows)
+    job = replace(job, source=model.source, legend=[], requests=mesher.requests.rows, merges=False)
     file = _records(model, cells)
     return Result(
         file, job, _kinds(model), corners if has_shape else None, gap, cells.boundary.degree

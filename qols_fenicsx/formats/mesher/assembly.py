@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from itertools import combinations
+from itertools import combinations, count
 
 import gmsh
 import numpy as np
@@ -11,17 +11,21 @@ from qols_fenicsx.formats.mesher.groups import Entity, Group, Label, bounds_a_pa
 from qols_fenicsx.formats.mesher.messages import place
 from qols_fenicsx.formats.mesher.sizes import diagonal
 
-# A gap below this share of the model's diagonal is likely to be a slip.
+# A gap or an overlap below this share of the model's diagonal is likely to be a slip.
 _TINY = 1e-3
+# Faces within this share of it may be meant to coincide.
+_COINCIDENT = 1e-5
+# Two entities may be the same if their centres and widths agree to this share of the width.
+_ALIKE = 0.2
 _MOST_WARNINGS = 5
 _FIELD_LISTS = {1: "CurvesList", 2: "SurfacesList", 3: "VolumesList"}
 
 
-def join(dim: int, groups: list[Group]) -> list[str]:
+def join(dim: int, groups: list[Group]) -> list[Entity]:
     """Make OpenCASCADE's parts share the faces in which they touch, and move the groups along.
 
     Returns:
-        Warnings.
+        The parts that are overlaps of others.
     """
     occ = gmsh.model.occ
     parts, faces = occ.getEntities(dim), occ.getEntities(dim - 1)
@@ -44,12 +48,54 @@ def join(dim: int, groups: list[Group]) -> list[str]:
             if tags := _listed(field, d):
                 gmsh.model.mesh.field.setNumbers(field, _FIELD_LISTS[d], sorted(moved(d, tags)))
     owners = Counter(piece for part in parts for piece in pieces[part])
+    return [piece for piece, number in owners.items() if number > 1]
+
+
+def overlap_warnings(overlaps: list[Entity]) -> list[str]:
+    """A warning for each overlap."""
     return [
-        f"parts overlap near {place(occ.getCenterOfMass(*piece)[:dim])}. "
-        "The overlap is one part, in the groups of each"
-        for piece, count in owners.items()
-        if count > 1
+        f"parts overlap near {place(gmsh.model.occ.getCenterOfMass(*part)[: part[0]])}, by about "
+        f"{_thickness(part):.2g}. The overlap is one part, in the groups of each"
+        for part in overlaps
     ]
+
+
+def merging_tolerance(overlaps: list[Entity]) -> float:
+    """The distance within which faces would have to be merged, to leave no slivers between them."""
+    slivers = [t for t in map(_thickness, overlaps) if t < _TINY * diagonal()]
+    return max([_COINCIDENT * diagonal(), *(2 * t for t in slivers)])
+
+
+def _thickness(part: Entity) -> float:
+    occ, faces = gmsh.model.occ, gmsh.model.getAdjacencies(*part)[1]
+    return 2 * abs(occ.getMass(*part)) / sum(occ.getMass(part[0] - 1, face) for face in faces)
+
+
+def outlines(labels: list[Label]) -> np.ndarray:
+    """For labels of one entity each: its dimension, its number, its width and its centre."""
+    occ = gmsh.model.occ
+    return np.array(
+        [
+            [x.dim, x.number, abs(occ.getMass(x.dim, tag)) ** (1 / x.dim), *centre]
+            for x in labels
+            for tag in x.tags
+            for centre in [occ.getCenterOfMass(x.dim, tag)]
+        ]
+    )
+
+
+def renumber(labels: list[Label], before: np.ndarray) -> None:
+    """Give the labels the numbers of the `outlines` that are most like theirs, or else new ones."""
+    now = outlines(labels)
+    misfits = np.linalg.norm(now[:, None, 2:] - before[:, 2:], axis=2) / now[:, 2:3]
+    rows, columns = np.nonzero((now[:, :1] == before[:, 0]) & (misfits < _ALIKE))
+    matches: dict[int, int] = {}
+    for i in np.argsort(misfits[rows, columns], kind="stable"):
+        if rows[i] not in matches and columns[i] not in matches.values():
+            matches[rows[i]] = columns[i]
+    fresh = count(int(before[:, 1].max()) + 1)
+    for row, label in enumerate(labels):
+        label.number = int(before[matches[row], 1]) if row in matches else next(fresh)
 
 
 def _listed(field: int, dim: int) -> set[int]:

@@ -20,6 +20,8 @@ from qols_fenicsx.formats.records import number_sets
 
 # Two curves that meet at a smaller angle than this, in radians, count as one.
 _SMOOTH = 0.35
+# The faces whose first parameter is an angle about an axis. Gmsh has no name for a trimmed one.
+_REVOLVED = ("Cone", "Torus", "Surface of Revolution", "Unknown")
 
 
 @dataclass
@@ -114,7 +116,36 @@ def _arcs(ends: np.ndarray, faces: np.ndarray, degree: int) -> np.ndarray:
     along = np.sin(turned) / np.sin(angles)
     up = 1 - (np.sin(turned / 2) / np.sin(angles / 2)) ** 2
     guesses = middles[:, None] + along[..., None] * halves[:, None] + up[..., None] * rises[:, None]
-    return modes.fitted(np.concatenate([ends, _projected(guesses, faces)], axis=1), 1, degree)
+    inner = _projected(guesses, faces)
+    for face in np.unique(faces):
+        if gmsh.model.getType(2, face) in _REVOLVED:
+            rows = np.flatnonzero(faces == face)
+            lines = _parameter_lines(face, ends[rows], degree)
+            # At an apex, or where the parameters are no angles, such a line goes astray.
+            is_sound = (
+                np.linalg.norm(lines - inner[rows], axis=2).max(axis=1) < lengths[rows, 0] / 3
+            )
+            inner[rows[is_sound]] = lines[is_sound]
+    return modes.fitted(np.concatenate([ends, inner], axis=1), 1, degree)
+
+
+def _parameter_lines(face: int, ends: np.ndarray, degree: int) -> np.ndarray:
+    """The inner nodes of lines that are straight in a face's parameters, the short way round.
+
+    Unlike the shortest curves, these stay within a narrow band such as a chamfer.
+    """
+    parameters = gmsh.model.getClosestPoint(2, face, ends.ravel())[1].reshape(-1, 2, 2)
+    steps = parameters[:, 1] - parameters[:, 0]
+    is_angle = [True, gmsh.model.getType(2, face) in ("Torus", "Unknown")]
+    steps = np.where(is_angle, (steps + np.pi) % (2 * np.pi) - np.pi, steps)
+    # An apex has no angle of its own.
+    speeds = gmsh.model.getDerivative(2, face, parameters.ravel()).reshape(-1, 2, 6)[..., :3]
+    speeds = np.linalg.norm(speeds, axis=2)
+    is_apex = speeds < 1e-3 * speeds[:, ::-1]
+    parameters[is_apex[:, 0], 0, 0] = parameters[is_apex[:, 0], 1, 0]
+    steps[is_apex.any(axis=1), 0] = 0
+    inner = parameters[:, :1] + np.linspace(0, 1, degree + 1)[1:-1, None] * steps[:, None]
+    return gmsh.model.getValue(2, face, inner.ravel()).reshape(len(ends), -1, 3)
 
 
 def _projected(points: np.ndarray, faces: np.ndarray) -> np.ndarray:

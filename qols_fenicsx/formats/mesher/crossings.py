@@ -1,7 +1,6 @@
 """Where the straight triangles of a model's faces run into each other, as in thin curved walls."""
 
 import numpy as np
-from scipy import spatial
 
 from qols_fenicsx.formats.mesher import modes
 from qols_fenicsx.formats.mesher.triangulation import Triangulation, positions
@@ -26,7 +25,7 @@ def _piercings(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The pairs of an edge and a triangle that meet, though they share no vertex."""
     ends, corners = points[edges], points[triangles]
-    edge, triangle = np.concatenate([_near(ends, corners), _near(corners, ends)[::-1]], axis=1)
+    edge, triangle = _meeting_boxes(ends, corners)
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300
     heights = np.einsum("nvi,ni->vn", ends[edge] - corners[triangle, :1], normals[triangle])
@@ -41,12 +40,35 @@ def _piercings(
     return edge[keep], triangle[keep]
 
 
-def _near(larger: np.ndarray, smaller: np.ndarray) -> np.ndarray:
-    """Pairs of simplices whose boxes meet, as two rows: all in which the first box is larger."""
-    lows, highs = ([f(x, axis=1) for x in (larger, smaller)] for f in (np.min, np.max))
-    tree = spatial.KDTree((lows[1] + highs[1]) / 2)
-    radii = (highs[0] - lows[0]).max(axis=1)
-    found = tree.query_ball_point((lows[0] + highs[0]) / 2, radii, p=np.inf)
-    a = np.repeat(np.arange(len(larger)), [len(row) for row in found])
-    b = np.concatenate(found).astype(np.int64)
-    return np.stack([a, b])[:, ((lows[0][a] <= highs[1][b]) & (lows[1][b] <= highs[0][a])).all(1)]
+def _meeting_boxes(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The pairs from two sets of simplices whose bounding boxes meet, as two rows."""
+    depth = max(len(first), len(second)).bit_length()
+    (order_a, tree_a), (order_b, tree_b) = _box_tree(first, depth), _box_tree(second, depth)
+    a = b = np.zeros(1, dtype=np.int64)
+    for boxes_a, boxes_b in zip(tree_a, tree_b, strict=True):
+        a, b = (2 * a[:, None] + [0, 0, 1, 1]).ravel(), (2 * b[:, None] + [0, 1, 0, 1]).ravel()
+        for axis in range(3):
+            keep = (boxes_a[axis, a] <= boxes_b[axis + 3, b]) & (
+                boxes_b[axis, b] <= boxes_a[axis + 3, a]
+            )
+            a, b = a[keep], b[keep]
+    return np.stack([order_a[a], order_b[b]])
+
+
+def _box_tree(corners: np.ndarray, depth: int) -> tuple[np.ndarray, list[np.ndarray]]:
+    """An order of the simplices, and the boxes around its halves, its quarters and so on.
+
+    A box is a column of three least and three greatest coordinates, or of NaN if it is empty.
+    """
+    boxes = np.full((6, 2**depth), np.nan)
+    order = np.arange(2**depth)
+    boxes[:, : len(corners)] = np.hstack([corners.min(axis=1), corners.max(axis=1)]).T
+    tree = []
+    for level in range(depth):
+        centres = (boxes[:3] + boxes[3:])[:, order].reshape(3, 2**level, -1)
+        extents = np.fmax.reduce(centres, axis=2) - np.fmin.reduce(centres, axis=2)
+        along = centres[extents.argmax(axis=0), np.arange(2**level)]
+        order = np.take_along_axis(order.reshape(along.shape), along.argsort(axis=1), 1).ravel()
+        halves = boxes[:, order].reshape(6, 2 ** (level + 1), -1)
+        tree.append(np.vstack([np.fmin.reduce(halves[:3], 2), np.fmax.reduce(halves[3:], 2)]))
+    return order, tree

@@ -10,7 +10,7 @@ from qols_fenicsx.formats.mesher.boundary import Boundary, is_straight
 from qols_fenicsx.formats.mesher.cells import Cells
 from qols_fenicsx.formats.mesher.crossings import crossing_facets
 from qols_fenicsx.formats.mesher.groups import faces_of_parts
-from qols_fenicsx.formats.mesher.messages import Job, MeshingError, place
+from qols_fenicsx.formats.mesher.messages import CrossingError, Job, MeshingError, place
 from qols_fenicsx.formats.mesher.model import Model
 from qols_fenicsx.formats.mesher.sizes import Requests, Sizes, set_options
 from qols_fenicsx.formats.mesher.triangulation import Triangulation
@@ -22,14 +22,17 @@ _SHRINK = 0.6
 # Drawing back is harmless if it moves no more than this share of the volume.
 _HARMLESS = 1e-5
 # No round follows one with this many facets more than twice those of the first.
-_MORE_FACETS = 30_000
+_MORE_FACETS = 12_000
 
 # Gmsh's algorithms for faces and for solids, on each attempt.
 _WAYS: tuple[dict[str, int], ...] = (
     {},
+    {},
     {"Algorithm": 1, "Algorithm3D": 10},
     {"Algorithm": 5, "Algorithm3D": 4, "MeshSizeExtendFromBoundary": 1},
 )
+# The attempts that use Netgen's optimiser, which may crash, and the most cells that it is given.
+_OPTIMISING, _MOST_OPTIMISED = (0, 2), 200_000
 
 
 class Mesher:
@@ -43,6 +46,7 @@ class Mesher:
         assert job.order
         self.dim, self.order, self.progress = model.dim, job.order, progress
         self.keeps_mesh = model.is_meshed and not len(job.requests)
+        self.optimises = job.attempt in _OPTIMISING
         self.faces = faces_of_parts(self.dim)
         self.numbers = {tag: x.number for x in model.labels if x.dim < self.dim for tag in x.tags}
         self.sizes, self.requests = Sizes(self.dim, job.size), Requests(job.requests)
@@ -77,12 +81,19 @@ class Mesher:
             self.progress("meshing the solids")
             if fault := _generate(3):
                 raise MeshingError(self._located(*fault))
+            if self.optimises and self._is_worth_optimising():
+                # This removes the flat tetrahedra along a surface, which are the first to fold.
+                gmsh.model.mesh.optimize("Netgen")
         mesh = self._triangulation(self.dim)
         corners = mesh.points[mesh.cells]
         is_flat = np.abs(mesh.determinants()) <= 1e-12 * _longest(corners) ** self.dim
         if self.dim == 3 and is_flat.any():
             raise MeshingError(f"a cell near {place(corners[is_flat][0].mean(axis=0))} is flat")
         return mesh
+
+    def _is_worth_optimising(self) -> bool:
+        is_curved = self.order > 1 and not all(is_straight(2, face) for face in self.faces)
+        return is_curved and gmsh.option.getNumber("Mesh.NbTetrahedra") <= _MOST_OPTIMISED
 
     def _mesh_faces(self) -> None:
         most = np.inf
@@ -97,7 +108,7 @@ class Mesher:
             segments, facets = mesh.simplices[1:]
             most = min(most, 2 * len(facets.tags) + _MORE_FACETS)
             if fault:
-                message = self._located(*fault)
+                error = MeshingError(self._located(*fault))
                 rims = [c for face in fault[1] for c in gmsh.model.getAdjacencies(*face)[1]]
                 culprits, dim = segments[np.isin(segments.tags, rims)], 1
             else:
@@ -106,13 +117,13 @@ class Mesher:
                     return
                 faces = sorted({self.numbers.get(tag, tag) for tag in culprits.tags.tolist()})
                 where = place(mesh.points[culprits.vertices[0]].mean(axis=0))
-                message = f"the faces {faces[:6]} cross or coincide near {where}"
+                error = CrossingError(f"the faces {faces[:6]} cross or coincide near {where}")
             bent = [tag for tag in np.unique(culprits.tags) if not is_straight(dim, tag)]
             corners = mesh.points[culprits.vertices[np.isin(culprits.tags, bent)]]
             if not len(corners) or len(facets.tags) > most:
                 break
             self.requests += _finer(corners)
-        raise MeshingError(message)
+        raise error
 
     def _located(self, reason: str, entities: list[tuple[int, int]]) -> str:
         if not entities:

@@ -18,6 +18,10 @@ class MeshingError(ValueError):
     """Gmsh made no mesh in this way, though it may in another."""
 
 
+class CrossingError(MeshingError):
+    """The triangles of some faces cross, however fine they are made."""
+
+
 @dataclass(frozen=True)
 class Joined:
     """The shape of a STEP or BREP file, as it is after joining and numbering.
@@ -42,6 +46,7 @@ class Job:
         legend: The meaning of the colours in the painted copy of a STEP file.
         requests: Rows of three coordinates and the largest size of a cell near there.
         attempt: Which of the mesher's ways to use.
+        merges: Whether to merge the faces of a STEP or BREP file's parts that nearly coincide.
     """
 
     source: Path | Joined
@@ -50,6 +55,7 @@ class Job:
     legend: Legend = field(default_factory=list)
     requests: np.ndarray = field(default_factory=lambda: np.empty((0, 4)))
     attempt: int = 0
+    merges: bool = False
 
 
 @dataclass(frozen=True, eq=False)

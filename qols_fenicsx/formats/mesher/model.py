@@ -6,8 +6,14 @@ from pathlib import Path
 import gmsh
 
 from qols_fenicsx.formats.mesher import assembly, names
-from qols_fenicsx.formats.mesher.groups import Label, labelled, physical_groups, script_warnings
-from qols_fenicsx.formats.mesher.messages import PAINTED, Job, Joined
+from qols_fenicsx.formats.mesher.groups import (
+    Entity,
+    Label,
+    labelled,
+    physical_groups,
+    script_warnings,
+)
+from qols_fenicsx.formats.mesher.messages import PAINTED, Job, Joined, MeshingError
 from qols_fenicsx.formats.records import PERIODIC
 
 
@@ -46,7 +52,7 @@ def _script(path: Path, keeps_mesh: bool) -> Model:
     is_meshed, warnings = keeps_mesh and len(gmsh.model.mesh.getElementTypes(dim)) > 0, []
     if not is_meshed:
         gmsh.model.mesh.clear()
-        warnings = assembly.join(dim, groups)
+        warnings = assembly.overlap_warnings(assembly.join(dim, groups))
     labels = labelled(dim, groups)
     warnings += [*script_warnings(dim, groups, labels), *assembly.gap_warnings(dim, labels)]
     faces = [tag for _, tag in gmsh.model.getEntities(dim - 1)]
@@ -60,11 +66,27 @@ def _shape(path: Path, job: Job, folder: Path) -> Model:
     if job.legend:
         _import(folder / PAINTED)
         bodies = names.painted_bodies(job.legend)
-    dim = _import(path)
-    groups = names.assembly_groups(dim)
-    warnings = list(names.add_names(groups, bodies)) if job.legend else []
-    warnings += assembly.join(dim, groups)
-    labels = labelled(dim, groups)
+
+    def joined_within(tolerance: float) -> tuple[int, list[Label], list[Entity], list[str]]:
+        dim = _import(path)
+        groups = names.assembly_groups(dim)
+        warnings = list(names.add_names(groups, bodies)) if job.legend else []
+        gmsh.option.setNumber("Geometry.ToleranceBoolean", tolerance)
+        overlaps = assembly.join(dim, groups)
+        return dim, labelled(dim, groups), overlaps, warnings
+
+    dim, labels, overlaps, warnings = joined_within(0)
+    if job.merges:
+        if len(gmsh.model.getEntities(dim)) < 2:
+            raise MeshingError("it has no parts to merge")
+        tolerance, before = assembly.merging_tolerance(overlaps), assembly.outlines(labels)
+        dim, labels, overlaps, warnings = joined_within(tolerance)
+        assembly.renumber(labels, before)
+        warnings.append(
+            f"its parts could not be meshed as they are, so faces within {tolerance:.2g} of each "
+            "other were merged. The slivers between them are gone, and so are their numbers"
+        )
+    warnings += assembly.overlap_warnings(overlaps)
     warnings += assembly.gap_warnings(dim, labels)
     for label in labels:
         gmsh.model.addPhysicalGroup(label.dim, label.tags, name=str(label.number))
