@@ -149,7 +149,7 @@ class Domain:
         has_sizes = np.array_equal(self.mesh.geometry.x, self._hierarchy.coordinates)
         if not has_sizes:
             headline += "; moved since its sizes were measured"
-        tables, kinds = [], self._model.kinds if self._model else {}
+        tables, kinds = [], self._gap.model.kinds if self._gap else {}
         for entity, tags, groups, census in (
             ("facet", self.facet_tags, self.facet_groups, self._censuses[0]),
             ("cell", self.cell_tags, self.cell_groups, self._censuses[1]),
