@@ -40,6 +40,7 @@ class Balance:
 
     Attributes:
         floats: For each piece, whether no balance on it has any give.
+        is_grounded: For each cell, whether it is the one that fixes such a piece's potential.
     """
 
     def __init__(
@@ -79,9 +80,11 @@ class Balance:
         leak = np.multiply(give, resistance, np.ones(give.shape), where=np.isfinite(give))
         ground = self._give.cells[:, 0] + np.sum(ease * leak, axis=1)
         self.floats = hierarchy.piece_sums(ground) == 0
+        self.is_grounded = np.zeros(size, dtype=bool)
         for piece in np.flatnonzero(self.floats):
             numbers = np.where(hierarchy.pieces == piece, own[:, 0], -1)
-            ground += (numbers == largest(self._comm, numbers)) * ease[:, 0]
+            self.is_grounded |= numbers == largest(self._comm, numbers)
+        ground += self.is_grounded * ease[:, 0]
         links = np.column_stack([own[is_first], other[is_first]])
         return Network(self._comm, ground, links, conductances[is_first])
 

@@ -12,10 +12,11 @@ from qols_fenicsx.certificates.balance import Balance, Moments
 from qols_fenicsx.certificates.coercivity import coercivity
 from qols_fenicsx.certificates.conforming import Conforming, conforming
 from qols_fenicsx.certificates.relaxing import relaxed
-from qols_fenicsx.certificates.residual import ROUND_OFF, Energy, Loads, Residual
+from qols_fenicsx.certificates.residual import ROUND_OFF, Energy, Loads, Residual, Sizes
 from qols_fenicsx.certificates.results import Certificate, shares
 from qols_fenicsx.domains.domain import labelled_of
 from qols_fenicsx.forms.frames import Frames
+from qols_fenicsx.forms.integrals import BALANCED
 from qols_fenicsx.forms.points import Points, dot, times
 from qols_fenicsx.parallel import anywhere, largest, total
 from qols_fenicsx.problems.elliptic import EllipticProblem
@@ -23,10 +24,13 @@ from qols_fenicsx.spaces.norms import scalar_weights
 
 JUMPS = "the Dirichlet data jump, so that the solution's energy is infinite"
 STEEP = "the Dirichlet data jump, or are steeper than their samples resolve"
-ROUGH = "quadrature does not resolve the data, such as a singular or discontinuous source"
+ROUGH = "quadrature does not resolve the data, such as a singular source"
+UNBALANCED = "the sources do not balance and nothing fixes the level of u, so there is no solution"
 WAVES = "the mesh does not resolve the waves of the negative reaction"
 # Above this share of a bound, the errors of quadrature end its guarantee.
 MOST_DOUBT = 0.2
+# Above this share of the sources, those errors leave open whether they balance.
+_UNDECIDED = 1e-3
 
 
 class Bound(NamedTuple):
@@ -54,29 +58,30 @@ def bound(problem: EllipticProblem, solution: fem.Function) -> Bound:
     with Energy(problem, frames, degree, highest, loads) as energy:
         near = near._replace(u=relaxed(energy, u, near.u))
         residual = Residual(energy, loads, u, near.u)
-        gap, oscillation, doubt, leftover = residual.sizes
+        sizes = residual.sizes
         theta, reason = coercivity(energy)
-        reason = reason or imbalance(residual)
+        unbalanced = None if reason else imbalance(residual)
         own = residual if problem.advection is None else Residual(energy, loads, u, u)
         flux = _Flux(energy, residual.target, own.moments)
-    squares, more = energy.squares(near.u - frames.raised(u, highest))
-    extension = np.sqrt(squares + more)
-    size = float(np.sqrt(total(comm, energy.squares(u)[0])))
+    squares = energy.squares(near.u - frames.raised(u, highest))
+    extension = np.sqrt(squares.value + squares.error)
+    size = float(np.sqrt(total(comm, energy.squares(u).value)))
     noise = ROUND_OFF * (size + norm(energy, np.abs(u).max(axis=1) * energy.steepest))
 
-    def combined(dual: np.ndarray, rest: float, extension: np.ndarray, tail: np.ndarray) -> float:
-        eta = norm(energy, dual) + rest
+    def combined(sizes: Sizes, extension: np.ndarray, tail: np.ndarray) -> float:
+        eta = dual_norm(energy, sizes)
         if problem.advection is None or reason:
             return float(np.hypot(eta, norm(energy, extension + tail)))
         whole = norm(energy, tail) + response(energy, theta, tail, near.height)
         return _with_advection(theta, eta, norm(energy, extension)) + whole
 
-    dual, tail = gap + oscillation + doubt, remainder(energy, near)
-    error = combined(dual, norm(energy, leftover), extension, tail) + noise
-    certain = combined(gap + oscillation, 0, np.sqrt(squares), tail - energy.steepest * near.doubt)
-    local = dual**2 + leftover**2 + (extension + tail) ** 2
+    tail = remainder(energy, near)
+    error = combined(sizes, extension, tail) + noise
+    sure = np.sqrt(squares.value + squares.rough), tail - energy.steepest * near.doubt
+    certain = combined(sizes.certain, *sure)
+    local = sizes.local**2 + sizes.spread**2 + (extension + tail) ** 2
 
-    flaw = ROUGH if error - certain > MOST_DOUBT * error + 100 * noise else None
+    flaw = unbalanced if error - certain <= MOST_DOUBT * error + 100 * noise else ROUGH
     if anywhere(comm, coarse := _misses_waves(energy, degree)):
         flaw, local = WAVES, local + coarse * largest(comm, local)
     if near.jumps or near.is_steep:
@@ -90,6 +95,11 @@ def bound(problem: EllipticProblem, solution: fem.Function) -> Bound:
 def norm(energy: Energy, local: np.ndarray) -> float:
     """The root of the sum of squares over all cells."""
     return float(np.sqrt(total(energy.comm, local**2)))
+
+
+def dual_norm(energy: Energy, sizes: Sizes) -> float:
+    """The bound on a residual's dual norm."""
+    return norm(energy, sizes.local) + norm(energy, sizes.spread)
 
 
 def remainder(energy: Energy, near: Conforming) -> np.ndarray:
@@ -120,18 +130,21 @@ def _with_advection(theta: float, eta: float, extension: float) -> float:
 
 
 def imbalance(residual: Residual) -> str | None:
-    """Why there is no solution, if there is none. Only under advection is that still unchecked."""
+    """Why there may be no solution. These samples see more than the problem's own check did."""
     energy = residual.energy
-    if energy.problem.advection is None or not energy.balance.floats.any():
+    if not energy.balance.floats.any():
         return None
 
     def given(at: Points, where: np.ndarray) -> np.ndarray:
-        return at.mean(residual.given(at, where))
+        density = residual.given(at, where)
+        return np.column_stack([at.mean(density), at.mean(np.abs(density))])
 
-    loads = np.column_stack([energy.cells(given), energy.by_cell(energy.sides(given))])
-    net, gross = (energy.hierarchy.piece_sums(x.sum(axis=1)) for x in (loads, np.abs(loads)))
-    is_off = energy.balance.floats & (np.abs(net) > 1e-6 * gross)
-    return "the sources do not balance, and nothing fixes the level of u" if is_off.any() else None
+    found = energy.integrals(given)
+    rows = np.column_stack([found.value, found.error[:, 0]])
+    net, gross, error = energy.hierarchy.piece_sums(rows)[energy.balance.floats].T
+    if np.any(np.abs(net) > BALANCED * gross + error):
+        return UNBALANCED
+    return ROUGH if np.any(error > _UNDECIDED * gross) else None
 
 
 def _misses_waves(energy: Energy, degree: int) -> np.ndarray:

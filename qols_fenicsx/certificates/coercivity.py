@@ -5,8 +5,9 @@ import ufl
 
 from qols_fenicsx.certificates.residual import Energy
 from qols_fenicsx.forms.compiling import varies
+from qols_fenicsx.forms.cover import Cover
 from qols_fenicsx.forms.frames import legendre
-from qols_fenicsx.forms.points import Cover, Points, dot
+from qols_fenicsx.forms.points import Points, dot
 from qols_fenicsx.parallel import anywhere, largest
 from qols_fenicsx.problems.problem import sampling_misfits
 
@@ -55,8 +56,8 @@ def coercivity(energy: Energy) -> tuple[float, str | None]:
 
     # A jump of b·n is a divergence too. Inside a cell, it shows as a breach of Gauss's theorem.
     basis = legendre(frames.dim - 1, energy.basis.degree)
-    moments, doubt = sides.checked(lambda at, _: at.moments(basis, outflow(at)))
-    sources, more = energy.cells.checked(lambda at, _: at.mean(at.volume * at.data(divergence)))
+    moments, doubt, _ = sides.checked(lambda at, _: at.moments(basis, outflow(at)))
+    sources, more, _ = energy.cells.checked(lambda at, _: at.mean(at.volume * at.data(divergence)))
     slack = noise + 10 * (np.abs(more) + np.abs(doubt).max(axis=1).reshape(areas.shape).sum(axis=1))
     slack = np.minimum(slack, 1e7 * noise)
     breach = np.abs(moments[:, 0].reshape(areas.shape).sum(axis=1) - sources) > slack

@@ -20,7 +20,7 @@ _SPARE_DEGREES = 2
 # By dimension: the steps along an edge at which data are sampled, on many sides and on few.
 _STEPS = {2: (64, 512), 3: (24, 48)}
 _FEW_SIDES = {2: 100, 3: 300}
-_NOISE = 1e-11
+_NOISE, _LAST_DIGIT = 1e-11, np.finfo(float).eps
 # What interpolation leaves oscillates, so its extension may fade quickly: with this power.
 _POWER = 8
 
@@ -35,6 +35,7 @@ class Conforming(NamedTuple):
         height: A bound on |w|.
         jumps: Whether the data have two values at a point.
         is_steep: Whether they change between two samples as a jump would.
+        rounding: A bound on the differences from the data that are taken for round-off.
     """
 
     u: np.ndarray
@@ -43,6 +44,7 @@ class Conforming(NamedTuple):
     height: np.ndarray
     jumps: bool
     is_steep: bool = False
+    rounding: float = 0.0
 
 
 def conforming(
@@ -66,7 +68,10 @@ def conforming(
     u = u + frames.raised(_interpolated(frames, corners, dirichlet)[0] - corners, degree)
     u, jump = _interpolated(frames, u, dirichlet)
     if not is_varying(dirichlet):
-        return Conforming(u, zero, zero, zero, jump > _NOISE * _size(frames, dirichlet))
+        size = _size(frames, dirichlet)
+        return Conforming(
+            u, zero, zero, zero, jump > _NOISE * size, False, jump + _LAST_DIGIT * size
+        )
 
     dim = frames.dim
     steps = _STEPS[dim][total_count(comm, len(dirichlet.sides)) <= _FEW_SIDES[dim]]
@@ -76,14 +81,18 @@ def conforming(
         u, between = _interpolated(frames, frames.raised(u, degree + _SPARE_DEGREES), dirichlet)
         jump = max(jump, between)
     rest = data - at.value(u)
-    rest[np.abs(rest).max(axis=1) <= noise / 1000] = 0
+    is_noise = np.abs(rest).max(axis=1) <= noise / 1000
+    rounding = (
+        largest(comm, np.r_[0, np.abs(rest[is_noise]).ravel()]) + _LAST_DIGIT * noise / _NOISE
+    )
+    rest[is_noise] = 0
     slope, sparse, height = _extended(at, rest, steps).T
     # Halving the step halves the largest rise of smooth data, but not that of a jump.
     rises = [np.ptp(_corners(data, dim - 1, steps, n), axis=1).max(axis=1) for n in (1, 2)]
     is_sudden = rises[0] > np.maximum(0.8 * rises[1], 1e5 * noise)
     is_steep = anywhere(comm, is_sudden & (slope > 1.15 * sparse)[at.cells])
     doubt = 4 * np.abs(slope - sparse)
-    return Conforming(u, slope + doubt, doubt, height, jump > noise, is_steep)
+    return Conforming(u, slope + doubt, doubt, height, jump > noise, is_steep, jump + rounding)
 
 
 def has_jumps(frames: Frames, data: BoundaryField) -> bool:

@@ -10,6 +10,7 @@ from qols_fenicsx.certificates.bounds import (
     ROUGH,
     STEEP,
     admissible,
+    dual_norm,
     imbalance,
     norm,
     remainder,
@@ -18,12 +19,13 @@ from qols_fenicsx.certificates.bounds import (
 from qols_fenicsx.certificates.coercivity import coercivity
 from qols_fenicsx.certificates.conforming import has_jumps
 from qols_fenicsx.certificates.relaxing import relaxed
-from qols_fenicsx.certificates.residual import CAUTION, ROUND_OFF, Energy, Loads, Residual, Sizes
+from qols_fenicsx.certificates.residual import ROUND_OFF, Energy, Loads, Residual, Sizes
 from qols_fenicsx.certificates.results import Quantity, shares
 from qols_fenicsx.domains.domain import labelled_of
 from qols_fenicsx.forms.boundary import BoundaryField
+from qols_fenicsx.forms.cover import CAUTION, Checked, Cover
 from qols_fenicsx.forms.frames import Frames
-from qols_fenicsx.forms.points import Cover, Points, dot, times
+from qols_fenicsx.forms.points import Points, dot, times
 from qols_fenicsx.goals.goal import Functional
 from qols_fenicsx.parallel import summed, total
 from qols_fenicsx.problems.elliptic import EllipticProblem, floating_pieces
@@ -56,24 +58,26 @@ def enclose(
         sizes = [primal.sizes, dual.sizes]
     is_symmetric = problem.advection is None
 
-    terms, doubts = _terms(primal, dual, adjoint.known, is_symmetric)
-    value, scale, net, scatter = summed(
-        energy.comm, [terms[0].sum(), terms[1].sum(), doubts.sum(), doubts @ doubts]
+    terms = _terms(primal, dual, adjoint.known, is_symmetric)
+    doubts, slack = terms.difference[:, 0], terms.rough[:, 0]
+    value, scale, net, scatter, rough = summed(
+        energy.comm, [*terms.value.sum(axis=0), doubts.sum(), doubts @ doubts, slack.sum()]
     )
-    noise, quadrature = ROUND_OFF * scale, CAUTION * (abs(net) + np.sqrt(scatter))
+    quadrature = CAUTION * (abs(net) + np.sqrt(scatter))
+    noise = ROUND_OFF * scale + _rounding(primal, dual, near.rounding, bool(goal.outflow))
 
     missed, adjoint_bound = _product(energy, sizes, theta, is_symmetric)
-    certain = [s._replace(doubt=0 * s.doubt, leftover=0 * s.leftover) for s in sizes]
+    certain = [s.certain for s in sizes]
     doubt = missed - _product(energy, certain, theta, is_symmetric)[0] + quadrature
     tail = remainder(energy, near)
     beside, reach = _effect(dual, tail, near.height), response(energy, theta, tail, near.height)
     boundary = total(energy.comm, beside) + adjoint_bound * reach
-    error = float(missed + boundary + quadrature + noise)
+    error = float(missed + boundary + quadrature + rough + noise)
     # Both factors of the product may have their share of doubt.
-    flaw = ROUGH if doubt > 2 * MOST_DOUBT * error + 100 * noise else None
+    flaw = None if doubt <= 2 * MOST_DOUBT * error + 100 * noise else ROUGH
 
-    parts = [(missed / 2, (s.gap + s.oscillation + s.doubt) ** 2 + s.leftover**2) for s in sizes]
-    parts += [(boundary, beside), (quadrature, np.abs(doubts))]
+    parts = [(missed / 2, s.local**2 + s.spread**2) for s in sizes]
+    parts += [(boundary, beside), (quadrature, np.abs(doubts)), (rough, slack)]
     local = sum(size * part / (total(energy.comm, part) or 1) for size, part in parts)
     indicators = shares(frames.labelled, error, local)
     return Quantity(float(value), error, indicators, flaw, flaw is None)
@@ -83,20 +87,15 @@ def _product(
     energy: Energy, sizes: list[Sizes], theta: float, is_symmetric: bool
 ) -> tuple[float, float]:
     """A bound on what the corrected value misses, and the bound on the adjoint's residual."""
-    gaps, rests, bounds = [], [], []
-    for gap, oscillation, doubt, leftover in sizes:
-        gaps.append(norm(energy, gap))
-        rests.append(norm(energy, oscillation + doubt) + norm(energy, leftover))
-        bounds.append(norm(energy, gap + oscillation + doubt) + norm(energy, leftover))
+    gaps, bounds = [norm(energy, s.gap) for s in sizes], [dual_norm(energy, s) for s in sizes]
+    rests = [norm(energy, s.rest) + norm(energy, s.spread) for s in sizes]
     if not is_symmetric:
         return bounds[0] * bounds[1] / theta, bounds[1]
     return (gaps[0] + rests[0]) * (gaps[1] + rests[1]) - gaps[0] * gaps[1] / 2, bounds[1]
 
 
-def _terms(
-    primal: Residual, dual: Residual, known: BoundaryField, is_symmetric: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each cell's part of the value and of its scale, and how two rules differ on the first."""
+def _terms(primal: Residual, dual: Residual, known: BoundaryField, is_symmetric: bool) -> Checked:
+    """Each cell's part of the value and of its scale."""
     energy, frames = primal.energy, primal.energy.frames
 
     def terms(at: Points, where: np.ndarray) -> np.ndarray:
@@ -128,7 +127,31 @@ def _terms(
     ):
         cells = frames.facets(cover.entities)[0]
         np.add.at(rows.swapaxes(0, 1), cells, np.stack(cover.checked(reduce), axis=1))
-    return rows[0].T, rows[1, :, 0]
+    return Checked(*rows)
+
+
+def _rounding(primal: Residual, dual: Residual, of_data: float, is_flux: bool) -> float:
+    """What the last digits of u, z and the Dirichlet data can do, as they may have an offset.
+
+    By the maximum principle, u moves by no more than its Dirichlet data. The adjoint's flux
+    through the Dirichlet facets is at most its load, or for a flux twice its energy.
+    """
+    energy = primal.energy
+
+    def sizes(at: Points, where: np.ndarray) -> np.ndarray:
+        squares = [energy.density(at, where, residual.u) for residual in (primal, dual)]
+        weight = np.abs(dual.given(at, where))
+        if is_flux and not at.on_sides:
+            weight = weight + 2 * np.abs(dot(dual.flux(at), at.gradient(dual.u)))
+        if is_flux:
+            weight = weight + 2 * np.abs(energy.absorbing(at, where)) * at.value(dual.u) ** 2
+        return np.abs(np.column_stack([at.mean(density) for density in (*squares, weight)]))
+
+    rows = energy.cells(sizes) + energy.by_cell(energy.sides(sizes))
+    heights = np.column_stack([np.abs(residual.u).max(axis=1) for residual in (dual, primal)])
+    # Each cell rounds its nodal values on its own, so these errors add as random ones do.
+    inside = norm(energy, energy.steepest * np.sum(heights * np.sqrt(rows[:, :2]), axis=1))
+    return of_data * total(energy.comm, rows[:, 2]) + ROUND_OFF / 10 * inside
 
 
 def _effect(dual: Residual, tail: np.ndarray, height: np.ndarray) -> np.ndarray:

@@ -7,8 +7,9 @@ from ufl.core.expr import Expr
 
 from qols_fenicsx.domains.domain import labelled_of
 from qols_fenicsx.forms.boundary import BoundaryField
+from qols_fenicsx.forms.cover import Cover
 from qols_fenicsx.forms.frames import Frames
-from qols_fenicsx.forms.points import Cover, Points, gauss, is_varying
+from qols_fenicsx.forms.points import Points, gauss, is_varying
 from qols_fenicsx.parallel import total
 from qols_fenicsx.problems.problem import Problem, named_data
 

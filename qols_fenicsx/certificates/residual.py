@@ -16,13 +16,13 @@ from qols_fenicsx.certificates.balance import Balance, Moments
 from qols_fenicsx.certificates.flux_basis import flux_basis
 from qols_fenicsx.domains.domain import hierarchy_of
 from qols_fenicsx.forms.boundary import BoundaryField
+from qols_fenicsx.forms.cover import CAUTION, Checked, Cover, Reduction
 from qols_fenicsx.forms.frames import Basis, Frames, legendre
-from qols_fenicsx.forms.points import Cover, Points, dot, hat_slopes, times
+from qols_fenicsx.forms.points import Points, dot, hat_slopes, times
 from qols_fenicsx.mesh.reference import cofactors
+from qols_fenicsx.parallel import anywhere
 from qols_fenicsx.problems.elliptic import EllipticProblem
 
-# How many times the difference between two rules counts as the error of the denser one.
-CAUTION = 2.0
 ROUND_OFF = 1e-14
 
 
@@ -76,6 +76,7 @@ class Energy:
         self._shares = np.where(np.isin(sides, np.concatenate([[], *inside])), 0.5, 1)[:, None]
         self._metrics: dict[Points, np.ndarray] = {}
 
+        self.cells(self._check_diffusion)
         self.metric = self.cells(lambda at, _: np.moveaxis(at.mean(self.flux_metric(at)), -1, 0))
         self.volumes = self.cells(lambda at, _: at.mean(at.measure))
         self.poincare, self.trace, self.steepest = self.cells(self._constants).T
@@ -115,7 +116,7 @@ class Energy:
 
     def flux_metric(self, at: Points) -> np.ndarray:
         """JᵀA⁻¹J over the volume: the energy density of a flux, and the inverse of a gradient's."""
-        if at not in self._metrics:
+        if (at := at.plain) not in self._metrics:
             A, J = at.data(self.problem.diffusion), at.jacobian
             if A.ndim == 2:
                 metric = np.einsum("ki...,kj...->ij...", J, J) / (A * at.volume)
@@ -136,6 +137,17 @@ class Energy:
         """∇u in the domain's coordinates."""
         return times(at.inverse.swapaxes(0, 1), at.gradient(u))
 
+    def _check_diffusion(self, at: Points, _: np.ndarray) -> np.ndarray:
+        """Raise unless A is positive definite at the samples, which are denser than a problem's."""
+        A = at.data(self.problem.diffusion)
+        least = A
+        if A.ndim > 2:
+            adjugate, minor = cofactors(A), A[0, 0] * A[1, 1] - A[0, 1] * A[1, 0]
+            least = np.minimum(np.minimum(A[0, 0], minor), dot(A[0], adjugate[0]))
+        if anywhere(self.comm, ~(least > 0)):
+            raise ValueError("diffusion must be positive definite, but is not in a part of a cell.")
+        return least.min(axis=1)
+
     def _constants(self, at: Points, where: np.ndarray) -> np.ndarray:
         dim, mean = self.frames.dim, self.metric[where]
         inverse, corners = np.linalg.inv(mean), np.eye(dim + 1)[:, 1:]
@@ -152,19 +164,25 @@ class Energy:
         squares = diameter * above / np.pi**2, diameter * above * (1 + 2 * np.pi / dim) / np.pi**2
         return np.sqrt(np.column_stack([*squares, slope * below]))
 
-    def squares(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The energy of piecewise polynomials on each cell, and the doubt in its quadrature."""
+    def joined(self, cells: Checked, sides: Checked) -> Checked:
+        """For each cell, the sum of its own row and those of its `sides`."""
+        return Checked(*(a + self.by_cell(b) for a, b in zip(cells, sides, strict=True)))
 
-        def square(at: Points, where: np.ndarray) -> np.ndarray:
-            density = np.zeros((len(where), 1))
-            if at.on_sides or self.problem.reaction is not None:
-                density = np.abs(self.absorbing(at, where)) * at.value(u) ** 2
-            if not at.on_sides:
-                density = density + dot(self.flux_of(at, u), at.gradient(u))
-            return at.mean(density)
+    def integrals(self, reduce: Reduction) -> Checked:
+        """The same for the rows that a function makes."""
+        return self.joined(self.cells.checked(reduce), self.sides.checked(reduce))
 
-        (cells, doubt), (sides, more) = self.cells.checked(square), self.sides.checked(square)
-        return np.abs(cells) + self.by_cell(sides), CAUTION * np.abs(doubt + self.by_cell(more))
+    def density(self, at: Points, where: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """The density of the energy of piecewise polynomials."""
+        density = np.zeros((len(where), 1))
+        if at.on_sides or self.problem.reaction is not None:
+            density = np.abs(self.absorbing(at, where)) * at.value(u) ** 2
+        return density if at.on_sides else density + dot(self.flux_of(at, u), at.gradient(u))
+
+    def squares(self, u: np.ndarray) -> Checked:
+        """Its integral over each cell and that cell's sides."""
+        found = self.integrals(lambda at, where: at.mean(self.density(at, where, u)))
+        return found._replace(value=np.abs(found.value))
 
 
 def _distance_from_identity(matrix: np.ndarray) -> np.ndarray:
@@ -174,20 +192,43 @@ def _distance_from_identity(matrix: np.ndarray) -> np.ndarray:
 
 
 class Sizes(NamedTuple):
-    """A residual's parts on each cell. Its dual norm is at most ‖gap + oscillation + doubt‖.
+    """A residual's parts on each cell. Its dual norm is at most ‖local‖ + ‖spread‖.
 
     Attributes:
         gap: The norm of the fields that pair with ∇v, √c v and √α v.
         oscillation: The bound for the loads that no polynomial holds.
-        doubt: What the errors of quadrature may add to those two.
-        leftover: The bound for what round-off and quadrature leave of the balances. This one
-            is not local: its norm adds to that of the others.
+        quadrature: What the errors of quadrature may add to those two, as two rules differ.
+        leftover: The bound for what round-off and quadrature leave of the balances.
+        rough: What the pieces in which the data are not smooth add to the first two.
+        rough_leftover: What those pieces leave of the balances.
     """
 
     gap: np.ndarray
     oscillation: np.ndarray
-    doubt: np.ndarray
+    quadrature: np.ndarray
     leftover: np.ndarray
+    rough: np.ndarray
+    rough_leftover: np.ndarray
+
+    @property
+    def rest(self) -> np.ndarray:
+        """The local parts besides the gap."""
+        return self.oscillation + self.quadrature + self.rough
+
+    @property
+    def local(self) -> np.ndarray:
+        """The parts that pair with a test function on their own cell."""
+        return self.gap + self.rest
+
+    @property
+    def spread(self) -> np.ndarray:
+        """The parts whose norm adds to that of the others."""
+        return self.leftover + self.rough_leftover
+
+    @property
+    def certain(self) -> "Sizes":
+        """The parts that do not come from comparing two rules."""
+        return self._replace(quadrature=0 * self.gap, leftover=0 * self.gap)
 
 
 @dataclass(eq=False)
@@ -234,7 +275,7 @@ class Residual:
         return legendre(at.frames.dim - at.on_sides, self.energy.basis.degree)
 
     @cached_property
-    def _moments(self) -> list[tuple[np.ndarray, np.ndarray]]:
+    def _moments(self) -> list[Checked]:
         def moments(at: Points, where: np.ndarray) -> np.ndarray:
             return at.moments(self._legendre(at), self.load(at, where))
 
@@ -251,7 +292,7 @@ class Residual:
     @cached_property
     def moments(self) -> Moments:
         """Those of the loads."""
-        return self._balanced(self._moments[0][0], self._moments[1][0])
+        return self._balanced(*(moments.value for moments in self._moments))
 
     @cached_property
     def target(self) -> np.ndarray:
@@ -281,7 +322,7 @@ class Residual:
         """The function q for which |c| q, or |α| q, has the mean of what the flux misses."""
         if not at.on_sides and self.energy.problem.reaction is None:
             return np.zeros((len(where), 1))
-        moments = self._potentials[at.on_sides][where]
+        at, moments = at.plain, self._potentials[at.on_sides][where]
         q = at.combined(self._legendre(at), moments, intrinsic=True)[0]
         weight = np.abs(self.energy.absorbing(at, where))
         give = at.mean(weight)
@@ -298,37 +339,61 @@ class Residual:
             density = density + dot(gap, pushed)
         return at.mean(density)
 
-    def _oscillation(self, at: Points, where: np.ndarray) -> np.ndarray:
-        """The bound for the part of the load that is left. Its mean is zero."""
+    def _rest(self, at: Points, where: np.ndarray) -> np.ndarray:
+        """The part of the load that is left. Its mean is zero."""
         energy = self.energy
         give = (energy.side_give if at.on_sides else energy.cell_give)[where, None]
-        held = self._moments[at.on_sides][0][where] - give * self._potentials[at.on_sides][where]
+        held = self._moments[at.on_sides].value[where] - give * self._potentials[at.on_sides][where]
+        rest = self.load(at, where) - np.abs(energy.absorbing(at, where)) * self.potential(
+            at, where
+        )
+        return rest - at.combined(self._legendre(at), held, intrinsic=True)[0]
+
+    def _parts(self, at: Points, where: np.ndarray) -> np.ndarray:
+        """The square of the gap, the bound for the rest, and the mean of the rest."""
+        energy, rest = self.energy, self._rest(at, where)
         weight = np.abs(energy.absorbing(at, where))
-        rest = self.load(at, where) - weight * self.potential(at, where)
-        rest = rest - at.combined(self._legendre(at), held, intrinsic=True)[0]
         least = weight.min(axis=1) - CAUTION * np.ptp(weight, axis=1)
         constant = (energy.trace if at.on_sides else energy.poincare)[at.cells]
-        return np.sqrt(at.mean(rest**2) / np.maximum(constant**-2, least))
+        oscillation = np.sqrt(at.mean(rest**2) / np.maximum(constant**-2, least))
+        return np.column_stack([self.pairing(self, at, where), oscillation, at.mean(rest)])
 
     @cached_property
     def sizes(self) -> Sizes:
         """The parts of the bound."""
         energy, balance = self.energy, self.energy.balance
-
-        def parts(at: Points, where: np.ndarray) -> np.ndarray:
-            return np.column_stack([self.pairing(self, at, where), self._oscillation(at, where)])
-
         # Its first use communicates, and a rank need not have points of each kind.
         _ = self._potentials
-        (cells, doubt), (sides, more) = energy.cells.checked(parts), energy.sides.checked(parts)
-        square, oscillation = (cells + energy.by_cell(sides)).T
-        doubts = CAUTION * np.abs(doubt + energy.by_cell(more)).T
-        gap = np.sqrt(np.abs(square))
-        doubt = np.sqrt(gap**2 + doubts[0]) - gap + doubts[1]
+        cells, sides = energy.cells.checked(self._parts), energy.sides.checked(self._parts)
+        found, difference, rough = (column.T for column in energy.joined(cells, sides))
+        gap, errors = np.sqrt(np.abs(found[0])), CAUTION * np.abs(difference)
+        wider = np.sqrt(gap**2 + rough[0])
+        quadrature = np.sqrt(wider**2 + errors[0]) - wider + errors[1]
 
-        means = (
-            difference * (np.arange(difference.shape[1]) == 0) for _, difference in self._moments
-        )
+        means = (self._means(m.difference[:, 0], i) for i, m in enumerate(self._moments))
         leftover = CAUTION * np.sqrt(balance.cost(self._balanced(*means)))
         leftover += np.sqrt(balance.cost(balance.breaches(self.balanced, self.moments)))
-        return Sizes(gap, oscillation, doubt, leftover)
+        unknown = self._worst(cells.rough[:, 2], sides.rough[:, 2])
+        return Sizes(gap, found[1], quadrature, leftover, wider - gap + rough[1], unknown)
+
+    def _means(self, means: np.ndarray, on_sides: int) -> np.ndarray:
+        """The moments of loads that are constant on each cell, or on each side."""
+        return np.outer(means, np.arange(self._moments[on_sides].value.shape[1]) == 0)
+
+    def _worst(self, cells: np.ndarray, sides: np.ndarray) -> np.ndarray:
+        """The bound for loads of at most these sizes, and of any signs.
+
+        As |v| has the energy of v, positive ones are the worst. On a piece that floats, v may
+        lose its mean on one cell, which then takes them up.
+        """
+        energy, balance, pieces = self.energy, self.energy.balance, self.energy.hierarchy.pieces
+        if not (sums := energy.hierarchy.piece_sums(cells + energy.by_cell(sides))).any():
+            return np.zeros(len(cells))
+        sums = balance.floats * sums
+        cells = (
+            cells + (sums / energy.hierarchy.piece_sums(energy.volumes))[pieces] * energy.volumes
+        )
+        sinks = 2 * sums[pieces] * balance.is_grounded
+        facets = energy.frames.across(energy.by_facet(self._means(sides, 1)))
+        cost = balance.cost(Moments(self._means(cells - sinks, 0), facets))
+        return np.sqrt(cost + (sinks * energy.poincare) ** 2) * (np.sqrt(2) if sums.any() else 1)

@@ -7,11 +7,19 @@ import ufl
 from ufl.core.expr import Expr
 
 from qols_fenicsx.forms.boundary import BoundaryField
+from qols_fenicsx.forms.cover import Checked, Cover
+from qols_fenicsx.forms.frames import Frames
+from qols_fenicsx.forms.points import Points
 from qols_fenicsx.forms.sampling import cell_means, on_cells, on_sides, quadrature
 from qols_fenicsx.mesh.hierarchy import Hierarchy
 from qols_fenicsx.mesh.labelled import LabelledMesh, cell_points, measures
 
 type Term = Expr | BoundaryField
+
+# Terms whose total is below this share of their sizes balance.
+BALANCED = 1e-6
+# An imbalance that only dense samples find counts from this share.
+_GROSS = 1e-2
 
 
 def cell_weights(labelled: LabelledMesh, degree: int) -> np.ndarray:
@@ -64,6 +72,21 @@ def piece_integrals(hierarchy: Hierarchy, term: Term, degree: int) -> np.ndarray
     return np.sum(sums or [hierarchy.piece_sums(np.zeros(len(labelled.names)))], axis=0)
 
 
+def checked_integrals(hierarchy: Hierarchy, term: Term, degree: int) -> Checked:
+    """The same for a scalar by rules that follow the data, with the sum of the cells' errors."""
+    frames, sides = Frames(hierarchy.labelled), None
+    if isinstance(term, BoundaryField):
+        parts = tuple(part._replace(value=part.share * part.value) for part in term.parts)
+        term, sides = BoundaryField(term.mesh, parts), term.sides
+
+    def integrals(at: Points, _: np.ndarray) -> np.ndarray:
+        return at.mean(at.measure * at.data(term))
+
+    value, difference, rough = Cover(frames, degree, [term], sides).checked(integrals)
+    cells = None if sides is None else hierarchy.labelled.cells_of(sides)
+    return Checked(*(hierarchy.piece_sums(x, cells) for x in (value, np.abs(difference), rough)))
+
+
 def is_nonzero(hierarchy: Hierarchy, term: Term | None) -> np.ndarray:
     """For each piece, whether a coefficient or a boundary field is nonzero somewhere on it."""
     term = ufl.zero() if term is None else term
@@ -83,21 +106,23 @@ def imbalances(hierarchy: Hierarchy, terms: Sequence[Term], *scales: Term) -> np
     """For each piece, the total of the terms' integrals; or zero if it is as good as zero.
 
     A total counts once it exceeds what quadrature can explain, judged by how rules differ, and a
-    millionth of the integrals of the terms' sizes and of the `scales`.
+    millionth of the integrals of the terms' sizes and of the `scales`. Dense samples confirm it,
+    since all those rules may miss the same jump. They also find a gross one that the rules hide.
     """
 
     def with_size(value: Expr) -> Expr:
         return ufl.as_vector([value, abs(value)])
 
-    both = [
-        term.map(with_size) if isinstance(term, BoundaryField) else with_size(term)
-        for term in terms
-        if not isinstance(term, BoundaryField) or term
-    ] or [with_size(ufl.zero())]
+    terms = [term for term in terms if not isinstance(term, BoundaryField) or term] or [ufl.zero()]
+    both = [t.map(with_size) if isinstance(t, BoundaryField) else with_size(t) for t in terms]
     rules = [np.sum([piece_integrals(hierarchy, t, n) for t in both], axis=0) for n in (6, 9, 12)]
     totals, sizes = np.array(rules).transpose(2, 0, 1)
     size = sizes[-1] + sum(piece_integrals(hierarchy, scale, 2) for scale in scales)
-    return np.where(np.abs(totals[-1]) > 1e-6 * size + 10 * np.ptp(totals, axis=0), totals[-1], 0)
+    if not np.any((excess := np.abs(totals[-1]) - BALANCED * size) > 0):
+        return np.zeros(len(size))
+    dense = Checked(*np.sum([checked_integrals(hierarchy, term, 8) for term in terms], axis=0))
+    least = np.where(excess > 10 * np.ptp(totals, axis=0), BALANCED, _GROSS) * size
+    return np.where(np.abs(dense.value) > least + 5 * dense.error, dense.value, 0)
 
 
 def imbalance(

@@ -4,11 +4,10 @@ Arrays are shaped (*components, cells or sides, points), with a single point whe
 """
 
 import copy
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache
-from itertools import permutations, product
-from math import factorial
+from itertools import count, permutations, product
+from math import comb, factorial
 
 import numpy as np
 import ufl
@@ -18,24 +17,22 @@ from ufl.core.expr import Expr
 
 from qols_fenicsx.forms.boundary import BoundaryField
 from qols_fenicsx.forms.compiling import varies
-from qols_fenicsx.forms.frames import Basis, Frames, barycentric, lagrange
+from qols_fenicsx.forms.frames import Basis, Frames, barycentric, lagrange, legendre
 from qols_fenicsx.forms.interpreting import interpret
 from qols_fenicsx.forms.sampled import Sampled
 from qols_fenicsx.forms.sampling import on_cells, on_sides, quadrature
 from qols_fenicsx.mesh.reference import cofactors
-from qols_fenicsx.parallel import collectively, summed, total
+from qols_fenicsx.parallel import collectively
 
 type Datum = Expr | BoundaryField | None
-
-# By dimension: about how many samples data that vary get, however coarse the mesh is.
-_PROBES = {1: 4_000, 2: 50_000, 3: 200_000}
-# Into how many parts the denser rules cut each edge.
-_SPLITS = {1: (4, 16, 64, 256), 2: (2, 4, 8, 16, 32), 3: (2, 4, 8)}
 
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """Barycentric coordinates of points in a simplex, and weights that add up to one."""
+    """Barycentric coordinates of points in a simplex, and weights that add up to one.
+
+    A further first axis gives each entity its own.
+    """
 
     points: np.ndarray
     weights: np.ndarray
@@ -45,19 +42,38 @@ class Rule:
 def gauss(dim: int, degree: int, splits: int = 1) -> Rule:
     """A rule of this degree on each simplex of a uniform subdivision."""
     points, weights = quadrature(dim, degree)
+    parts = subdivision(dim, splits)
+    x = (barycentric(points) @ parts).reshape(-1, dim + 1)
+    return Rule(x, np.tile(weights, len(parts)) / len(parts))
+
+
+@cache
+def subdivision(dim: int, splits: int) -> np.ndarray:
+    """The barycentric coordinates of the corners of equal simplices, so many along an edge."""
     # Kuhn's simplices of the cubes, as far as they lie in 1 ≥ x₁ ≥ x₂ ≥ ... ≥ 0.
     steps = [np.vstack([np.zeros(dim), np.eye(dim)[list(p)]]) for p in permutations(range(dim))]
     corners = product(range(splits), repeat=dim)
     parts = np.array([corner + path.cumsum(axis=0) for corner in corners for path in steps])
     parts = parts[np.all(np.diff(parts.mean(axis=1)) < 0, axis=1)] / splits
-    x = (barycentric(points) @ parts).reshape(-1, dim)
-    return Rule(-np.diff(x, prepend=1, append=0), np.tile(weights, len(parts)) / len(parts))
+    return -np.diff(parts, prepend=1, append=0)
 
 
 @lru_cache(maxsize=512)
 def _table(basis: Basis, rule: Rule, facet: int | None) -> np.ndarray:
     points = rule.points if facet is None else np.insert(rule.points, facet, 0, axis=1)
     return np.ascontiguousarray(basis(points))
+
+
+@cache
+def _expansion(basis: Basis, dim: int, facet: int | None) -> np.ndarray:
+    """A basis in Legendre polynomials on a cell or facet, as (components, functions, those)."""
+    for degree in count():
+        rule = gauss(dim, 2 * degree + 2)
+        table, polynomials = _table(basis, rule, facet), legendre(dim, degree)(rule.points)[0]
+        coefficients = (table * rule.weights) @ polynomials.T
+        if np.abs(coefficients @ polynomials - table).max() <= 1e-10 * np.abs(table).max():
+            break
+    return coefficients
 
 
 class Points:
@@ -77,7 +93,8 @@ class Points:
     def __init__(self, frames: Frames, rule: Rule, entities: np.ndarray):
         self.frames, self.rule, self.entities = frames, rule, entities
         self._samples: dict[Datum, np.ndarray] = {}
-        self.on_sides, vertices = rule.points.shape[1] == frames.dim, np.arange(frames.dim + 1)
+        self._is_shared, self._legendre_tables = rule.points.ndim == 2, list[np.ndarray]()
+        self.on_sides, vertices = rule.points.shape[-1] == frames.dim, np.arange(frames.dim + 1)
         if self.on_sides:
             self.cells, self.facets = frames.facets(entities)
             self.places = vertices[:-1] + (vertices[:-1] >= self.facets[:, None])
@@ -90,6 +107,11 @@ class Points:
         twin._samples = {}  # noqa: SLF001
         return twin
 
+    @property
+    def plain(self) -> "Points":
+        """The same points with the rule's own means, where a subclass takes bounds for them."""
+        return self
+
     def data(self, datum: Datum) -> np.ndarray:
         """A datum's values. None is zero, and so is a boundary field away from its parts."""
         if datum not in self._samples:
@@ -101,15 +123,24 @@ class Points:
         if datum is None:
             return np.zeros((size, 1))
         if isinstance(datum, BoundaryField):
-            values = np.zeros((size, len(self.rule.weights)))
+            values = np.zeros((size, self.rule.weights.shape[-1]))
             for part in datum.parts:
                 chosen = np.isin(self.entities, part.sides)
-                values[chosen] = Points(self.frames, self.rule, self.entities[chosen]).data(
-                    part.value
-                )
+                values[chosen] = self.part(chosen).data(part.value)
             return values
-        values = interpret(expand_derivatives(datum), self._input)
-        return np.broadcast_to(values, (*datum.ufl_shape, size, values.shape[-1]))
+        return self.interpreted(expand_derivatives(datum))
+
+    def interpreted(self, expression: Expr) -> np.ndarray:
+        """The values of an expression whose derivatives are expanded."""
+        values, size = interpret(expression, self._input), len(self.entities)
+        return np.broadcast_to(values, (*expression.ufl_shape, size, values.shape[-1]))
+
+    def part(self, chosen: np.ndarray) -> "Points":
+        """The same points on some of the entities."""
+        rule = self.rule
+        if not self._is_shared:
+            rule = Rule(rule.points[chosen], rule.weights[chosen])
+        return Points(self.frames, rule, self.entities[chosen])
 
     def _input(self, expression: Expr) -> np.ndarray:
         """The values of a terminal, or of a derivative of one."""
@@ -146,10 +177,29 @@ class Points:
         return values
 
     def _tables(self, basis: Basis, intrinsic: bool) -> list[tuple[np.ndarray, np.ndarray | slice]]:
+        """The basis at shared points; or else its coefficients for `_legendre`."""
+
+        def table(facet: int | None) -> np.ndarray:
+            if self._is_shared:
+                return _table(basis, self.rule, facet)
+            return _expansion(basis, self.frames.dim - self.on_sides, facet)
+
         if intrinsic or not self.on_sides:
-            return [(_table(basis, self.rule, None), slice(None))]
-        facets = range(self.frames.dim + 1)
-        return [(_table(basis, self.rule, facet), self.facets == facet) for facet in facets]
+            return [(table(None), slice(None))]
+        return [(table(facet), self.facets == facet) for facet in range(self.frames.dim + 1)]
+
+    def _legendre(self, size: int) -> np.ndarray:
+        """So many Legendre polynomials at each entity's own points, as (entity, those, point)."""
+        tables, points = self._legendre_tables, self.rule.points
+        if not tables or tables[0].shape[1] < size:
+            dim = points.shape[2] - 1
+            degree = next(k for k in count() if comb(k + dim, k) >= size)
+            table = np.empty((len(points), size, points.shape[1]))
+            if len(points):
+                values = legendre(dim, degree)(points.reshape(-1, dim + 1))[0]
+                table = values.reshape(size, *points.shape[:2]).swapaxes(0, 1)
+            tables[:] = [table]
+        return tables[0][:, :size]
 
     def combined(self, basis: Basis, rows: np.ndarray, intrinsic: bool = False) -> np.ndarray:
         """The values of a basis's combinations, given a row of coefficients for each entity.
@@ -157,18 +207,26 @@ class Points:
         An `intrinsic` basis is one on the entity itself, and any other one on its cell.
         """
         tables, axes = self._tables(basis, intrinsic), tuple(range(1, rows.ndim - 1))
-        values = np.empty((len(tables[0][0]), *rows.shape[:-1], len(self.rule.weights)))
+        values = np.empty((len(tables[0][0]), *rows.shape[:-1], tables[0][0].shape[-1]))
         for table, where in tables:
             values[..., where, :] = rows[..., where, :] @ np.expand_dims(table, axes)
-        return values
+        if self._is_shared:
+            return values
+        return (values[..., None, :] @ self._legendre(values.shape[-1]))[..., 0, :]
 
     def moments(self, basis: Basis, values: np.ndarray) -> np.ndarray:
         """The means of some values' products with each function of an intrinsic basis."""
-        return ((values * self.rule.weights) @ _table(basis, self.rule, None).mT).sum(axis=0)
+        table, weighted = self._tables(basis, intrinsic=True)[0][0], values * self.rule.weights
+        if not self._is_shared:
+            weighted = (self._legendre(table.shape[-1]) @ weighted[..., None])[..., 0]
+        return (weighted @ table.mT).sum(axis=0)
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """The mean on each entity's reference simplex."""
-        return values[..., 0] if values.shape[-1] == 1 else values @ self.rule.weights
+        if values.shape[-1] == 1:
+            return values[..., 0]
+        weights = self.rule.weights
+        return values @ weights if self._is_shared else np.einsum("...np,np->...n", values, weights)
 
     def value(self, polynomials: np.ndarray) -> np.ndarray:
         """The values of polynomials that are given for all owned cells."""
@@ -186,7 +244,9 @@ class Points:
         """The coordinates. They are exact at a vertex, and where a straight entity keeps one."""
         corners = self.frames.vertices[:, self.cells[:, None], self.places]
         box = corners.min(axis=2, keepdims=True), corners.max(axis=2, keepdims=True)
-        x = np.clip(corners @ self.rule.points.T, *box)
+        points = self.rule.points.mT
+        x = corners @ points if self._is_shared else (corners[:, :, None] @ points)[:, :, 0]
+        np.clip(x, *box, out=x)
         return x + self.value(self.frames.bulges) if self._is_bent else x
 
     @cached_property
@@ -226,61 +286,6 @@ class Points:
     def measure(self) -> np.ndarray:
         """The density whose mean over each entity is its length, area or volume."""
         return np.sqrt(dot(self.normal, self.normal)) if self.on_sides else self.volume
-
-
-class Cover:
-    """Rules that integrate over all cells, or over some sides, and others that check them.
-
-    Straight entities with constant data have one exact rule. Where data vary, large entities get
-    dense rules, so that a coarse mesh sees as much of the data as a fine one.
-
-    Args:
-        frames: The mesh.
-        degree: That of the integrands, if the data are constant.
-        data: The data that will be sampled.
-        sides: The sides; or None for the cells.
-    """
-
-    def __init__(
-        self, frames: Frames, degree: int, data: Iterable[Datum], sides: np.ndarray | None = None
-    ):
-        comm, dim = frames.labelled.comm, frames.dim - (sides is not None)
-        self.entities = entities = np.arange(len(frames)) if sides is None else sides
-        rules = [gauss(dim, degree), gauss(dim, degree + (2 if dim == 3 else 4))]
-        centres = Points(frames, gauss(dim, 1), entities)
-        is_bent = frames.is_bent[centres.cells]
-        levels = is_bent.astype(int)
-        if is_probed := any(map(is_varying, data)):
-            rules += [gauss(dim, degree, splits) for splits in _SPLITS[dim]]
-            sizes = centres.measure[:, 0]
-            wanted = _PROBES[dim] * sizes / (total(comm, sizes) or 1)
-            levels = 1 + np.searchsorted([2 * len(rule.weights) for rule in rules[1:-1]], wanted)
-        kinds = 2 * levels + is_bent
-        counts = summed(comm, np.bincount(kinds, minlength=2 * len(rules)))
-        self._groups = []
-        for kind in np.flatnonzero(counts) if counts.any() else [2 * is_probed]:
-            where, pair = (
-                np.flatnonzero(kinds == kind),
-                rules[max(kind // 2 - 1, 0) : kind // 2 + 1],
-            )
-            self._groups.append((where, [Points(frames, rule, entities[where]) for rule in pair]))
-
-    def __call__(self, reduce: Callable[[Points, np.ndarray], np.ndarray]) -> np.ndarray:
-        """Join the rows that a function makes from some points and their entities' positions."""
-        return self._joined([reduce(points[-1], where) for where, points in self._groups])
-
-    def checked(
-        self, reduce: Callable[[Points, np.ndarray], np.ndarray]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The same, and by how much it exceeds what the next sparser rules give."""
-        rows = [[reduce(points, where) for points in pair] for where, pair in self._groups]
-        return self._joined([r[-1] for r in rows]), self._joined([r[-1] - r[0] for r in rows])
-
-    def _joined(self, parts: list[np.ndarray]) -> np.ndarray:
-        joined = np.empty((len(self.entities), *parts[0].shape[1:]))
-        for (where, _), rows in zip(self._groups, parts, strict=True):
-            joined[where] = rows
-        return joined
 
 
 def is_varying(datum: Datum) -> bool:

@@ -17,8 +17,11 @@ SIMPLICES = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.Ce
 
 @cache
 def quadrature(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """Points of the reference simplex, and weights that add up to one."""
-    points, weights = basix.make_quadrature(SIMPLICES[dim], degree)
+    """Points inside the reference simplex, and positive weights that add up to one."""
+    # The default rules for tetrahedra have points on the faces, where data may jump.
+    is_default = dim < 3 or not 3 <= degree <= 8
+    kind = basix.QuadratureType.default if is_default else basix.QuadratureType.xiao_gimbutas
+    points, weights = basix.make_quadrature(SIMPLICES[dim], degree, kind)
     return np.asarray(points), weights / np.sum(weights)
 
 

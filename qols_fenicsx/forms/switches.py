@@ -1,0 +1,81 @@
+"""The parts of data that can make them jump or kink inside a cell."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+from ufl import classes as c
+from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_pre_traversal
+
+from qols_fenicsx.forms.boundary import BoundaryField
+from qols_fenicsx.forms.compiling import varies
+from qols_fenicsx.forms.points import Datum
+from qols_fenicsx.forms.sampled import Sampled
+
+
+class Switch(NamedTuple):
+    """A scalar that shows where data are not smooth.
+
+    Attributes:
+        value: The scalar.
+        is_level_set: Whether the data change their formula where it turns positive. Otherwise
+            they are as smooth as it is itself, which only samples can tell.
+        sides: Those on which it matters, or None for everywhere.
+    """
+
+    value: Expr
+    is_level_set: bool
+    sides: np.ndarray | None
+
+
+def switches(data: Iterable[Datum]) -> list[Switch]:
+    """Those of conditionals, absolute values, extrema, sigmoids and callables for NumPy."""
+    found: list[Switch] = []
+    for datum in data:
+        if isinstance(datum, BoundaryField):
+            found += [Switch(*s, part.sides) for part in datum.parts for s in _in(part.value)]
+        elif datum is not None:
+            found += [Switch(*s, None) for s in _in(datum)]
+    return found
+
+
+def _in(expression: Expr) -> dict[tuple[Expr, bool], None]:
+    kinds = (c.Condition, c.Abs, c.MinValue, c.MaxValue, c.Tanh, c.Erf, c.Atan, c.Atan2, c.Exp)
+    if not any(isinstance(n, (*kinds, Sampled)) for n in unique_pre_traversal(expression)):
+        return {}
+    return {
+        (scalar, is_level_set): None
+        for node in unique_pre_traversal(expand_derivatives(expression))
+        for value, is_level_set in _of(node)
+        if varies(value)
+        for scalar in _scalars(value)
+    }
+
+
+def _of(node: Expr) -> Iterator[tuple[Expr, bool]]:
+    match node, *node.ufl_operands:
+        case c.GT() | c.LE() | c.MinValue() | c.MaxValue(), left, right:
+            yield left - right, True
+        case c.LT() | c.GE(), left, right:
+            yield right - left, True
+        case c.EQ() | c.NE(), left, right:
+            yield from ((left - right, True), (right - left, True))
+        case c.Abs(), operand:
+            yield operand, True
+        case Sampled() | c.Tanh() | c.Erf() | c.Atan() | c.Atan2(), *_:
+            yield node, False
+        case c.Division(), _, c.Sum() as denominator:
+            # A logistic function is a step as steep as this.
+            powers = (n for n in unique_pre_traversal(denominator) if isinstance(n, c.Exp))
+            yield from ((ufl.tanh(power.ufl_operands[0] / 2), False) for power in powers)
+
+
+def _scalars(value: Expr) -> list[Expr]:
+    """The components of a value, for each choice of its free indices."""
+    entries = [value[index] if index else value for index in np.ndindex(value.ufl_shape)]
+    if not (free := tuple(map(c.Index, value.ufl_free_indices))):
+        return entries
+    return [scalar for entry in entries for scalar in _scalars(ufl.as_tensor(entry, free))]
