@@ -7,10 +7,12 @@ and on a script's `Exit`.
 import importlib.util
 import os
 import re
+import signal
 import subprocess
 import sys
 import tempfile
 import time
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -18,10 +20,9 @@ import numpy as np
 
 from qols_fenicsx.formats import step
 from qols_fenicsx.formats.mesher import messages
-from qols_fenicsx.formats.mesher.messages import CrossingError, Job, MeshingError, Result
+from qols_fenicsx.formats.mesher.messages import WAYS, CrossingError, Job, MeshingError, Result
 from qols_fenicsx.formats.records import contents, decoded
 
-_ATTEMPTS = 4
 # A terminal is told of the progress after this many seconds, and then this often.
 _QUIET, _INTERVAL = 1.0, 0.25
 _ADVICE = (
@@ -131,20 +132,20 @@ def _runnable(path: Path, script: str, folder: Path) -> Path:
 
 def _meshed(job: Job, folder: Path, path: Path) -> Result:
     """The result of the first of the mesher's ways that gives one."""
-    jobs = [replace(job, attempt=(job.attempt + i) % _ATTEMPTS) for i in range(_ATTEMPTS)]
-    can_merge = isinstance(job.source, Path) and path.suffix.lower() != ".geo"
-    errors: list[MeshingError] = []
-    while jobs:
-        try:
-            return _run(jobs.pop(0), folder, path)
-        except MeshingError as error:
-            errors.append(error)
-        if len(errors) == 1:
-            merged = [replace(job, merges=True)] if can_merge else []
-            # Faces that still cross when they are meshed finely do so in Gmsh's other ways too.
-            is_crossed = isinstance(errors[0], CrossingError)
-            jobs = [*merged, jobs[1]] if is_crossed else [*jobs, *merged]
-    raise ValueError(f"Gmsh found no valid mesh: {errors[0]}. {_ADVICE}")
+    first, *others = (replace(job, attempt=(job.attempt + i) % WAYS) for i in range(WAYS))
+    try:
+        return _run(first, folder, path)
+    except MeshingError as error:
+        failure = error
+    if isinstance(failure, CrossingError):
+        # Faces that cross however finely they are meshed need only another mesher of faces.
+        others = others[1:2]
+    if isinstance(job.source, Path) and path.suffix.lower() != ".geo":
+        others = [replace(first, merges=True), *others, replace(others[-1], merges=True)]
+    for other in others:
+        with suppress(MeshingError):
+            return _run(other, folder, path)
+    raise ValueError(f"Gmsh found no valid mesh: {failure}. {_ADVICE}")
 
 
 def _run(job: Job, folder: Path, path: Path) -> Result:
@@ -172,8 +173,10 @@ def _run(job: Job, folder: Path, path: Path) -> Result:
         raise ImportError(f"Gmsh is installed, but cannot be loaded. {last}")
     if status == 0 and path.suffix.lower() == ".geo":
         raise ValueError("it ends Gmsh before the mesh is taken: remove its Exit command")
+    if status == -signal.SIGPROF:
+        raise MeshingError(f"it got stuck while {doing}")
     crash = f"Gmsh crashed while {doing or 'starting'}, with status {status}. {last}".rstrip(". ")
-    raise (MeshingError if doing.startswith(("meshing", "curving")) else ValueError)(crash)
+    raise (ValueError if doing in ("", messages.READING) else MeshingError)(crash)
 
 
 def _step(folder: Path) -> str:

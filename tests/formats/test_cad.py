@@ -168,3 +168,54 @@ def test_bad_files_are_refused_by_name(tmp_path, name, text, cause):
     (tmp_path / name).write_text(text)
     with pytest.raises(ValueError, match=rf"{name}: .*{cause}"):
         read_mesh(tmp_path / name)
+
+
+def test_a_name_with_a_slash_a_part_number_and_another_code_page(gmsh, tmp_path):
+    gmsh.model.occ.addBox(0, 0, 0, 1, 1, 1)
+    gmsh.model.occ.addBox(1, 0, 0, 1, 2, 1)
+    gmsh.model.occ.synchronize()
+    gmsh.write(str(path := tmp_path / "pair.step"))
+    text = path.read_text().replace("FACE(''", r"FACE('\PE\\S\P\S\Q \X4\0001F525\X0\'", 1)
+    for part, name in ((1, "Pipe 1/2 in"), (2, "10023")):
+        text = re.sub(rf"'Open CASCADE STEP translator [\d.]+ \d+\.{part}'", f"'{name}'", text)
+    path.write_text(text)
+    domain = read_mesh(path)
+    assert domain.cell_groups == {"Pipe 1/2 in": [1], "10023": [2]}
+    assert list(domain.facet_groups) == ["аб 🔥"]
+
+
+def test_an_empty_physical_group_selects_nothing(tmp_path):
+    text = """Box(1) = {0, 0, 0, 1, 2, 3}; Physical Surface("cold") = {1};
+        Physical Surface("hot") = Surface In BoundingBox{0, 0, 3, 1, 2, 3};
+        Physical Surface(4) = {}; // Physical Surface(5) = {};\n"""
+    with pytest.warns(UserWarning, match=r"groups \['hot', 4\] are empty"):
+        domain = read_mesh(script(tmp_path, OCC + text))
+    assert domain.facet_groups == {"cold": [1]}
+    assert np.unique(domain.facet_tags.values).tolist() == [1, 2, 3, 5, 6, 7]
+
+
+def test_a_size_field_follows_its_curves_through_the_join(tmp_path):
+    text = """Rectangle(1) = {0, 0, 0, 1, 1}; Rectangle(2) = {1, 0, 0, 1, 1};
+        Field[1] = Distance; Field[1].CurvesList = {2, 8}; Field[1].Sampling = 100;
+        Field[2] = MathEval; Field[2].F = "0.02 + F1"; Background Field = 2;\n"""
+    x = read_mesh(script(tmp_path, OCC + text)).mesh.geometry.x
+    assert np.isclose(x[:, 0], 1).sum() > 40
+
+
+def test_a_wide_script_finds_what_it_includes(tmp_path):
+    (tmp_path / "sizes.geo").write_text("width = 3;\n")
+    (tmp_path / "parts").mkdir()
+    text = f'// A plate\n{OCC}Include "../sizes.geo";\nRectangle(1) = {{0, 0, 0, width, 1}};'
+    (path := tmp_path / "parts" / "a.geo").write_text(text, encoding="utf-16", newline="\r")
+    assert read_mesh(path).volume() == pytest.approx(3)
+
+
+def test_surface_formats_and_absurd_sizes_are_told_what_to_do(tmp_path):
+    for name in ("part.IGS", "part.stl"):
+        (tmp_path / name).write_text("solid part\nendsolid part\n")
+        with pytest.raises(ValueError, match=r"Export the solids .* as STEP"):
+            read_mesh(tmp_path / name)
+    with pytest.raises(
+        ValueError, match=r"7\.8e\+13 cells, .* 2,000,000\. Give a size above 0\.36"
+    ):
+        read_mesh(SINK, size=1e-3)

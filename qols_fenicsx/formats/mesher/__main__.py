@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import signal
 import sys
 import threading
 from dataclasses import replace
@@ -13,7 +14,16 @@ import numpy as np
 from qols_fenicsx.formats.mesher import modes
 from qols_fenicsx.formats.mesher.cells import Cells
 from qols_fenicsx.formats.mesher.meshing import Mesher
-from qols_fenicsx.formats.mesher.messages import JOB, RESULT, STEP, Job, Result, receive, send
+from qols_fenicsx.formats.mesher.messages import (
+    JOB,
+    READING,
+    RESULT,
+    STEP,
+    Job,
+    Result,
+    receive,
+    send,
+)
 from qols_fenicsx.formats.mesher.model import Model
 from qols_fenicsx.formats.records import Elements, MeshFile
 
@@ -25,10 +35,15 @@ _ROUND_OFF = 1e-11
 
 def run(job: Job, folder: Path) -> Result:
     """Mesh the model."""
-    progress = (folder / STEP).write_text
+
+    def progress(step: str, seconds: float | None) -> None:
+        """Tell of a step. If it takes more than so many CPU seconds, a signal ends the process."""
+        (folder / STEP).write_text(step)
+        signal.setitimer(signal.ITIMER_PROF, seconds or 0)
+
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     gmsh.option.setNumber("General.Terminal", 0)
-    progress("reading the model")
+    progress(READING, None)
     model = Model.open(job, folder)
     stated = int(gmsh.option.getNumber("Mesh.ElementOrder"))
     job = replace(job, order=job.order or (stated if stated > 1 else _DEFAULT_ORDERS[model.dim]))

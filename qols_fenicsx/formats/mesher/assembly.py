@@ -17,6 +17,8 @@ _TINY = 1e-3
 _COINCIDENT = 1e-5
 # Two entities may be the same if their centres and widths agree to this share of the width.
 _ALIKE = 0.2
+# OpenCASCADE takes points that are nearer than this for one.
+_TOUCHING = 1e-7
 _MOST_WARNINGS = 5
 _FIELD_LISTS = {1: "CurvesList", 2: "SurfacesList", 3: "VolumesList"}
 
@@ -111,12 +113,7 @@ def gap_warnings(dim: int, labels: list[Label]) -> Iterator[str]:
     parts, reach = gmsh.model.occ.getEntities(dim), _TINY * diagonal()
     if len(parts) < 2:
         return
-    keys = {
-        tag: repr(label.names[-1]) if label.names else str(label.number)
-        for label in labels
-        if label.dim == dim
-        for tag in label.tags
-    }
+    keys = {tag: label.number for label in labels if label.dim == dim for tag in label.tags}
     faces = {tag: set(map(int, gmsh.model.getAdjacencies(dim, tag)[1])) for _, tag in parts}
     boxes = {f: gmsh.model.getBoundingBox(dim - 1, f) for own in faces.values() for f in own}
     stacks = {tag: np.array([boxes[face] for face in sorted(own)]) for tag, own in faces.items()}
@@ -135,7 +132,7 @@ def gap_warnings(dim: int, labels: list[Label]) -> Iterator[str]:
             _distance((dim - 1, sorted(faces[a])[rows[i]]), (dim - 1, sorted(faces[b])[columns[i]]))
             for i in order
         ]
-        if near and 1e-4 * reach * _TINY < min(near)[0] < reach:
+        if near and _TOUCHING < min(near)[0] < reach:
             gaps.append((*min(near), a, b))
     for gap, point, a, b in sorted(gaps)[:_MOST_WARNINGS]:
         yield (

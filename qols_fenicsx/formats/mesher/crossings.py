@@ -44,7 +44,8 @@ def _meeting_boxes(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The pairs from two sets of simplices whose bounding boxes meet, as two rows."""
     depth = max(len(first), len(second)).bit_length()
     (order_a, tree_a), (order_b, tree_b) = _box_tree(first, depth), _box_tree(second, depth)
-    a = b = np.zeros(1, dtype=np.int64)
+    a: np.ndarray = np.zeros(1, dtype=np.int64)
+    b = a
     for boxes_a, boxes_b in zip(tree_a, tree_b, strict=True):
         a, b = (2 * a[:, None] + [0, 0, 1, 1]).ravel(), (2 * b[:, None] + [0, 1, 0, 1]).ravel()
         for axis in range(3):

@@ -17,6 +17,8 @@ from qols_fenicsx.formats.mesher.triangulation import Triangulation
 
 # How often the faces are meshed again where they cross, and the model where cells fold.
 _FACE_ROUNDS, _FOLD_ROUNDS = 10, 3
+# How often Gmsh may fail on a face. Each time it halves the segments of the rim so often.
+_FACE_FAILURES, _HALVINGS = 3, 4
 # Each round asks for this share of the size that was too large.
 _SHRINK = 0.6
 # Drawing back is harmless if it moves no more than this share of the volume.
@@ -24,15 +26,14 @@ _HARMLESS = 1e-5
 # No round follows one with this many facets more than twice those of the first.
 _MORE_FACETS = 12_000
 
-# Gmsh's algorithms for faces and for solids, on each attempt.
-_WAYS: tuple[dict[str, int], ...] = (
-    {},
-    {},
-    {"Algorithm": 1, "Algorithm3D": 10},
-    {"Algorithm": 5, "Algorithm3D": 4, "MeshSizeExtendFromBoundary": 1},
+# For each of the `WAYS`: Gmsh's algorithms, and whether to use Netgen's optimiser, which may crash.
+_WAYS: tuple[tuple[dict[str, int], bool], ...] = (
+    ({}, True),
+    ({}, False),
+    ({"Algorithm": 1, "Algorithm3D": 10}, True),
+    ({"Algorithm": 5, "Algorithm3D": 4, "MeshSizeExtendFromBoundary": 1}, False),
 )
-# The attempts that use Netgen's optimiser, which may crash, and the most cells that it is given.
-_OPTIMISING, _MOST_OPTIMISED = (0, 2), 200_000
+_MOST_OPTIMISED = 200_000
 
 
 class Mesher:
@@ -42,16 +43,18 @@ class Mesher:
         requests: Where the cells must be smaller. What proves to be necessary is added.
     """
 
-    def __init__(self, model: Model, job: Job, progress: Callable[[str], object]):
+    def __init__(self, model: Model, job: Job, progress: Callable[[str, float | None], None]):
         assert job.order
         self.dim, self.order, self.progress = model.dim, job.order, progress
         self.keeps_mesh = model.is_meshed and not len(job.requests)
-        self.optimises = job.attempt in _OPTIMISING
+        algorithms, self.optimises = _WAYS[job.attempt]
         self.faces = faces_of_parts(self.dim)
         self.numbers = {tag: x.number for x in model.labels if x.dim < self.dim for tag in x.tags}
         self.sizes, self.requests = Sizes(self.dim, job.size), Requests(job.requests)
-        set_options(ElementOrder=1, SecondOrderIncomplete=0, HighOrderOptimize=0)
-        set_options(**_WAYS[job.attempt])
+        set_options(
+            ElementOrder=1, SecondOrderIncomplete=0, HighOrderOptimize=0, MaxRetries=_HALVINGS
+        )
+        set_options(**algorithms)
 
     def run(self) -> Cells:
         """Make valid cells, or raise a MeshingError."""
@@ -78,12 +81,16 @@ class Mesher:
     def _straight(self) -> Triangulation:
         self._mesh_faces()
         if self.dim == 3:
-            self.progress("meshing the solids")
+            self.progress("meshing the solids", self._patience())
             if fault := _generate(3):
                 raise MeshingError(self._located(*fault))
-            if self.optimises and self._is_worth_optimising():
+            count = gmsh.option.getNumber("Mesh.NbTetrahedra")
+            is_curved = self.order > 1 and not all(is_straight(2, face) for face in self.faces)
+            if self.optimises and is_curved and count <= _MOST_OPTIMISED:
+                self.progress("improving the cells", 10 + 3e-3 * count)
                 # This removes the flat tetrahedra along a surface, which are the first to fold.
                 gmsh.model.mesh.optimize("Netgen")
+        self.progress("checking the cells", None)
         mesh = self._triangulation(self.dim)
         corners = mesh.points[mesh.cells]
         is_flat = np.abs(mesh.determinants()) <= 1e-12 * _longest(corners) ** self.dim
@@ -91,14 +98,17 @@ class Mesher:
             raise MeshingError(f"a cell near {place(corners[is_flat][0].mean(axis=0))} is flat")
         return mesh
 
-    def _is_worth_optimising(self) -> bool:
-        is_curved = self.order > 1 and not all(is_straight(2, face) for face in self.faces)
-        return is_curved and gmsh.option.getNumber("Mesh.NbTetrahedra") <= _MOST_OPTIMISED
+    def _patience(self) -> float | None:
+        """CPU seconds after which Gmsh is taken to be stuck: many times what it should need."""
+        if self.sizes.is_scripted:
+            return None
+        cells = self.sizes.count() + 10 * len(self.requests.rows)
+        return 60 + len(self.faces) / 2 + 1e-3 * cells
 
     def _mesh_faces(self) -> None:
-        most = np.inf
+        most, failures = np.inf, 0
         for _ in range(_FACE_ROUNDS):
-            self.progress("meshing the faces")
+            self.progress("meshing the faces", self._patience())
             gmsh.model.mesh.clear()
             self.sizes.apply(self.requests)
             fault = _generate(2)
@@ -110,6 +120,7 @@ class Mesher:
             if fault:
                 error = MeshingError(self._located(*fault))
                 rims = [c for face in fault[1] for c in gmsh.model.getAdjacencies(*face)[1]]
+                failures += 1
                 culprits, dim = segments[np.isin(segments.tags, rims)], 1
             else:
                 culprits, dim = facets[crossing_facets(mesh)], 2
@@ -120,7 +131,7 @@ class Mesher:
                 error = CrossingError(f"the faces {faces[:6]} cross or coincide near {where}")
             bent = [tag for tag in np.unique(culprits.tags) if not is_straight(dim, tag)]
             corners = mesh.points[culprits.vertices[np.isin(culprits.tags, bent)]]
-            if not len(corners) or len(facets.tags) > most:
+            if not len(corners) or len(facets.tags) > most or failures == _FACE_FAILURES:
                 break
             self.requests += _finer(corners)
         raise error
@@ -142,7 +153,7 @@ class Mesher:
 
     def _curved(self, straight: Triangulation) -> tuple[Cells, np.ndarray]:
         """Valid cells on Gmsh's present mesh, and which of them had to be drawn back."""
-        self.progress(f"curving {len(straight.cells):,} cells")
+        self.progress(f"curving {len(straight.cells):,} cells", None)
         if self.dim == 2:
             _check_plane(straight.points[np.unique(straight.cells)])
         straight.orient()

@@ -12,6 +12,8 @@ from qols_fenicsx.formats.records import MeshFile
 from qols_fenicsx.formats.step import Legend
 
 JOB, RESULT, STEP, PAINTED = "job", "result", "step.txt", "painted.step"
+# The first step, which goes the same way on every attempt, and the number of those.
+READING, WAYS = "reading the model", 4
 
 
 class MeshingError(ValueError):

@@ -71,9 +71,11 @@ class Sizes:
             for name in ("MeshSizeMin", "MeshSizeMax", "MeshSizeFromCurvature", "MinCircleNodes")
         )
         at_points = gmsh.model.mesh.getSizes(gmsh.model.getEntities(0))
-        is_scripted = at_points.any() or len(gmsh.model.mesh.field.list()) or turn
+        self.is_scripted = bool(at_points.any() or len(gmsh.model.mesh.field.list()) or turn)
         self.most = size or (most if most < 1e22 else max(diagonal() / _PER_DIAGONAL, least))
         self._dim, self._least = dim, min(least, self.most)
+        # The size at which one cell would hold the model.
+        self._unit = (_PER_CUBE[dim] * _measure(dim)) ** (1 / dim)
         self._rules: dict[tuple[int, int], tuple[float, float, float]] = {}
         set_options(
             MeshSizeMax=self.most,
@@ -82,7 +84,7 @@ class Sizes:
             MeshSizeFromCurvature=max(turn, _PER_TURN),
             MinCircleNodes=max(circle, _PER_CIRCLE[dim] + 1),
         )
-        if is_scripted:
+        if self.is_scripted:
             if not least and not len(gmsh.model.mesh.field.list()):
                 # Without a least size, the curvature at the tip of a cone asks for endless cells.
                 self._least = min([self.most / 200, *at_points[at_points > 0]])
@@ -92,17 +94,17 @@ class Sizes:
         if dim == 3:
             self._rules = _rules()
 
+    def count(self) -> float:
+        """About how many cells of the largest size fill the model."""
+        return min(self._unit / self.most, 1e100) ** self._dim
+
     def check(self) -> None:
         """Raise if the largest size asks for too many cells."""
-        dim, size = self._dim, self.most
-        if _PER_CUBE[dim] ** (1 / dim) * diagonal() < size * _MOST_CELLS ** (1 / dim):
-            return
-        least = (_PER_CUBE[dim] * _measure(dim) / _MOST_CELLS) ** (1 / dim)
-        if size < least:
-            count = _MOST_CELLS * min(least / size, 1e30) ** dim
+        if self.count() > _MOST_CELLS:
+            least = 1.06 * self._unit / _MOST_CELLS ** (1 / self._dim)
             raise ValueError(
-                f"a size of {size:g} would need about {count:.1e} cells, but the limit is "
-                f"{_MOST_CELLS:,}. Give a size above {1.06 * least:.2g}, in the model's units "
+                f"a size of {self.most:g} would need about {self.count():.1e} cells, but the limit "
+                f"is {_MOST_CELLS:,}. Give a size above {least:.2g}, in the model's units "
                 "(millimetres for STEP), and refine with `refined` or `adapt`"
             )
 
