@@ -106,7 +106,7 @@ def test_a_thin_curved_wall(shape):
     assert domain.volume() == pytest.approx(4 * pi / 3 * (50**3 - 48**3), rel=3e-4)
 
 
-@pytest.mark.parametrize(("dim", "order"), [(2, 4), (3, 3)])
+@pytest.mark.parametrize(("dim", "order"), [(2, 4), (3, 3), (3, 5)])
 def test_the_gradient_of_the_bounds(dim, order):
     random, determinant = np.random.default_rng(0), modes.Determinant(dim, order)
     maps, step = random.normal(size=(2, 3, len(modes.lattice(dim, order)), dim))

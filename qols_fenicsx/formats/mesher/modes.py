@@ -6,7 +6,7 @@ There is one coefficient for each row of a `lattice`, and the first are the vert
 """
 
 from functools import cache
-from itertools import combinations
+from itertools import combinations, product
 from math import comb, factorial
 
 import numpy as np
@@ -94,7 +94,8 @@ class Determinant:
 
     def __init__(self, dim: int, order: int):
         degree = max(dim * (order - 1), 1)
-        powers = lattice(dim, degree)
+        every = product(range(degree + 1), repeat=dim + 1)
+        powers = np.array([power for power in every if sum(power) == degree])
         places, factorials = powers / degree, np.array([factorial(k) for k in range(degree + 1)])
         values = factorial(degree) * np.prod(places[:, None] ** powers / factorials[powers], axis=2)
         self._to_bernstein = np.eye(len(powers) + 1)
