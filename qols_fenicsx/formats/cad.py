@@ -23,6 +23,10 @@ from qols_fenicsx.formats.mesher import messages
 from qols_fenicsx.formats.mesher.messages import WAYS, CrossingError, Job, MeshingError, Result
 from qols_fenicsx.formats.records import contents, decoded
 
+# Importing the package would start MPI, which fails in the child of a process of `mpiexec`.
+_PROGRAM = f"""import runpy, sys
+sys.modules["mpi4py"] = None
+runpy.run_module("{__package__}.mesher", run_name="__main__")"""
 # A terminal is told of the progress after this many seconds, and then this often.
 _QUIET, _INTERVAL = 1.0, 0.25
 _ADVICE = (
@@ -151,7 +155,7 @@ def _meshed(job: Job, folder: Path, path: Path) -> Result:
 def _run(job: Job, folder: Path, path: Path) -> Result:
     messages.send(folder / messages.JOB, job)
     (folder / messages.RESULT).unlink(missing_ok=True)
-    command = [sys.executable, "-P", "-m", f"{__package__}.mesher", str(folder)]
+    command = [sys.executable, "-P", "-c", _PROGRAM, str(folder)]
     roots = [*map(str, sys.path), str(Path(__file__).parents[2])]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(roots)}
     # The mesher ends when its standard input closes.
