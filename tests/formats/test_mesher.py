@@ -143,6 +143,15 @@ def test_meshing_again_keeps_the_numbers_and_the_requests_without_the_file(shape
         model_of(third).remesh([[0, 0, 0]], [0.0])
 
 
+def test_a_script_is_meshed_again_from_its_first_text(tmp_path):
+    (path := tmp_path / "disc.geo").write_text(OCC + "Disk(1) = {0, 0, 3, 2};\n")
+    model = model_of(read_mesh(path))
+    path.write_text("Bocks;\n")
+    domain = model.remesh([[2, 0]], 0.01)
+    assert domain.volume() == pytest.approx(4 * pi, rel=1e-6)
+    assert np.ptp(cell_points(domain.mesh), axis=1).max(axis=1).min() < 0.015
+
+
 def test_a_chip_just_above_its_plate(shape):
     path = shape("Box(1) = {0, 0, 0, 40, 40, 4}; Box(2) = {15, 15, 4.001, 10, 10, 2};")
     with pytest.warns(UserWarning, match=r"parts 1 and 2 are apart by 0\.001 near \(.5, .5, 4\)"):

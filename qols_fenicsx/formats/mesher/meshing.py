@@ -50,7 +50,12 @@ class Mesher:
         algorithms, self.optimises = _WAYS[job.attempt]
         self.faces = faces_of_parts(self.dim)
         self.numbers = {tag: x.number for x in model.labels if x.dim < self.dim for tag in x.tags}
-        self.sizes, self.requests = Sizes(self.dim, job.size), Requests(job.requests)
+        size = job.size
+        if model.is_meshed and not self.keeps_mesh:
+            # The new mesh is to be no coarser than the script's own.
+            own = Triangulation.from_gmsh(self.dim)
+            size = float(_longest(own.points[own.cells]).max()) / 2
+        self.sizes, self.requests = Sizes(self.dim, size), Requests(job.requests, self.dim)
         set_options(
             ElementOrder=1, SecondOrderIncomplete=0, HighOrderOptimize=0, MaxRetries=_HALVINGS
         )

@@ -52,6 +52,7 @@ def _script(path: Path, keeps_mesh: bool) -> Model:
     is_meshed, warnings = keeps_mesh and len(gmsh.model.mesh.getElementTypes(dim)) > 0, []
     if not is_meshed:
         gmsh.model.mesh.clear()
+        _check_faces_have_shapes()
         warnings = assembly.overlap_warnings(assembly.join(dim, groups))
     labels = labelled(dim, groups)
     warnings += [*script_warnings(dim, groups, labels), *assembly.gap_warnings(dim, labels)]
@@ -59,6 +60,17 @@ def _script(path: Path, keeps_mesh: bool) -> Model:
     if faces != list(gmsh.model.mesh.getPeriodic(dim - 1, faces)):
         warnings.append(PERIODIC)
     return Model(dim, labels, warnings, path, is_meshed)
+
+
+def _check_faces_have_shapes() -> None:
+    try:
+        for face in gmsh.model.getEntities(2):
+            gmsh.model.getBoundingBox(*face)
+    except Exception:  # Gmsh has no other way to tell that a face was nothing but its triangles.
+        raise ValueError(
+            "it merges triangles that cannot be meshed again. End the script with `Mesh 3;`, "
+            "and give no size"
+        ) from None
 
 
 def _shape(path: Path, job: Job, folder: Path) -> Model:

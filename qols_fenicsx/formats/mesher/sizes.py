@@ -39,24 +39,25 @@ def diagonal(dim: int = -1, tag: int = -1) -> float:
 class Requests:
     """Largest sizes near some points. At a distance d, a size s has become √(s² + (growth d)²)."""
 
-    def __init__(self, rows: np.ndarray):
-        """Take rows of three coordinates and a size."""
-        self.rows = rows
+    def __init__(self, rows: np.ndarray, dim: int):
+        """Take rows of three coordinates and a size. In 2D, z does not count."""
+        self.rows, self._dim, self._growth_in_z = rows, dim, _GROWTH * (dim == 3)
         self._centre = rows[:, :3].mean(axis=0) if len(rows) else np.zeros(3)
-        points = _GROWTH * (rows[:, :3] - self._centre)
+        points = np.array([_GROWTH, _GROWTH, self._growth_in_z]) * (rows[:, :3] - self._centre)
         self._planes = np.vstack([-2 * points.T, rows[:, 3] ** 2 + np.sum(points**2, axis=1)])
         self._least, self._place = rows[:, 3].min(initial=np.inf), np.ones(4)
         self._shift = self._centre.tolist()
 
     def __add__(self, rows: np.ndarray) -> "Requests":
-        return Requests(np.concatenate([self.rows, rows]))
+        return Requests(np.concatenate([self.rows, rows]), self._dim)
 
     def limited(self, size: float, x: float, y: float, z: float) -> float:
         """A size at a point, made smaller if that is asked for."""
         if size <= self._least:
             return size
         a, b, c = self._shift
-        self._place[:3] = x, y, z = _GROWTH * (x - a), _GROWTH * (y - b), _GROWTH * (z - c)
+        x, y, z = _GROWTH * (x - a), _GROWTH * (y - b), self._growth_in_z * (z - c)
+        self._place[:3] = x, y, z
         squares = self._place.dot(self._planes)
         square = squares.item(squares.argmin()) + x * x + y * y + z * z
         return min(size, max(square, self._least**2) ** 0.5)
@@ -124,8 +125,12 @@ def _measure(dim: int) -> float:
     """The volume or area of the parts. Gmsh's built-in kernel knows only their bounding boxes."""
     if parts := gmsh.model.occ.getEntities(dim):
         return sum(abs(gmsh.model.occ.getMass(*part)) for part in parts)
-    boxes = np.array([gmsh.model.getBoundingBox(*part) for part in gmsh.model.getEntities(dim)])
-    return float(np.prod((boxes[:, 3:] - boxes[:, :3])[:, :dim], axis=1).sum())
+    measure = 0.0
+    for part in gmsh.model.getEntities(dim):
+        # A solid within triangles from a mesh file has no box of its own.
+        boxes = [gmsh.model.getBoundingBox(dim - 1, t) for t in gmsh.model.getAdjacencies(*part)[1]]
+        measure += np.prod(np.ptp(np.reshape(boxes, (-1, 3)), axis=0)[:dim]) if boxes else 0
+    return measure
 
 
 def _rules() -> dict[tuple[int, int], tuple[float, float, float]]:
