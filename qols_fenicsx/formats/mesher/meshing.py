@@ -21,8 +21,9 @@ _FACE_ROUNDS, _FOLD_ROUNDS = 10, 3
 _FACE_FAILURES, _HALVINGS = 3, 4
 # Each round asks for this share of the size that was too large.
 _SHRINK = 0.6
-# Drawing back is harmless if it moves no more than this share of the volume.
-_HARMLESS = 1e-5
+# Drawing back is harmless if it moves no more than this share of the volume. Beyond so many
+# cells the share grows with them, as does the cost of another round.
+_HARMLESS, _CHEAP = 1e-5, 2000
 # No round follows one with this many facets more than twice those of the first.
 _MORE_FACETS = 12_000
 
@@ -77,7 +78,7 @@ class Mesher:
                 break
             cells, folded = self._curved(straight)
             tried.append((_loss(cells), cells, self.requests))
-            if tried[-1][0] <= _HARMLESS:
+            if tried[-1][0] <= _HARMLESS * max(1, len(straight.cells) / _CHEAP):
                 break
             self.requests += _requests_at_folds(cells, folded)
         _, cells, self.requests = min(tried, key=lambda entry: entry[0])
