@@ -11,7 +11,7 @@ from qols_fenicsx.certificates.bounds import JUMPS, Bound, bound
 from qols_fenicsx.certificates.conforming import has_jumps
 from qols_fenicsx.certificates.intervals import enclose
 from qols_fenicsx.certificates.probing import UNSEEN, unseen
-from qols_fenicsx.certificates.results import Certificate, Quantity, blended, shares, with_shape
+from qols_fenicsx.certificates.results import Certificate, Quantity, blended, with_shape
 from qols_fenicsx.certificates.richer import Richer
 from qols_fenicsx.certificates.shape_derivative import State, geometric_change, shape_derivative
 from qols_fenicsx.domains.domain import gap_of, labelled_of
@@ -101,7 +101,7 @@ class Assessment:
 
     def _estimate(self) -> Certificate:
         problem, richer, labelled = self.problem, self._richer, labelled_of(self.problem.domain)
-        indicators = shares(labelled, richer.error, richer.squares)
+        indicators = richer.indicators
         if hasattr(problem, "held") and has_jumps(Frames(labelled), problem.held):
             return Certificate(np.inf, richer.norm, indicators, JUMPS, False)
         if (missed := unseen(problem, self.fields["u"])) is not None:
@@ -152,7 +152,8 @@ class Assessment:
 
         given, certificate = read(self.fields), self.certificate
         reason, jumps = found or str(certificate.reason), certificate.error == np.inf
-        quantity = self._richer.quantity(given, read(self._richer.fields), reason, jumps)
+        weight = (functional := goal.functional(problem, self.origin)) and functional.weight
+        quantity = self._richer.quantity(given, read(self._richer.fields), weight, reason, jumps)
         # A goal converges although Dirichlet data jump, but not while a source is missed.
         if certificate.resolved or jumps:
             return quantity

@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
+from qols_fenicsx.certificates.probing import quadrature_errors
 from qols_fenicsx.certificates.results import Quantity, shares
 from qols_fenicsx.domains.domain import labelled_of
 from qols_fenicsx.forms.compiling import compile_form
@@ -16,7 +17,7 @@ from qols_fenicsx.least_squares.functional import terms_of
 from qols_fenicsx.mesh.labelled import diameters
 from qols_fenicsx.parallel import largest, total
 from qols_fenicsx.problems.elliptic import EllipticProblem
-from qols_fenicsx.problems.problem import Problem, functional_of
+from qols_fenicsx.problems.problem import Problem, functional_of, named_data
 from qols_fenicsx.solving.operators import Experience, Operators
 from qols_fenicsx.solving.record import Level
 from qols_fenicsx.solving.settings import Settings
@@ -38,6 +39,7 @@ class Richer:
         squares: The energy of the difference on each owned cell.
         norm: The energy norm of the given solution.
         error: The estimate of its energy error.
+        indicators: The local parts of that.
     """
 
     def __init__(self, problem: Problem, settings: Settings, fields: Fields, level: Level):
@@ -53,30 +55,55 @@ class Richer:
         u, comm = fields["u"], self._labelled.comm
         self.squares = _energies(problem, settings, self.fields["u"] - u)
         self.norm = float(np.sqrt(total(comm, _energies(problem, settings, u))))
-        self.error = _MARGIN * float(np.sqrt(total(comm, self.squares) / (1 - self._left**2)))
+        self._gap = _MARGIN * float(np.sqrt(total(comm, self.squares) / (1 - self._left**2)))
+        self._degree, data = settings.degree, (datum for _, datum in named_data(problem))
+        self._quadrature = quadrature_errors(self._labelled, data, self._degree)
+        self.error = self._gap + self.norm * total(comm, self._quadrature)
+        local = self._spread(self._gap, self.squares) + self.norm * self._quadrature
+        self.indicators = shares(self._labelled, self.error, local)
 
-    def quantity(self, given: Reading, richer: Reading, reason: str, jumps: bool) -> Quantity:
+    def _spread(self, error: float, weights: np.ndarray) -> np.ndarray:
+        """An error's parts, in these proportions."""
+        return error * weights / (total(self._labelled.comm, weights) or 1)
+
+    def quantity(
+        self, given: Reading, richer: Reading, weight: Expr | None, reason: str, jumps: bool
+    ) -> Quantity:
         """A goal's richer value, with a bar that is meant to reach the given value's truth too.
 
         Two readings can agree by chance. So the bar also counts how they differ near a point,
         and the product of the two relative energy errors, which cannot cancel. Where Dirichlet data
         jump, no mesh lowers the energy error, but a goal feels it in proportion to the cells' size.
+        Data that jump inside cells, and a `weight` that does, add their quadrature errors.
         """
-        comm, factor = self._labelled.comm, 1 + 1 / (1 - self._left)
-        around = np.abs(richer.nearby - given.nearby).max(axis=1)
-        near = max(largest(comm, around), 0)
-        squares, error = self.squares, self.error
+        labelled, comm = self._labelled, self._labelled.comm
+        squares, error, sizes = self.squares, self._gap, diameters(labelled.mesh)
         if jumps:
-            sizes = diameters(self._labelled.mesh)
             squares = squares * sizes / largest(comm, sizes)
             error *= float(np.sqrt(total(comm, squares) / (total(comm, self.squares) or 1)))
         relative = min(error / self.norm, 1) if self.norm else 0
-        far = factor * abs(richer.value - given.value)
-        far += richer.scale * (self._left * relative**2 + 1e-12)
-        local = squares / (total(comm, squares) or 1) * far
-        # What a point's own cells miss is no more the fault of the others than its estimate is.
-        local[given.cells] += around * min(1, near / (far or 1)) / 10
-        return Quantity(richer.value, far + near, shares(self._labelled, far + near, local), reason)
+        product = richer.scale * (self._left * relative**2 + 1e-12)
+        change = (1 + 1 / (1 - self._left)) * abs(richer.value - given.value)
+        around = richer.nearby - given.nearby
+        near = max(largest(comm, np.abs(around)), 0)
+        quadrature = self._quadrature
+        if weight is not None:
+            quadrature = quadrature + quadrature_errors(labelled, [weight], self._degree)
+        bar = product + change + near + richer.scale * total(comm, quadrature)
+
+        local = self._spread(product, squares) + richer.scale * quadrature
+        if given.distances is None:
+            local += self._spread(change, squares)
+        else:
+            # Only what varies over a point's cells is their own fault. The rest is pollution,
+            # which each cell causes by its error times that of Green's function there.
+            own, reach = np.ptp(around, axis=1), given.distances + sizes
+            green = (sizes / reach) ** self._degree * sizes ** (labelled.dim / 2)
+            green /= reach ** (labelled.dim - 1)
+            share = min(max(largest(comm, own), 0) / (change + near or 1), 1)
+            local += self._spread((1 - share) * (change + near), np.sqrt(squares) * green)
+            local[given.cells] += share * own / 10
+        return Quantity(richer.value, bar, shares(labelled, bar, local), reason)
 
 
 def _energies(problem: Any, settings: Settings, u: Expr) -> np.ndarray:

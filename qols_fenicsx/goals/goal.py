@@ -33,12 +33,14 @@ class Reading(NamedTuple):
         scale: What that would be if nothing cancelled.
         cells: The owned cells in which a pointwise goal lies.
         nearby: The field's values all over those cells.
+        distances: Those of all owned cells' centres from the point.
     """
 
     value: float
     scale: float
     cells: np.ndarray = np.empty(0, dtype=int)
     nearby: np.ndarray = np.empty((0, 1))
+    distances: np.ndarray | None = None
 
 
 class Goal(ABC):

@@ -44,4 +44,6 @@ class Point(Goal):
         points = np.ascontiguousarray(nodes(labelled.dim, 4)[:, 1:])
         nearby = evaluate(labelled.mesh, function, points, cells.astype(np.int32))
         value, scale = float(values[self.component]), float(np.linalg.norm(values))
-        return Reading(value, scale, cells, np.moveaxis(nearby, (0, 1), (-2, -1))[self.component])
+        nearby = np.moveaxis(nearby, (0, 1), (-2, -1))[self.component]
+        distances = np.linalg.norm(corners.mean(axis=1) - self.x[: labelled.dim], axis=1)
+        return Reading(value, scale, cells, nearby, distances)
