@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from qols_fenicsx.adaptivity.judging import Target, Verdict
 from qols_fenicsx.adaptivity.marking import Estimate
-from qols_fenicsx.certificates.bounds import bound
+from qols_fenicsx.certificates.bounds import UNBALANCED, bound
 from qols_fenicsx.problems.elliptic import EllipticProblem
 from qols_fenicsx.solution import Solution
 from qols_fenicsx.solving.record import Level
@@ -85,6 +85,8 @@ class Stopping:
     def _obstacle(self, solution: Solution, verdict: Verdict, estimate: Estimate) -> str | None:
         """Why refining further is pointless or unsafe, if it is."""
         dofs, stuck, free = solution.dofs, estimate.stuck, estimate.free
+        if verdict.flaw == UNBALANCED:
+            return f"{verdict.flaw}."
         if verdict.is_hopeless and verdict.allowed >= 0:
             return f"{verdict.flaw}. A goal, such as a value at a point, can still converge."
         enough = verdict.allowed**2 if verdict.allowed >= 0 else math.inf

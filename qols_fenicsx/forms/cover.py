@@ -130,7 +130,7 @@ class _Cut(Points):
     ):
         self._dim = dim = rule.points.shape[1] - 1
         rule, (rows, is_own) = _repeated(rule, pieces), _slots(pieces.owners, pieces.rough > 0)
-        samples = lattice(dim) @ shrunk(pieces.corners, pieces.insets)[rows]
+        samples = lattice(dim) @ shrunk(pieces.corners, pieces.blurs)[rows]
         samples = np.where(is_own[..., None, None], samples, rule.points[:, None, :1])
         samples = samples.reshape(len(rows), rows.shape[1] * len(lattice(dim)), dim + 1)
         points = np.concatenate([rule.points, samples], axis=1)

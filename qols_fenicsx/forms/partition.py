@@ -5,7 +5,7 @@ exhausts a curve as Archimedes did the parabola.
 """
 
 from collections.abc import Iterable
-from itertools import chain
+from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +19,7 @@ from qols_fenicsx.parallel import anywhere, gathered, total
 _ALLOWANCE = {1: 4_000, 2: 6_000, 3: 8_000}
 # A piece is not split once it can spoil less than this share of what all could at first.
 _NEGLIGIBLE = 1e-9
-_MOST_ROUNDS, _MOST_PASSES = 48, 16
+_MOST_ROUNDS, _ROUNDS_IN_A_PASS = 300, 48
 # A point touches a simplex within this barycentric distance, and is a corner within that.
 _TOUCHING, _SAME = 1e-3, 1e-6
 
@@ -32,8 +32,8 @@ class Pieces(NamedTuple):
         corners: The barycentric coordinates there of its vertices.
         sizes: Its share of the entity's reference simplex.
         rough: The share of it, along its boundary, in which the data may not be smooth.
-        insets: The distance from that boundary of a lattice which shows their roughness.
-        misfits: That roughness, relative to the data's size.
+        blurs: The distance, in its barycentric coordinates, that rounding can span.
+        misfits: How rough the data are, relative to the data's size.
         is_near: Whether a level set may cross it between the samples.
     """
 
@@ -41,7 +41,7 @@ class Pieces(NamedTuple):
     corners: np.ndarray
     sizes: np.ndarray
     rough: np.ndarray
-    insets: np.ndarray
+    blurs: np.ndarray
     misfits: np.ndarray
     is_near: np.ndarray
 
@@ -83,19 +83,18 @@ class _Cutter:
     def __init__(self, detector: Detector, splits: np.ndarray):
         self._detector, self._splits, self._comm = detector, splits, detector.comm
         self._left = _ALLOWANCE[detector.dim] + total(self._comm, len(splits))
-        self._crossings = [detector.vertices[:0, 0]]
+        self._crossings, self._rounds = [detector.vertices[:0, 0]], iter(range(_MOST_ROUNDS))
 
     def cut(self, owners: np.ndarray) -> Pieces:
         """The pieces of these entities, and of those into which their jumps reach."""
         pieces, known = self._subdivided(owners), 0
         negligible = _NEGLIGIBLE * total(self._comm, self._stakes(pieces))
-        for _ in range(_MOST_PASSES):
+        while True:
             pieces = self._resolved(pieces, negligible)
             points = np.concatenate(gathered(self._comm, np.concatenate(self._crossings)))
             if len(points) == known:
-                break
+                return pieces
             pieces, known = self._reached(pieces, points[np.lexsort(points.T)]), len(points)
-        return pieces
 
     def _examined(self, owners: np.ndarray, corners: np.ndarray, sizes: np.ndarray) -> Pieces:
         return Pieces(owners, corners, sizes, *self._detector.examine(owners, corners))
@@ -112,11 +111,10 @@ class _Cutter:
 
     def _resolved(self, pieces: Pieces, negligible: float) -> Pieces:
         """Split the pieces that can spoil the most, again and again."""
-        for _ in range(_MOST_ROUNDS):
+        for _ in islice(self._rounds, _ROUNDS_IN_A_PASS):
             stakes = self._stakes(pieces)
             chosen = stakes > max(negligible, total(self._comm, stakes) / max(self._left, 1))
-            own = pieces.take(chosen)
-            chosen[chosen] = self._detector.blurs(own.owners, own.corners) < 0.01
+            chosen &= pieces.blurs < 0.01
             if not (count := total(self._comm, chosen)):
                 break
             self._left -= count
@@ -162,7 +160,7 @@ class _Cutter:
         others = np.setdiff1d(np.arange(len(self._splits)), pieces.owners)
         touched = others[np.unique(_touching(detector.vertices[others], tree)[0])]
         pieces = Pieces.joined([pieces, self._subdivided(touched)])
-        insets = detector.blurs(pieces.owners, pieces.corners) + pieces.rough
+        insets = pieces.blurs + pieces.rough
         smooth = np.flatnonzero(insets < _TOUCHING / 10)
         owners, corners = pieces.owners[smooth], pieces.corners[smooth]
         rows, near = _touching(corners @ detector.vertices[owners], tree)

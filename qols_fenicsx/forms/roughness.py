@@ -164,7 +164,7 @@ class Detector:
         """What the samples show on simplices, as the last four attributes of `Pieces`."""
         blurs = self.blurs(owners, corners)
         values = self._on_lattice(owners, corners, blurs)
-        found, insets = self._roughness(values, blurs), blurs.copy()
+        found = self._roughness(values, blurs)
         rows = np.flatnonzero(found.any(axis=0))
         found[:, rows] *= ~self._is_singular(owners[rows], corners[rows], values[:, rows])
         rough, rows, smooth = np.zeros(len(owners)), np.flatnonzero(found.any(axis=0)), 0.0
@@ -174,10 +174,9 @@ class Detector:
             rough[rows], depths = 1 - smooth, np.maximum(inset, blurs[rows])
             inner = self._on_lattice(owners[rows], corners[rows], depths)
             is_seen = (found[:, rows] * self._roughness(inner, blurs[rows])).any(axis=0)
-            insets[rows[is_seen]] = depths[is_seen]
             rows, smooth = rows[~is_seen], (1 - (self.dim + 1) * inset) ** self.dim
         rough[rows] = 1 - smooth
-        return rough, insets, found.max(axis=0), self._is_near(values)
+        return rough, blurs, found.max(axis=0), self._is_near(values)
 
     def tips(self, owners: np.ndarray, corners: np.ndarray, near: np.ndarray) -> np.ndarray:
         """For each simplex, a point where it is rough near a given one; or zeros if there is none.

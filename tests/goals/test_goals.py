@@ -41,6 +41,16 @@ def test_a_goal_converges_at_twice_the_rate_of_the_energy():
     assert rate(solution.history, [level.error for level in solution.history], 300) > 1.85
 
 
+@pytest.mark.parallel
+def test_a_point_is_refined_for_where_its_error_comes_from():
+    problem = qols.EllipticProblem(qols.Domain(box(2, 3)), source=1.0, dirichlet=0.0)
+    (x, y), k = (0.4, 0.33), np.pi * np.arange(1, 40, 2)
+    waves = 4 / k**3 * np.sin(k * x) * np.cosh(k * (y - 0.5)) / np.cosh(k / 2)
+    solution = qols.adapt(problem, goal=goals.point((x, y)), accuracy=1e-3, degree=1)
+    assert len(solution.history) <= 11
+    assert all(holds(level, x * (1 - x) / 2 - waves.sum()) for level in solution.history)
+
+
 def test_nafems_t4():
     goal = goals.point((0.6, 0.2))
     solution = qols.adapt(examples.nafems_t4(), goal=goal, accuracy=1e-6)
