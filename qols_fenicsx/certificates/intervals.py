@@ -142,19 +142,20 @@ def _rounding(primal: Residual, dual: Residual, of_data: float, is_flux: bool) -
     energy = primal.energy
 
     def sizes(at: Points, where: np.ndarray) -> np.ndarray:
-        squares = [energy.density(at, where, residual.u) for residual in (primal, dual)]
-        weight = np.abs(dual.given(at, where))
-        if is_flux and not at.on_sides:
-            weight = weight + 2 * np.abs(dot(dual.flux(at), at.gradient(dual.u)))
+        density = np.abs(dual.given(at, where))
         if is_flux:
-            weight = weight + 2 * np.abs(energy.absorbing(at, where)) * at.value(dual.u) ** 2
-        return np.abs(np.column_stack([at.mean(density) for density in (*squares, weight)]))
+            density = density + 2 * np.abs(energy.absorbing(at, where)) * at.value(dual.u) ** 2
+        if is_flux and not at.on_sides:
+            density = density + 2 * np.abs(dot(dual.flux(at), at.gradient(dual.u)))
+        return at.mean(density)
 
-    rows = energy.cells(sizes) + energy.by_cell(energy.sides(sizes))
-    heights = np.column_stack([np.abs(residual.u).max(axis=1) for residual in (dual, primal)])
+    outflow = 0.0
+    if of_data:
+        outflow = total(energy.comm, np.r_[energy.cells(sizes), energy.sides(sizes)])
     # Each cell rounds its nodal values on its own, so these errors add as random ones do.
-    inside = norm(energy, energy.steepest * np.sum(heights * np.sqrt(rows[:, :2]), axis=1))
-    return of_data * total(energy.comm, rows[:, 2]) + ROUND_OFF / 10 * inside
+    pairs = (primal.u, dual.u), (dual.u, primal.u)
+    products = sum(np.abs(first).max(axis=1) * np.ptp(second, axis=1) for first, second in pairs)
+    return of_data * outflow + ROUND_OFF / 10 * norm(energy, energy.steepest**2 * products)
 
 
 def _effect(dual: Residual, tail: np.ndarray, height: np.ndarray) -> np.ndarray:

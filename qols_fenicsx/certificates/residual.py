@@ -172,7 +172,7 @@ class Energy:
         """The same for the rows that a function makes."""
         return self.joined(self.cells.checked(reduce), self.sides.checked(reduce))
 
-    def density(self, at: Points, where: np.ndarray, u: np.ndarray) -> np.ndarray:
+    def _density(self, at: Points, where: np.ndarray, u: np.ndarray) -> np.ndarray:
         """The density of the energy of piecewise polynomials."""
         density = np.zeros((len(where), 1))
         if at.on_sides or self.problem.reaction is not None:
@@ -181,7 +181,7 @@ class Energy:
 
     def squares(self, u: np.ndarray) -> Checked:
         """Its integral over each cell and that cell's sides."""
-        found = self.integrals(lambda at, where: at.mean(self.density(at, where, u)))
+        found = self.integrals(lambda at, where: at.mean(self._density(at, where, u)))
         return found._replace(value=np.abs(found.value))
 
 

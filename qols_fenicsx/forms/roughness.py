@@ -155,8 +155,8 @@ class Detector:
                 is_found = found[self._is_level_set].any(axis=0) | self._is_near(values)
                 doubtful = np.flatnonzero(found.any(axis=0) & ~is_found)
                 simplices = owners[chunk[doubtful // count]], inside[doubtful % count]
-                shown = values[found[:, doubtful].argmax(axis=0), doubtful]
-                is_found[doubtful] = self._is_broken(*simplices, shown)
+                shown = values[:, doubtful], found[:, doubtful]
+                is_found[doubtful] = self._is_broken(*simplices, *shown)
                 is_rough[chunk] = is_found.reshape(-1, count).any(axis=1)
         return is_rough
 
@@ -274,18 +274,27 @@ class Detector:
             found[i, where] = (rest[where] > _ROUGH * lower) * lower / size[where]
         return found
 
-    def _is_broken(self, owners: np.ndarray, corners: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def _is_broken(
+        self, owners: np.ndarray, corners: np.ndarray, values: np.ndarray, found: np.ndarray
+    ) -> np.ndarray:
         """Whether a misfit comes from a jump or a kink, and not from smooth data that are steep.
 
-        A plane crosses an edge, and an island one of the lines from the worst sample to a corner.
+        Those cross a line from the worst sample to a corner, with differences of the misfit's size.
         """
+        width, is_broken = self.dim + 1, np.zeros(len(owners), dtype=bool)
         if not anywhere(self.comm, len(owners) > 0):
-            return np.zeros(0, dtype=bool)
-        worst = lattice(self.dim)[misfits(values, self.dim).argmax(axis=1), None] @ corners
-        lines = edges(self.dim + 1)
-        ends = np.concatenate([corners, worst], axis=1)[:, lines].reshape(-1, 2, self.dim + 1)
-        numbers, _ = self.breaks(Segments(owners.repeat(len(lines)), ends, np.zeros(len(ends))))
-        return (numbers >= 0).reshape(-1, len(lines)).any(axis=1)
+            return is_broken
+        which, rows = found.argmax(axis=0), np.arange(len(owners))
+        shown = values[which, rows]
+        rest = misfits(shown, self.dim, _LATTICE[self.dim][2])
+        worst = lattice(self.dim)[rest.argmax(axis=1), None] @ corners
+        ends = np.stack(np.broadcast_arrays(worst, corners), axis=2).reshape(-1, 2, width)
+        lines = Segments(owners.repeat(width), ends, np.zeros(len(ends)))
+        first = self._differences(*lines, 1 + lines.margins).max(axis=(0, 2))
+        least = rest.max(axis=1) / np.maximum(self._scales[which], np.abs(shown).max(axis=1)) / 20
+        chosen = np.flatnonzero(first > least.repeat(width))
+        is_broken[chosen[self.breaks(lines.take(chosen))[0] >= 0] // width] = True
+        return is_broken
 
     def _is_near(self, values: np.ndarray) -> np.ndarray:
         """Whether a level set that is not zero at the samples bends enough to be so between."""
