@@ -17,6 +17,8 @@ from qols_fenicsx.parallel import anywhere, gathered, total
 
 # By dimension: so many splits are allowed, and one more for each cell or side.
 _ALLOWANCE = {1: 4_000, 2: 6_000, 3: 8_000}
+# So many more are allowed while the pieces can spoil this share of the whole, as a long table's do.
+_RESERVE, _POOR = {1: 36_000, 2: 36_000, 3: 0}, 1e-5
 # A piece is not split once it can spoil less than this share of what all could at first.
 _NEGLIGIBLE = 1e-9
 _MOST_ROUNDS, _ROUNDS_IN_A_PASS = 300, 48
@@ -83,6 +85,7 @@ class _Cutter:
     def __init__(self, detector: Detector, splits: np.ndarray):
         self._detector, self._splits, self._comm = detector, splits, detector.comm
         self._left = _ALLOWANCE[detector.dim] + total(self._comm, len(splits))
+        self._poor = _POOR * total(self._comm, detector.measures)
         self._crossings, self._rounds = [detector.vertices[:0, 0]], iter(range(_MOST_ROUNDS))
 
     def cut(self, owners: np.ndarray) -> Pieces:
@@ -113,7 +116,9 @@ class _Cutter:
         """Split the pieces that can spoil the most, again and again."""
         for _ in islice(self._rounds, _ROUNDS_IN_A_PASS):
             stakes = self._stakes(pieces)
-            chosen = stakes > max(negligible, total(self._comm, stakes) / max(self._left, 1))
+            whole = total(self._comm, stakes)
+            left = self._left + (whole > self._poor) * _RESERVE[self._detector.dim]
+            chosen = stakes > max(negligible, whole / max(left, 1))
             chosen &= pieces.blurs < 0.01
             if not (count := total(self._comm, chosen)):
                 break
