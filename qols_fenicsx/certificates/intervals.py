@@ -32,8 +32,9 @@ from qols_fenicsx.problems.elliptic import EllipticProblem, floating_pieces
 
 _SHARED = "the energy does not bound a flux through facets that touch other Dirichlet facets"
 _ADRIFT = "the solver misses the reaction or Robin term that fixes the level of u"
-# Two rules that agree to this share of the terms' sizes have resolved the data.
-_CONVERGED = 1e-10
+# Two rules that agree to this share of a cell's terms have resolved its data. At a singularity
+# they never do, however small the cell is.
+_CONVERGED = 1e-6
 
 
 def enclose(
@@ -71,7 +72,8 @@ def enclose(
     missed, adjoint_bound = _product(energy, sizes, theta, is_symmetric)
     certain = [s.certain for s in sizes]
     doubt = missed - _product(energy, certain, theta, is_symmetric)[0]
-    doubt += max(quadrature - _CONVERGED * scale, 0)
+    is_open = np.abs(doubts) > _CONVERGED * terms.value[:, 1]
+    doubt += min(quadrature, 2 * CAUTION * total(energy.comm, np.abs(doubts[is_open])))
     tail = remainder(energy, near)
     beside, reach = _effect(dual, tail, near.height), response(energy, theta, tail, near.height)
     boundary = total(energy.comm, beside) + adjoint_bound * reach

@@ -214,7 +214,10 @@ class Detector:
         return numbers, is_grazed
 
     def crossings(self, segments: Segments, numbers: np.ndarray) -> np.ndarray:
-        """The share of each segment at which the switch with this number breaks."""
+        """The share of each segment at which the switch with this number breaks.
+
+        The search ends early in a steep layer, so that a cut beside one keeps its distance.
+        """
         owners, ends, margins = segments
         rows, places, low, width = (
             np.arange(len(owners)),
@@ -222,13 +225,15 @@ class Detector:
             margins,
             1 - 2 * margins,
         )
+        least = np.zeros(len(rows))
         while anywhere(self.comm, len(rows) > 0):
             found = self._differences(owners[rows], ends[rows], low, width)
             found = found[numbers[rows], np.arange(len(rows))]
-            is_seen = found.max(axis=1) > _NOISE / 10
+            is_seen = found.max(axis=1) > np.maximum(least, _NOISE / 10)
             low, width = low + width * found.argmax(axis=1) / 32, width / 8
             places[rows[is_seen]] = (low + width / 2)[is_seen]
             is_open = is_seen & (width > margins[rows] / (8 * _MARGIN))
+            least = _BROKEN * found.max(axis=1)[is_open]
             rows, low, width = rows[is_open], low[is_open], width[is_open]
         return places
 

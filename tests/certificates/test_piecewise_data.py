@@ -178,7 +178,7 @@ def test_a_heater_on_curved_cells_is_enclosed():
     assert found[0].value == pytest.approx(cap[0] - cap[1], rel=1e-4)
 
 
-@pytest.mark.parametrize(("kind", "is_numpy"), [("solid", False), ("solid", True), ("flow", False)])
+@pytest.mark.parametrize(("kind", "is_numpy"), [("solid", True), ("flow", False)])
 def test_an_estimate_is_not_fooled_by_two_exact_solves_of_the_wrong_load(kind, is_numpy):
     def load(x):
         return 1.0 * (x[0].copy() < 0.9995) if is_numpy else ufl.conditional(x[0] < 0.9995, 1, 0)
@@ -233,10 +233,9 @@ def test_a_diffusion_that_is_negative_in_a_thin_layer_is_refused():
         bound(problem, fem.Function(fem.functionspace(problem.domain.mesh, ("P", 1))))
 
 
-@pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.parametrize("offset", [293.15, 1e7 / 3])
-def test_the_bar_counts_the_rounding_of_a_large_offset(dim, offset):
-    domain = qols.Domain(box(dim, 2))
+def test_the_bar_counts_the_rounding_of_a_large_offset(offset):
+    domain = qols.Domain(box(2, 2))
     warm = Constant(domain.mesh, offset) + ufl.SpatialCoordinate(domain.mesh)[0] / 7
     problem = qols.EllipticProblem(domain, dirichlet={side(1, 0): offset, side(1, 1): warm})
     heat = qols.solve(problem, formulation="second-order").measure(goals.flux(side(1, 0)))

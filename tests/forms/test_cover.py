@@ -58,7 +58,7 @@ def test_a_conditional_finds_a_ball_of_any_size(dim, radius, most):
 @pytest.mark.parametrize("step", [lambda t: (1 + ufl.tanh(t)) / 2, lambda t: 1 / (1 + ufl.exp(-t))])
 def test_a_steep_sigmoid_beside_a_facet_is_seen(step):
     value, error = integrated(2, 2, lambda x: step(1e4 * (x[0] - 0.5001)))
-    assert abs(value - 0.4999) <= error < 1e-2
+    assert abs(value - 0.4999) <= error < 1e-4
 
 
 @pytest.mark.parametrize("dim", [2, 3])
