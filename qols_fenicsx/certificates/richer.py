@@ -101,7 +101,9 @@ class Richer:
             green = (sizes / reach) ** self._degree * sizes ** (labelled.dim / 2)
             green /= reach ** (labelled.dim - 1)
             share = min(max(largest(comm, own), 0) / (change + near or 1), 1)
-            local += self._spread((1 - share) * (change + near), np.sqrt(squares) * green)
+            # That function has the corners' singularities too, so the energy keeps half the say.
+            for weights in np.sqrt(squares) * green, squares:
+                local += self._spread((1 - share) * (change + near) / 2, weights)
             local[given.cells] += share * own / 10
         return Quantity(richer.value, bar, shares(labelled, bar, local), reason)
 

@@ -9,7 +9,7 @@ from qols_fenicsx.forms.frames import Frames
 from qols_fenicsx.forms.partition import Pieces, partition
 from qols_fenicsx.forms.points import Datum, Points, Rule, gauss, is_varying
 from qols_fenicsx.forms.roughness import Detector, lattice, misfits, shrunk
-from qols_fenicsx.forms.switches import switches
+from qols_fenicsx.forms.switches import poles, switches
 from qols_fenicsx.parallel import summed, total
 
 # From some points and the positions of their entities to a row for each entity.
@@ -17,6 +17,8 @@ type Reduction = Callable[[Points, np.ndarray], np.ndarray]
 
 # How many times the difference between two rules counts as the error of the denser one.
 CAUTION = 2.0
+# Rules that end on a singularity converge slowly, so their difference counts so many times more.
+_SINGULAR = 6.0
 # By dimension: about how many samples data that vary get, however coarse the mesh is.
 _PROBES = {1: 4_000, 2: 50_000, 3: 200_000}
 # Into how many parts the denser rules cut each edge.
@@ -82,15 +84,17 @@ class Cover:
             present = np.flatnonzero(summed(comm, np.bincount(codes[chosen], minlength=64)))
             return [(int(code), np.flatnonzero(chosen & (codes == code))) for code in present]
 
-        self.is_cut = np.zeros(len(entities), dtype=bool)
+        self.is_cut, self._factors = np.zeros(len(entities), dtype=bool), np.ones(len(entities))
         self._groups: list[tuple[np.ndarray, list[Points]]] = []
         if found := switches(data):
-            detector = Detector(frames, dim, entities, found)
+            detector = Detector(frames, dim, entities, found, poles(data))
             starts = np.array(_STARTS[dim])
             splits = starts[np.searchsorted(starts[:-1] ** dim * len(lattice(dim)), wanted / 2)]
             if (pieces := partition(detector, splits)) is not None:
                 counts = np.bincount(pieces.owners, minlength=len(entities))
                 self.is_cut = counts > 0
+                is_singular = detector.is_singular(pieces.owners, pieces.corners)
+                self._factors[pieces.owners[is_singular]] = _SINGULAR
                 # Entities with about as many pieces share their arrays.
                 for _, where in kinds(2 * np.frexp(counts)[1] + is_bent, self.is_cut):
                     own = pieces.take(np.isin(pieces.owners, where))
@@ -113,7 +117,8 @@ class Cover:
             *sparse, value = (reduce(at, where) for at in points)
             upper = reduce(_Upper(points[-1]), where) if isinstance(points[-1], _Cut) else value
             columns.append((value, value - (sparse or [value])[0], np.abs(upper - value)))
-        return Checked(*map(self._joined, zip(*columns, strict=True)))
+        value, difference, rough = map(self._joined, zip(*columns, strict=True))
+        return Checked(value, (difference.T * self._factors).T, rough)
 
     def _joined(self, parts: list[np.ndarray] | tuple[np.ndarray, ...]) -> np.ndarray:
         joined = np.empty((len(self.entities), *parts[0].shape[1:]))

@@ -97,6 +97,7 @@ class Detector:
         dim: The dimension of the entities.
         entities: The cells or sides.
         switches: Those of the data.
+        poles: Their parts that may be unbounded. Where one is, no maximum bounds an error.
 
     Attributes:
         vertices: The entities' vertices, as (entity, vertex, coordinate).
@@ -104,9 +105,17 @@ class Detector:
         blur: For each, the barycentric distance that the rounding of coordinates can span.
     """
 
-    def __init__(self, frames: Frames, dim: int, entities: np.ndarray, switches: Sequence[Switch]):
+    def __init__(
+        self,
+        frames: Frames,
+        dim: int,
+        entities: np.ndarray,
+        switches: Sequence[Switch],
+        poles: Sequence[Switch],
+    ):
         self.comm, self.dim = frames.labelled.comm, dim
-        self._frames, self._entities, self._switches = frames, entities, switches
+        self._frames, self._entities = frames, entities
+        self._switches, self._poles = switches, poles
         centres = Points(frames, gauss(dim, 1), entities)
         self.vertices = frames.vertices[:, centres.cells[:, None], centres.places].transpose(
             1, 2, 0
@@ -166,7 +175,7 @@ class Detector:
         values = self._on_lattice(owners, corners, blurs)
         found = self._roughness(values, blurs)
         rows = np.flatnonzero(found.any(axis=0))
-        found[:, rows] *= ~self._is_singular(owners[rows], corners[rows], values[:, rows])
+        found[:, rows] *= ~self.is_singular(owners[rows], corners[rows])
         rough, rows, smooth = np.zeros(len(owners)), np.flatnonzero(found.any(axis=0)), 0.0
         for inset in _INSETS:
             if not anywhere(self.comm, len(rows) > 0):
@@ -237,11 +246,14 @@ class Detector:
             rows, low, width = rows[is_open], low[is_open], width[is_open]
         return places
 
-    def _values(self, owners: np.ndarray, points: np.ndarray) -> np.ndarray:
+    def _values(
+        self, owners: np.ndarray, points: np.ndarray, others: Sequence[Switch] = ()
+    ) -> np.ndarray:
         """The switches as (switch, owner, point), at shared points or at each one's own."""
         at = Points(self._frames, Rule(points, np.zeros(points.shape[:-1])), self._entities[owners])
-        values = np.zeros((len(self._switches), len(owners), points.shape[-2]))
-        for rows, switch in zip(values, self._switches, strict=True):
+        wanted = others or self._switches
+        values = np.zeros((len(wanted), len(owners), points.shape[-2]))
+        for rows, switch in zip(values, wanted, strict=True):
             if switch.sides is None:
                 rows[:] = at.interpreted(switch.value)
             else:
@@ -312,12 +324,15 @@ class Detector:
         is_near[is_near] = is_bent & (1e-6 * bend < gap[is_near]) & (gap[is_near] < bend)
         return is_near.any(axis=0)
 
-    def _is_singular(self, owners: np.ndarray, corners: np.ndarray, last: np.ndarray) -> np.ndarray:
-        """Whether a switch grows without bound towards a simplex's boundary, as no jump does."""
-        is_opaque = ~self._is_level_set[:, None]
-        if not is_opaque.any():
-            return is_opaque
+    def is_singular(self, owners: np.ndarray, corners: np.ndarray) -> np.ndarray:
+        """Whether data grow without bound towards a simplex's boundary, as no jump does."""
+        if not self._poles:
+            return np.zeros(len(owners), dtype=bool)
         blurs = self.blurs(owners, corners)
-        inner = [self._on_lattice(owners, corners, blurs**power / 20) for power in (0.2, 0.6)]
-        first, second, third = (np.abs(values).max(axis=2) for values in (*inner, last))
-        return is_opaque & (first > 0) & (second > 1.1 * first) & (third > 1.1 * second)
+        first, second, third = (
+            np.abs(
+                self._values(owners, lattice(self.dim) @ shrunk(corners, insets), self._poles)
+            ).max(axis=2)
+            for insets in (blurs**0.2 / 20, blurs**0.6 / 20, blurs)
+        )
+        return np.any((first > 0) & (second > 1.1 * first) & (third > 1.1 * second), axis=0)

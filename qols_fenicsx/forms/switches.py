@@ -1,6 +1,6 @@
 """The parts of data that can make them jump or kink inside a cell."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -33,26 +33,44 @@ class Switch(NamedTuple):
 
 def switches(data: Iterable[Datum]) -> list[Switch]:
     """Those of conditionals, absolute values, extrema, sigmoids and callables for NumPy."""
+    kinds = (c.Condition, c.Abs, c.MinValue, c.MaxValue, c.Tanh, c.Erf, c.Atan, c.Atan2, c.Exp)
+    return _found(data, _of, (*kinds, Sampled))
+
+
+def poles(data: Iterable[Datum]) -> list[Switch]:
+    """The parts of data that may be unbounded: powers, quotients, logarithms and callables."""
+    kinds = c.Power, c.Division, c.Ln, Sampled
+
+    def itself(node: Expr) -> Iterator[tuple[Expr, bool]]:
+        *_, last = node, *node.ufl_operands
+        is_bounded = isinstance(node, c.Power) and isinstance(last, c.RealValue) and float(last) > 0
+        is_multiple = isinstance(node, c.Division) and not varies(last)
+        if isinstance(node, kinds) and not is_bounded and not is_multiple:
+            yield node, False
+
+    return _found(data, itself, kinds)
+
+
+def _found(
+    data: Iterable[Datum],
+    of: Callable[[Expr], Iterator[tuple[Expr, bool]]],
+    kinds: tuple[type, ...],
+) -> list[Switch]:
+    """What a function makes of the nodes of those data that have one of these kinds."""
     found: list[Switch] = []
     for datum in data:
-        if isinstance(datum, BoundaryField):
-            found += [Switch(*s, part.sides) for part in datum.parts for s in _in(part.value)]
-        elif datum is not None:
-            found += [Switch(*s, None) for s in _in(datum)]
+        parts = datum.parts if isinstance(datum, BoundaryField) else [(None, datum, False)]
+        for sides, expression, _ in parts if datum is not None else ():
+            if any(isinstance(node, kinds) for node in unique_pre_traversal(expression)):
+                distinct = dict.fromkeys(
+                    (scalar, is_level_set)
+                    for node in unique_pre_traversal(expand_derivatives(expression))
+                    for value, is_level_set in of(node)
+                    if varies(value)
+                    for scalar in _scalars(value)
+                )
+                found += [Switch(*switch, sides) for switch in distinct]
     return found
-
-
-def _in(expression: Expr) -> dict[tuple[Expr, bool], None]:
-    kinds = (c.Condition, c.Abs, c.MinValue, c.MaxValue, c.Tanh, c.Erf, c.Atan, c.Atan2, c.Exp)
-    if not any(isinstance(n, (*kinds, Sampled)) for n in unique_pre_traversal(expression)):
-        return {}
-    return {
-        (scalar, is_level_set): None
-        for node in unique_pre_traversal(expand_derivatives(expression))
-        for value, is_level_set in _of(node)
-        if varies(value)
-        for scalar in _scalars(value)
-    }
 
 
 def _of(node: Expr) -> Iterator[tuple[Expr, bool]]:

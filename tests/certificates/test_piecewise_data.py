@@ -144,6 +144,15 @@ def test_a_table_of_sources_reaches_an_accuracy_with_a_guarantee():
     assert abs(mean.value - exact) <= mean.error <= 1e-7 * exact
 
 
+def test_a_source_that_is_unbounded_at_its_jump_has_no_guarantee():
+    def source(x):
+        return ufl.conditional(x[0] > 0.4137, abs(x[0] - 0.4137) ** -0.9, 0)
+
+    problem = qols.EllipticProblem(qols.Domain(box(2, 4)), source=source, dirichlet=0.0)
+    zero = fem.Function(fem.functionspace(problem.domain.mesh, ("P", 2)))
+    assert "quadrature" in bound(problem, zero).certificate.reason
+
+
 @pytest.mark.parametrize("place", [0.25 + 1e-4, 0.4137])
 def test_the_energy_bound_sees_a_layer_beside_a_facet(place):
     domain = qols.Domain(box(2, 4))
