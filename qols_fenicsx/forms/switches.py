@@ -42,7 +42,7 @@ def poles(data: Iterable[Datum]) -> list[Switch]:
     kinds = c.Power, c.Division, c.Ln, Sampled
 
     def itself(node: Expr) -> Iterator[tuple[Expr, bool]]:
-        *_, last = node, *node.ufl_operands
+        last = node.ufl_operands[-1] if node.ufl_operands else node
         is_bounded = isinstance(node, c.Power) and isinstance(last, c.RealValue) and float(last) > 0
         is_multiple = isinstance(node, c.Division) and not varies(last)
         if isinstance(node, kinds) and not is_bounded and not is_multiple:

@@ -18,6 +18,7 @@ from qols_fenicsx.forms.compiling import Constant
 ROLES = ("source", "neumann", "diffusion", "dirichlet", "weight", "source_flux", "reaction")
 pytestmark = pytest.mark.filterwarnings("ignore:.*max_dofs")
 
+PARALLEL = (2, "source", True), (3, "neumann", False)
 QUIET = {"degree": 2, "progress": False}
 
 
@@ -120,7 +121,7 @@ def check(dim, role, is_numpy, seed, adapts):
 @pytest.mark.parametrize(
     ("dim", "role", "is_numpy"),
     [
-        pytest.param(*case, marks=[pytest.mark.parallel] * (case[1] in ("source", "neumann")))
+        pytest.param(*case, marks=[pytest.mark.parallel] * (case in PARALLEL))
         for case in [*product([2], ROLES, [False, True]), *product([3], ROLES[:4], [False, True])]
     ],
 )
@@ -169,7 +170,6 @@ def test_the_energy_bound_sees_a_layer_beside_a_facet(place):
     assert error <= certificate.error < 3 * error
 
 
-@pytest.mark.parallel
 def test_a_heater_on_curved_cells_is_enclosed():
     domain = shell(2, 0.9, 4)
     x = ufl.SpatialCoordinate(domain.mesh)

@@ -41,7 +41,6 @@ def test_a_goal_converges_at_twice_the_rate_of_the_energy():
     assert rate(solution.history, [level.error for level in solution.history], 300) > 1.85
 
 
-@pytest.mark.parallel
 def test_a_point_is_refined_for_where_its_error_comes_from():
     problem = qols.EllipticProblem(qols.Domain(box(2, 3)), source=1.0, dirichlet=0.0)
     (x, y), k = (0.4, 0.33), np.pi * np.arange(1, 40, 2)
