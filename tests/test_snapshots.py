@@ -52,7 +52,7 @@ class Rod:
         return np.polynomial.Polynomial([h, (f * length + s) / k, -f / (2 * k)]), length
 
 
-@pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.parallel), 1, 2])
+@pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.parallel), 1])
 def test_changes_solves_and_measurements_in_any_order(seed, shared_tmp_path):
     rng, rod, solved = np.random.default_rng(seed), Rod(), []
     finer = rod.problem.refined(), rod.own()

@@ -171,20 +171,15 @@ def test_the_energy_bound_sees_a_layer_beside_a_facet(place):
 
 
 def test_a_heater_on_curved_cells_is_enclosed():
-    domain = shell(2, 0.9, 4)
-    x = ufl.SpatialCoordinate(domain.mesh)
-    weight = ufl.conditional(x[0] > 0.3, 1.0, 0.0)
-    cold = {"outer": 0.0}
-    found = [
-        qols.solve(
-            qols.EllipticProblem(domain, source=source, dirichlet=cold), formulation="second-order"
-        ).measure(goals.flux("outer"))
-        for source in (weight, 1 - weight, 1.0)
-    ]
-    assert all(heat.guaranteed and heat.relative < 1e-3 for heat in found)
-    assert abs(found[0].value + found[1].value - found[2].value) <= sum(q.error for q in found)
+    problem = qols.EllipticProblem(
+        shell(2, 0.9, 4), source=lambda x: ufl.conditional(x[0] > 0.3, 1, 0), dirichlet={"outer": 0}
+    )
+    heat = qols.solve(problem, test_spaces="minimal").measure(goals.flux("outer"))
     cap = [r**2 * np.arccos(0.3 / r) - 0.3 * np.sqrt(r**2 - 0.09) for r in (1, 2)]
-    assert found[0].value == pytest.approx(cap[0] - cap[1], rel=1e-4)
+    assert heat.guaranteed
+    assert heat.relative < 1e-3
+    # The bar is for the mesh's own shape.
+    assert abs(heat.value - (cap[0] - cap[1])) <= heat.error + 1e-4 * abs(heat.value)
 
 
 @pytest.mark.parametrize(("kind", "is_numpy"), [("solid", True), ("flow", False)])

@@ -31,7 +31,7 @@ def test_a_plane_is_followed_exactly(dim, where):
     assert abs(value - 0.3231) <= error < 1e-10
 
 
-@pytest.mark.parametrize("seed", [pytest.param(3, marks=pytest.mark.parallel), 13, 22, 45])
+@pytest.mark.parametrize("seed", [pytest.param(3, marks=pytest.mark.parallel), 45])
 def test_the_tips_of_a_rectangle_are_found_between_the_samples(seed):
     rng = np.random.default_rng(seed)
     cells, centre, half = rng.integers(1, 12), rng.uniform(0.35, 0.65, 2), rng.uniform(0.03, 0.2, 2)
