@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from qols_fenicsx.output.plotting import plot_convergence
     from qols_fenicsx.problems.elasticity import ElasticityProblem
     from qols_fenicsx.problems.elliptic import EllipticProblem
+    from qols_fenicsx.problems.error_control import ErrorControl
     from qols_fenicsx.problems.problem import Problem
     from qols_fenicsx.problems.stokes import StokesProblem
     from qols_fenicsx.solution import Solution, load
@@ -38,6 +39,7 @@ __all__ = [
     "Domain",
     "ElasticityProblem",
     "EllipticProblem",
+    "ErrorControl",
     "H1Norm",
     "HdivNorm",
     "L2Norm",
@@ -75,6 +77,7 @@ _HOMES = {
     "output.plotting": ["plot_convergence"],
     "problems.elasticity": ["ElasticityProblem"],
     "problems.elliptic": ["EllipticProblem"],
+    "problems.error_control": ["ErrorControl"],
     "problems.problem": ["Problem"],
     "problems.stokes": ["StokesProblem"],
     "solution": ["Solution", "load"],

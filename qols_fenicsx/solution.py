@@ -22,7 +22,8 @@ from qols_fenicsx.goals import Goal
 from qols_fenicsx.goals.origin import Origin
 from qols_fenicsx.output import plotting, probing, writing
 from qols_fenicsx.problems.problem import Problem
-from qols_fenicsx.solving.record import Level
+from qols_fenicsx.solving.operators import Operators
+from qols_fenicsx.solving.record import Level, Result
 from qols_fenicsx.solving.settings import Settings
 from qols_fenicsx.storage import checkpoint
 
@@ -51,6 +52,7 @@ class Solution:
     _settings: Settings = field(default_factory=Settings)
     _solved: Problem | None = None
     _origin: Origin | None = None
+    _lent: Operators | None = None
     _domain: Domain | None = None
 
     def __getattr__(self, name: str) -> fem.Function:
@@ -110,7 +112,7 @@ class Solution:
                 "has what was found before; adapt(problem, resume=path, ...) finds it anew."
             )
         origin = self._origin or Origin.of(self._solved)
-        return Assessment(self._solved, self.fields, self.history[-1], self._settings, origin)
+        return Assessment(self._solved, result_of(self), self._settings, origin, self._lent)
 
     @property
     def _solved_domain(self) -> Domain:
@@ -180,6 +182,11 @@ def store(solution: Solution, path: str | PathLike, extra: dict) -> Path:
     domain = solution._solved_domain  # noqa: SLF001
     with hierarchy_of(domain).unmoved():
         return checkpoint.save(path, domain, solution.fields, solution.indicators, history, extra)
+
+
+def result_of(solution: Solution) -> Result:
+    """What a solution was made of."""
+    return Result(solution.fields, solution.indicators, solution.test_meshes, solution.history[-1])
 
 
 def levels_of(records: list[dict]) -> list[Level]:

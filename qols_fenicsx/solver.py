@@ -1,8 +1,10 @@
 """Solving a problem on one mesh."""
 
 from collections.abc import Mapping
+from contextlib import closing
 from typing import Any, Self
 
+from qols_fenicsx.certificates.locking import warn_if_locked
 from qols_fenicsx.domains.domain import hierarchy_of
 from qols_fenicsx.problems.problem import Problem, check_problem, refresh, snapshot
 from qols_fenicsx.solution import Solution
@@ -22,7 +24,7 @@ class Solver:
         self,
         problem: Problem,
         *,
-        degree: int = 2,
+        degree: int | None = None,
         formulation: str | None = None,
         test_meshes: str = "coarsened",
         test_spaces: str = "auto",
@@ -34,6 +36,7 @@ class Solver:
         self._operators: Operators | None = None
         check_problem(problem)
         self.problem = problem
+        degree = problem.error_control().degree if degree is None else degree
         self._settings = Settings(
             degree, formulation, test_meshes, test_spaces, solver, rtol, length_scale, petsc_options
         )
@@ -44,6 +47,7 @@ class Solver:
         self._operators = self._operators or Operators(self.problem, self._settings)
         with hierarchy_of(self.problem.domain).unmoved():
             result = self._operators.solve()
+            warn_if_locked(self.problem, result)
         solved = snapshot(self.problem)
         return Solution(self.problem, *result[:3], [result.level], self._settings, solved)
 
@@ -66,7 +70,7 @@ class Solver:
 def solve(
     problem: Problem,
     *,
-    degree: int = 2,
+    degree: int | None = None,
     formulation: str | None = None,
     test_meshes: str = "coarsened",
     test_spaces: str = "auto",
@@ -79,16 +83,16 @@ def solve(
 
     Args:
         problem: The problem.
-        degree: The polynomial degree of u.
+        degree: The polynomial degree of u. By default it is 2, and for a solid mostly 3.
         formulation: For elliptic problems: "mild" (or "mixed"; the default), "mild-weak" (or
             "mixed-weak"; the default with conditions on interior facets), "second-order" or
             "ultra-weak". For Stokes: "velocity-pressure" (the default) or "vorticity".
         test_meshes: Where the test spaces of boundary residuals live: on the "coarsened" mesh
             with the same boundary facets, or on the "trial" mesh.
         test_spaces: The "paper"'s, or "reduced" to a small global part and local ones. "auto"
-            reduces them in 3D, from a first mesh of over 4,000 triangles, and for flows and solids.
-            The "minimal" ones are the trial space, for the second-order formulation of a
-            symmetric, coercive problem.
+            reduces them in 3D, and from a first mesh of over 4,000 triangles. The "minimal" ones
+            are the trial space, for the second-order formulation of a symmetric, coercive
+            problem. "auto" prefers them for flows and solids.
         solver: "minres", "cg" or "direct".
         rtol: By how much the iterative solvers reduce the preconditioned residual. By default
             that is 1e-8, and on until the algebraic error is small beside the estimator.
@@ -99,14 +103,13 @@ def solve(
     Raises:
         ConvergenceError: If the linear solver fails.
     """
+    refresh(problem)
+    degree = problem.error_control().degree if degree is None else degree
     settings = Settings(
         degree, formulation, test_meshes, test_spaces, solver, rtol, length_scale, petsc_options
     )
-    refresh(problem)
-    operators = Operators(solved := snapshot(problem), settings)
-    try:
-        with hierarchy_of(solved.domain).unmoved():
-            result = operators.solve()
-    finally:
-        operators.release()
+    solved = snapshot(problem)
+    with closing(Operators(solved, settings)) as operators, hierarchy_of(solved.domain).unmoved():
+        result = operators.solve()
+        warn_if_locked(solved, result)
     return Solution(problem, *result[:3], [result.level], settings, solved)

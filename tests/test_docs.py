@@ -63,7 +63,7 @@ def test_the_readme_example_encloses_what_the_readme_prints(monkeypatch, capsys)
     monkeypatch.chdir(ROOT)
     (example,) = examples(README)
     exec(compile(example.replace("accuracy=1e-4", "accuracy=1e-3"), README, "exec"), {})
-    line = r"^(\S+) ± (\S+) \(guaranteed(?:; the mesh's shape may add [\d.]+)?\)$"
+    line = r"^(\S+) ± (\S+) \(guaranteed(?:; the mesh's shape may add \S+)?\)$"
     (value, error), (shown, shown_error) = (
         map(float, re.search(line, text, re.MULTILINE).groups())
         for text in (capsys.readouterr().out, README.read_text(encoding="utf-8"))

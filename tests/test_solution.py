@@ -1,5 +1,7 @@
 """What a solution and its results show, and what a saved one keeps."""
 
+from fractions import Fraction
+
 import numpy as np
 import pytest
 
@@ -25,8 +27,8 @@ def test_a_saved_solution_comes_back_without_its_problem(shared_tmp_path):
 def test_a_printed_interval_holds_the_computed_one():
     rng = np.random.default_rng(0)
     for value, error in 10 ** rng.uniform(-12, 6, (300, 2)) * [[-1, 1]]:
-        centre, bar = map(float, interval(value, error).split(" ± "))
-        assert abs(centre - value) + error <= bar * (1 + 1e-15)
+        centre, bar = map(Fraction, interval(value, error).split(" ± "))
+        assert abs(centre - Fraction(value)) + error <= bar * (1 + 1e-15)
         assert bar < 1.5 * error + 2e-16 * abs(value)
 
 

@@ -7,11 +7,11 @@ from typing import NamedTuple
 from dolfinx import fem
 
 from qols_fenicsx.certificates.bounds import JUMPS, ROUGH
+from qols_fenicsx.certificates.dual_weighted import JOINT
 from qols_fenicsx.certificates.probing import UNSEEN, unseen
 from qols_fenicsx.certificates.results import Certificate, Quantity, blended, shape_of
 from qols_fenicsx.certificates.shape_derivative import ShapeDerivative
 from qols_fenicsx.goals.goal import Goal, check_goal
-from qols_fenicsx.problems.elliptic import EllipticProblem
 from qols_fenicsx.solution import Solution
 from qols_fenicsx.solving.settings import check_positive
 
@@ -65,7 +65,7 @@ class Verdict(NamedTuple):
     @property
     def is_hopeless(self) -> bool:
         """Whether no mesh can mend the flaw."""
-        return self.flaw == JUMPS
+        return self.flaw in (JUMPS, JOINT)
 
     @property
     def wanted(self) -> float:
@@ -111,7 +111,8 @@ class Target:
         verdict = Verdict("estimator", solution.estimator, self._allowed(0), solution.indicators)
         if self.accuracy is None and not verdict.is_small:
             return verdict
-        if self.accuracy is None and not isinstance(solution.problem, EllipticProblem):
+        control = solution.problem.error_control()
+        if self.accuracy is None and control.elliptic is None and control.weak_form is None:
             missed = unseen(solution.problem, solution.u)
             return verdict if missed is None else verdict._replace(indicators=missed, flaw=UNSEEN)
         certificate = solution.certify()

@@ -2,20 +2,22 @@
 
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import closing
 from dataclasses import replace
 from os import PathLike
 from typing import Any
 
-from qols_fenicsx.adaptivity.choosing import chosen_degree, chosen_formulation
 from qols_fenicsx.adaptivity.judging import Target
 from qols_fenicsx.adaptivity.marking import Estimate, Marker
 from qols_fenicsx.adaptivity.progress import Table
 from qols_fenicsx.adaptivity.run import Run
 from qols_fenicsx.adaptivity.shape import ShapeControl
 from qols_fenicsx.adaptivity.stopping import Stopping
+from qols_fenicsx.certificates.locking import warn_if_locked
 from qols_fenicsx.goals import Goal
 from qols_fenicsx.problems.problem import Problem, refresh
-from qols_fenicsx.solution import Solution
+from qols_fenicsx.solution import Solution, result_of
+from qols_fenicsx.solving.operators import minimal_form
 from qols_fenicsx.solving.settings import Settings
 
 
@@ -64,7 +66,7 @@ def adapt(
             the most of the squared estimator that a level aims to remove (0.9).
         callback: Called on all ranks with the solution of each level.
         progress: Whether to print a line for each level.
-        degree: As in `solve`. By default it is 2, or with `accuracy` or `goal` as high as pays.
+        degree: As in `solve`. With `accuracy` or `goal`, the default is as high as pays.
         formulation: As in `solve`. With `accuracy` or `goal`, the default is "second-order"
             where minimal test spaces are stable, and otherwise "mild-weak".
         test_meshes: As in `solve`.
@@ -80,40 +82,46 @@ def adapt(
     """
     refresh(problem)
     target = Target(tol, accuracy, goal)
-    degree = chosen_degree(problem, target) if degree is None else degree
+    control = problem.error_control()
+    if degree is None:
+        degree = (target.is_certified and control.certified_degree) or control.degree
     settings = Settings(
         degree, formulation, test_meshes, test_spaces, solver, rtol, length_scale, petsc_options
     )
     settings = replace(settings, is_certified=target.is_certified)
-    settings = replace(settings, formulation=formulation or chosen_formulation(problem, settings))
+    if target.is_certified and formulation is None and minimal_form(problem, settings) is None:
+        settings = replace(settings, formulation=control.certified_formulation)
     stopping, marker = Stopping(target, max_dofs), Marker(marking, theta, degree)
     run, table = Run(problem, settings, goal), Table()
     shape = ShapeControl(degree, may_remesh=target.is_certified)
-    if resume is not None:
-        marker.state = run.resume(resume)
-    while True:
-        solution = run.solve()
+    with closing(run):
+        if resume is not None:
+            marker.state = run.resume(resume)
+        while True:
+            solution = run.solve()
 
-        verdict = target.judge(solution)
-        estimate = Estimate.of(solution.domain, verdict.indicators)
-        run.clock(solution)
-        if progress and solution.domain.mesh.comm.rank == 0:
-            print(table.row(solution.history), flush=True)
-        if checkpoint is not None:
-            run.save(solution, checkpoint, marker.state)
-        if callback is not None:
-            callback(solution)
-        if stopping.room(solution) > 1 and (sizes := shape.size_field(verdict)):
-            shape.obstacle = run.remesh(solution, sizes)
-            if shape.obstacle is None:
-                stopping, marker = Stopping(target, max_dofs), Marker(marking, theta, degree)
-                continue
-        ending = stopping(solution, verdict, estimate)
-        shape.warn(solution.domain, verdict, is_last=ending is not None)
-        if ending:
-            if ending.warning:
-                warnings.warn(ending.warning, RuntimeWarning, stacklevel=2)
-            return ending.solution
+            verdict = target.judge(solution)
+            estimate = Estimate.of(solution.domain, verdict.indicators)
+            run.clock(solution)
+            if progress and solution.domain.mesh.comm.rank == 0:
+                print(table.row(solution.history), flush=True)
+            if checkpoint is not None:
+                run.save(solution, checkpoint, marker.state)
+            if callback is not None:
+                callback(solution)
+            if stopping.room(solution) > 1 and (sizes := shape.size_field(verdict)):
+                shape.obstacle = run.remesh(solution, sizes)
+                if shape.obstacle is None:
+                    stopping, marker = Stopping(target, max_dofs), Marker(marking, theta, degree)
+                    continue
+            ending = stopping(solution, verdict, estimate)
+            shape.warn(solution.domain, verdict, is_last=ending is not None)
+            if ending:
+                if ending.warning:
+                    warnings.warn(ending.warning, RuntimeWarning, stacklevel=2)
+                elif verdict.size is None:
+                    warn_if_locked(ending.solution.problem, result_of(ending.solution))
+                return ending.solution
 
-        depth = marker(estimate, verdict.wanted, stopping.room(solution))
-        run.refine(solution, depth)
+            depth = marker(estimate, verdict.wanted, stopping.room(solution))
+            run.refine(solution, depth)

@@ -38,6 +38,7 @@ class Run:
     def __init__(self, problem: Problem, settings: Settings, goal: Goal | None):
         self._problem, self._settings, self._experience = problem, settings, Experience()
         self._goal, self._origin = goal, Origin.of(problem)
+        self._operators: Operators | None = None
         self._last: Solution | None = None
         self._history: list[Level] = []
         self._size_fields: list[SizeField] = []
@@ -50,10 +51,14 @@ class Run:
             return self._solve(snapshot(self._problem))
 
     def _solve(self, solved: Problem) -> Solution:
-        last, operators = self._last, Operators(solved, self._settings, self._experience)
+        self.close()
+        self._operators = operators = Operators(solved, self._settings, self._experience)
+        last = self._last
         try:
             # An adjoint takes the algebraic error out of a goal, but an estimate does not.
-            if last is None or (self._goal and not last.measure(self._goal).guaranteed):
+            if last is None or (
+                self._goal and last.test_dofs and not last.measure(self._goal).guaranteed
+            ):
                 result = operators.solve(self._guess)
             else:
                 expected = 0.6 * last.estimator
@@ -63,13 +68,16 @@ class Run:
         except ConvergenceError as error:
             error.solution = last
             raise
-        finally:
-            operators.release()
         history = [*self._history, dataclasses.replace(result.level, level=len(self._history))]
         self._last = Solution(
-            self._problem, *result[:3], history, self._settings, solved, self._origin
+            self._problem, *result[:3], history, self._settings, solved, self._origin, operators
         )
         return self._last
+
+    def close(self) -> None:
+        """Free the operators of the present level, which its solution may use until then."""
+        if self._operators is not None:
+            self._operators.close()
 
     def clock(self, solution: Solution) -> None:
         """Record the time that this level has taken."""
@@ -78,6 +86,7 @@ class Run:
 
     def refine(self, solution: Solution, depth: np.ndarray) -> None:
         """Move to the mesh that is bisected so deeply at each cell's vertices."""
+        self.close()
         self._start = time.perf_counter()
         with Timer("qols refinement"):
             bisection = Bisection(labelled_of(self._problem.domain))

@@ -27,6 +27,8 @@ _OPEN = (
 )
 # The part is meshed again once its shape takes the first share of the target, to leave the second.
 _TOO_WIDE, _AIM = 0.6, 0.2
+# While the error is many times the target, a new mesh costs little beside the levels to come.
+_FAR, _TOO_WIDE_EARLY = 4.0, 0.35
 # The adjoint is no guide while the relative error is above this.
 _UNRESOLVED = 0.3
 _MOST_ROUNDS, _MOST_FACETS = 5, 60_000
@@ -59,7 +61,8 @@ class ShapeControl:
         if change is None or self.obstacle or asked <= 0 or verdict.is_met:
             return None
         is_guide = verdict.error <= max(_UNRESOLVED * (verdict.size or 0), asked)
-        if change.error <= _TOO_WIDE * asked or not is_guide:
+        is_early = verdict.error > _FAR * asked
+        if change.error <= (_TOO_WIDE_EARLY if is_early else _TOO_WIDE) * asked or not is_guide:
             return None
         order, share = change.gap.model.order, _AIM * asked / change.error
         factors = _factors(np.abs(change.parts), order, share)

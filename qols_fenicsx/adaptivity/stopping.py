@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 from qols_fenicsx.adaptivity.judging import Target, Verdict
 from qols_fenicsx.adaptivity.marking import Estimate
-from qols_fenicsx.certificates.bounds import UNBALANCED, bound
-from qols_fenicsx.problems.elliptic import EllipticProblem
+from qols_fenicsx.certificates.bounds import JUMPS, UNBALANCED, bound
 from qols_fenicsx.solution import Solution
 from qols_fenicsx.solving.record import Level
 from qols_fenicsx.solving.settings import check_positive
@@ -88,7 +87,8 @@ class Stopping:
         if verdict.flaw == UNBALANCED:
             return f"{verdict.flaw}."
         if verdict.is_hopeless and verdict.allowed >= 0:
-            return f"{verdict.flaw}. A goal, such as a value at a point, can still converge."
+            also = " A goal, such as a value at a point, can still converge."
+            return f"{verdict.flaw}.{also if verdict.flaw == JUMPS else ''}"
         enough = verdict.allowed**2 if verdict.allowed >= 0 else math.inf
         if stuck > 0 and (free == 0 or stuck > max(enough, 4 * free)):
             return (
@@ -124,13 +124,13 @@ class Stopping:
         A small error on a coarse mesh may only mean that the mesh missed the data. So levels are
         compared by their bounds, which sample the data densely.
         """
-        solution, problem = last.solution, last.solution.problem
+        solution = last.solution
         earlier = [s for s in (self._calm, self._best) if s and _GROWN * s.error < last.error]
         if not earlier or last.error == math.inf:
             return solution, None
         name = "error" if self._target.is_certified else "estimator"
         grown = f"The {name} grew from {earlier[-1].error:.3e} to {last.error:.3e}"
-        if not isinstance(problem, EllipticProblem):
+        if (problem := solution.problem.error_control().elliptic) is None:
             return solution, f"{grown}: coarser meshes missed something, or round-off was reached."
         certificate = bound(problem, solution.u).certificate
         if certificate.relative < 1e-6:
@@ -139,7 +139,11 @@ class Stopping:
         if not certificate.resolved:
             why = f"{certificate.reason}. A source that is not in L2 belongs in source_flux"
         for candidate, _ in earlier:
-            if _GROWN * bound(candidate.problem, candidate.u).certificate.error < certificate.error:
+            if (
+                _GROWN
+                * bound(candidate.problem.error_control().elliptic, candidate.u).certificate.error
+                < certificate.error
+            ):
                 level = candidate.history[-1].level
                 return candidate, f"{grown}: {why}. Level {level} is better, and is returned."
         return solution, f"{grown}: {why}."

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from contextlib import closing
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -11,15 +12,15 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
-from qols_fenicsx.certificates.residual import Loads
 from qols_fenicsx.domains.domain import hierarchy_of, labelled_of
 from qols_fenicsx.forms.boundary import BoundaryField, Part
 from qols_fenicsx.forms.compiling import Constant, varies
 from qols_fenicsx.forms.integrals import piece_integrals
 from qols_fenicsx.goals.goal import Functional
+from qols_fenicsx.least_squares.weak_form import Loads
 from qols_fenicsx.parallel import anywhere
-from qols_fenicsx.problems.elliptic import EllipticProblem, floating_pieces
-from qols_fenicsx.solving.operators import operators_for
+from qols_fenicsx.problems.elliptic import EllipticProblem, floating_pieces, weak_form_of
+from qols_fenicsx.solving.operators import Operators
 from qols_fenicsx.solving.settings import Settings
 
 _QUADRATURE = 14
@@ -43,10 +44,11 @@ class Adjoint(NamedTuple):
     solution: Callable[[], fem.Function]
 
 
-def adjoint_of(problem: EllipticProblem, goal: Functional, settings: Settings) -> Adjoint:
+def adjoint_of(
+    problem: EllipticProblem, goal: Functional, settings: Settings, lent: Operators | None
+) -> Adjoint:
     """The adjoint of a goal, which has either a `trace` or an `outflow`."""
-    if goal.weight is not None and goal.weight.ufl_shape:
-        raise ValueError("goals.integral needs a scalar weight, since u is a scalar.")
+    goal.check_shape(())
     mesh = problem.domain.mesh
     zero, n = Constant(mesh, np.float64(0)), ufl.FacetNormal(mesh)
     dirichlet, neumann, robin, inflow, known = (list[Part]() for _ in range(5))
@@ -81,7 +83,7 @@ def adjoint_of(problem: EllipticProblem, goal: Functional, settings: Settings) -
         if varies(b):
             reaction = 0 if problem.reaction is None else problem.reaction
             adjoint.reaction = reaction - expand_derivatives(ufl.div(b))
-    solve = cache(partial(_solved, problem, adjoint, settings, b is None and not free))
+    solve = cache(partial(_solved, adjoint, settings, lent if b is None and not free else None))
     return Adjoint(
         adjoint, Loads(adjoint.source, None, terms), BoundaryField(mesh, tuple(known)), solve
     )
@@ -112,13 +114,15 @@ def _without_means(problem: EllipticProblem, weight: Expr | None, trace: Boundar
     return weight - hierarchy.labelled.cellwise(means[hierarchy.pieces])
 
 
-def _solved(
-    problem: EllipticProblem, adjoint: EllipticProblem, settings: Settings, is_alike: bool
-) -> fem.Function:
-    """The adjoint's solution, from the problem's own operators if it has the same ones."""
-    operators = operators_for(problem if is_alike else adjoint, settings)
-    fraction = _ALGEBRAIC_FRACTION if labelled_of(problem.domain).num_cells > _CHEAP else None
-    try:
-        return operators.solve(fraction=fraction, loads=adjoint if is_alike else None).fields["u"]
-    finally:
-        operators.release()
+def _solved(adjoint: EllipticProblem, settings: Settings, lent: Operators | None) -> fem.Function:
+    """The adjoint's solution, from the problem's own operators while they are open.
+
+    The bound takes any function. So otherwise the test spaces are the cheapest that are stable.
+    """
+    fraction = _ALGEBRAIC_FRACTION if labelled_of(adjoint.domain).num_cells > _CHEAP else None
+    if lent is not None and lent.is_open:
+        return lent.solve(fraction=fraction, loads=adjoint).fields["u"]
+    if weak_form_of(adjoint).obstacle is None:
+        settings = Settings(settings.degree, test_spaces="minimal", rtol=settings.rtol)
+    with closing(Operators(adjoint, settings)) as operators:
+        return operators.solve(fraction=fraction).fields["u"]

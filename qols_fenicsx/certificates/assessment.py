@@ -9,22 +9,22 @@ import numpy as np
 from qols_fenicsx.certificates.adjoint import adjoint_of
 from qols_fenicsx.certificates.bounds import JUMPS, Bound, bound
 from qols_fenicsx.certificates.conforming import has_jumps
+from qols_fenicsx.certificates.dual_weighted import LOCKS, MOST_CHANGE, DualWeighted
 from qols_fenicsx.certificates.intervals import enclose
 from qols_fenicsx.certificates.probing import UNSEEN, unseen
 from qols_fenicsx.certificates.results import Certificate, Quantity, blended, with_shape
-from qols_fenicsx.certificates.richer import Richer
-from qols_fenicsx.certificates.shape_derivative import State, geometric_change, shape_derivative
+from qols_fenicsx.certificates.richer import Richer, enriched_solution
+from qols_fenicsx.certificates.shape_derivative import Answer, geometric_change, shape_derivative
 from qols_fenicsx.domains.domain import gap_of, labelled_of
-from qols_fenicsx.domains.gap import Gap
-from qols_fenicsx.forms.compiling import Constant
+from qols_fenicsx.forms.boundary import BoundaryField
 from qols_fenicsx.forms.frames import Frames
-from qols_fenicsx.goals.goal import Fields, Goal, Reading, check_goal
+from qols_fenicsx.goals.goal import Fields, Functional, Goal, Reading, check_goal
 from qols_fenicsx.goals.origin import Origin
-from qols_fenicsx.least_squares.weak_form import Loads
 from qols_fenicsx.parallel import anywhere
-from qols_fenicsx.problems.elliptic import EllipticProblem
+from qols_fenicsx.problems.error_control import ErrorControl
 from qols_fenicsx.problems.problem import Problem, outdated_fits
-from qols_fenicsx.solving.record import Level
+from qols_fenicsx.solving.operators import Operators
+from qols_fenicsx.solving.record import Result
 from qols_fenicsx.solving.settings import Settings
 
 _POINT = "the energy does not bound a value at a point"
@@ -36,48 +36,79 @@ _MOST_MISFIT = 1e-6
 
 @dataclass(eq=False)
 class Assessment:
-    """The errors of one solution, for a snapshot of the problem that it solves."""
+    """The errors of one solution.
+
+    Attributes:
+        problem: A snapshot of the problem that it solves.
+        solved: The result of the solve.
+        settings: Its settings.
+        origin: The meshes for which a goal may have been written.
+        lent: The operators of the solve, if their owner may keep them open for a while.
+    """
 
     problem: Problem
-    fields: Fields
-    level: Level
+    solved: Result
     settings: Settings
     origin: Origin
+    lent: Operators | None = None
     _quantities: dict[Goal, tuple[bytes, Quantity]] = field(default_factory=dict)
-
-    @cached_property
-    def _bound(self) -> Bound:
-        assert isinstance(self.problem, EllipticProblem)
-        return bound(self.problem, self.fields["u"])
-
-    @cached_property
-    def _richer(self) -> Richer:
-        return Richer(self.problem, self.settings, self.fields, self.level)
 
     @cached_property
     def certificate(self) -> Certificate:
         """The energy error."""
-        found = self._qualified(self._certified)
-        if self._gap is None or not found.norm or (form := self.problem.weak_form()) is None:
+        found, form = self._qualified(self._certified), self._control.weak_form
+        if (gap := gap_of(self.problem.domain)) is None or form is None or not found.norm:
             return self._with_relative_shape(found, found.norm)
-        # The potential energy is its own adjoint's Lagrangian, and half the norm's square.
-        state = State(self.fields["u"], form.loads)
-        change = shape_derivative(self._frames, self._gap, form, state, state)
+        # The potential energy is half the Lagrangian of a goal whose adjoint is u itself.
+        answer = Answer(self.solved.fields, form.loads)
+        change = shape_derivative(self._frames, gap, form, answer, answer)
         return with_shape(found, change.scaled(0.5 / found.norm))
 
-    @property
-    def _gap(self) -> Gap | None:
-        return gap_of(self.problem.domain)
+    def quantity(self, goal: Goal) -> Quantity:
+        """A goal's value and error."""
+        check_goal(goal)
+        now, kept = goal.fingerprint(self.problem, self.origin), self._quantities.get(goal)
+        if anywhere(self.problem.domain.mesh.comm, kept is None or kept[0] != now):
+            self._quantities[goal] = now, self._qualified(partial(self._measured, goal))
+        return self._quantities[goal][1]
+
+    @cached_property
+    def _control(self) -> ErrorControl:
+        return self.problem.error_control()
 
     @cached_property
     def _frames(self) -> Frames:
         return Frames(labelled_of(self.problem.domain))
 
-    def _with_relative_shape[R: (Certificate, Quantity)](self, found: R, size: float) -> R:
-        """A result of this size with a shape error that does not know the adjoint."""
-        if self._gap is None:
-            return replace(found, shape_error=self.origin.shape_error() * size)
-        return with_shape(found, geometric_change(self._frames, self._gap).scaled(size))
+    @cached_property
+    def _bound(self) -> Bound:
+        return bound(self._control.elliptic, self.solved.fields["u"])
+
+    @cached_property
+    def _dual_weighted(self) -> DualWeighted | None:
+        if (form := self._control.weak_form) is None or form.obstacle:
+            return None
+        return DualWeighted(self.problem, form, self.settings, self.solved, self.lent)
+
+    @cached_property
+    def _richer(self) -> Richer:
+        return Richer(
+            self.problem,
+            self.settings,
+            self.solved,
+            enriched_solution(self.problem, self.settings, self.solved),
+        )
+
+    @cached_property
+    def _jumps(self) -> bool:
+        """Whether the Dirichlet data have two values at a vertex."""
+        form, mesh = self._control.weak_form, self.problem.domain.mesh
+        parts = (part for part, projector in (form.dirichlet if form else ()) if projector is None)
+        return has_jumps(self._frames, BoundaryField(mesh, tuple(parts)))
+
+    @property
+    def _unproven(self) -> str:
+        return f"no bound is proven for {type(self.problem).__name__}"
 
     def _qualified[R: (Certificate, Quantity)](self, find: Callable[[], R]) -> R:
         """A result, which has no guarantee if the data that were solved are no longer known."""
@@ -87,9 +118,29 @@ class Assessment:
         is_close = all(fit.misfit <= _MOST_MISFIT for fit in fits)
         return replace(found, reason=_OUTDATED.format(fits[0].keyword), resolved=is_close)
 
+    def _with_relative_shape[R: (Certificate, Quantity)](self, found: R, size: float) -> R:
+        """A result of this size with a shape error that does not know the adjoint."""
+        if (gap := gap_of(self.problem.domain)) is None:
+            return replace(found, shape_error=self.origin.shape_error() * size)
+        return with_shape(found, geometric_change(self._frames, gap).scaled(size))
+
+    def _with_data_checked[R: (Certificate, Quantity)](self, found: R) -> R:
+        """An estimate, which is unresolved if the mesh misses a part of the data."""
+        if self._control.elliptic is None:
+            missed, reason = unseen(self.problem, self.solved.fields["u"]), UNSEEN
+        else:
+            # A goal converges although Dirichlet data jump, but not while a source is missed.
+            certificate = self.certificate
+            is_seen = certificate.resolved or certificate.error == np.inf
+            missed, reason = None if is_seen else certificate.indicators, str(certificate.reason)
+        if missed is None:
+            return found
+        indicators = blended(found.error or 1, found.indicators, missed)
+        return replace(found, indicators=indicators, reason=reason, resolved=False)
+
     def _certified(self) -> Certificate:
-        if not isinstance(self.problem, EllipticProblem):
-            return self._estimate()
+        if self._control.elliptic is None:
+            return self._estimated_energy()
         certificate, is_stable = self._bound
         if is_stable or not certificate.resolved:
             return certificate
@@ -99,63 +150,70 @@ class Assessment:
             certificate = replace(certificate, reason=_UNSETTLED, resolved=False)
         return replace(certificate, error=error, indicators=blended(error, certificate.indicators))
 
-    def _estimate(self) -> Certificate:
-        problem, richer, labelled = self.problem, self._richer, labelled_of(self.problem.domain)
+    def _estimated_energy(self) -> Certificate:
+        if (minimal := self._dual_weighted) is None:
+            richer = self._richer
+        else:
+            richer = Richer(self.problem, self.settings, self.solved, minimal.enriched())
         indicators = richer.indicators
-        if hasattr(problem, "held") and has_jumps(Frames(labelled), problem.held):
+        if self._jumps:
             return Certificate(np.inf, richer.norm, indicators, JUMPS, False)
-        if (missed := unseen(problem, self.fields["u"])) is not None:
-            indicators = blended(richer.error or 1, indicators, missed)
-            return Certificate(richer.error, richer.norm, indicators, UNSEEN, False)
-        reason = f"no bound is proven for {type(problem).__name__}"
-        return Certificate(richer.error, richer.norm, indicators, reason)
-
-    def quantity(self, goal: Goal) -> Quantity:
-        """A goal's value and error."""
-        check_goal(goal)
-        now, kept = goal.fingerprint(self.problem, self.origin), self._quantities.get(goal)
-        if anywhere(self.problem.domain.mesh.comm, kept is None or kept[0] != now):
-            found = self._qualified(partial(self._measured, goal))
-            self._quantities[goal] = now, found
-        return self._quantities[goal][1]
+        locks = self._control.may_lock and richer.change > MOST_CHANGE
+        reason = LOCKS if locks else self._unproven
+        return self._with_data_checked(
+            Certificate(richer.error, richer.norm, indicators, reason, not locks)
+        )
 
     def _measured(self, goal: Goal) -> Quantity:
-        problem, u = self.problem, self.fields["u"]
-        if not isinstance(problem, EllipticProblem):
-            found = self._estimated(goal, None)
-        elif (functional := goal.functional(problem, self.origin)) is None:
-            found = self._estimated(goal, _POINT)
-        else:
-            adjoint = adjoint_of(problem, functional, self.settings)
-            bounded = enclose(problem, u, functional, adjoint)
-            is_flux = bool(functional.outflow)
-            found = self._estimated(goal, bounded, is_flux) if isinstance(bounded, str) else bounded
-            if self._gap is not None and len(self._gap.model.gap):
-                form, known = problem.weak_form(), Loads(None, None, adjoint.known)
-                if functional.is_mean:
-                    size, weight = Constant(problem.domain.mesh, -found.value), functional.weight
-                    trace = known.inflow | functional.trace.map(lambda t: size * t)
-                    known = Loads(None if weight is None else size * weight, None, trace)
-                states = State(u, form.loads), State(adjoint.solution(), Loads(*adjoint.loads))
-                return with_shape(
-                    found, shape_derivative(self._frames, self._gap, form, *states, known)
-                )
-        return self._with_relative_shape(found, abs(found.value))
+        problem, is_elliptic = self.problem, self._control.elliptic is not None
+        functional = goal.functional(problem, self.origin)
+        if is_elliptic and functional is not None:
+            return self._bounded(goal, functional)
+        reason, found = _POINT if is_elliptic else self._unproven, None
+        if self._dual_weighted and (
+            wanted := functional or goal.probe(problem, self.solved.fields)
+        ):
+            found = self._dual_weighted.quantity(wanted, reason, self._jumps)
+        if found is None:
+            found = self._compared(goal, reason)
+        elif gap_of(problem.domain) is not None:
+            return self._with_data_checked(found)
+        return self._with_relative_shape(self._with_data_checked(found), abs(found.value))
 
-    def _estimated(self, goal: Goal, found: str | None, is_flux: bool = False) -> Quantity:
-        problem = self.problem
+    def _bounded(self, goal: Goal, functional: Functional) -> Quantity:
+        """A goal of an elliptic problem, with its proven bar if there is one."""
+        problem, fields = self._control.elliptic, self.solved.fields
+        adjoint = adjoint_of(
+            problem, functional, self.settings, self.lent if problem is self.problem else None
+        )
+        found = enclose(problem, fields["u"], functional, adjoint)
+        if isinstance(found, str):
+            found = self._with_data_checked(self._compared(goal, found, bool(functional.outflow)))
+        if (gap := gap_of(problem.domain)) is None or not len(gap.model.gap):
+            return self._with_relative_shape(found, abs(found.value))
+        form, known = (
+            problem.error_control().weak_form,
+            functional.with_its_size(adjoint.known, found.value),
+        )
+        answers = Answer(fields, form.loads), Answer({"u": adjoint.solution()}, adjoint.loads)
+        return with_shape(found, shape_derivative(self._frames, gap, form, *answers, known))
+
+    def _compared(self, goal: Goal, reason: str, is_flux: bool = False) -> Quantity:
+        """A goal without an adjoint, from how it changes with one degree more."""
 
         def read(fields: Fields) -> Reading:
-            if is_flux and isinstance(problem, EllipticProblem):
-                fields = {**fields, "flux": bound(problem, fields["u"]).certificate.flux}
-            return goal.read(problem, self.origin, fields)
+            if is_flux:
+                fields = {
+                    **fields,
+                    "flux": bound(self._control.elliptic, fields["u"]).certificate.flux,
+                }
+            return goal.read(self.problem, self.origin, fields)
 
-        given, certificate = read(self.fields), self.certificate
-        reason, jumps = found or str(certificate.reason), certificate.error == np.inf
-        weight = (functional := goal.functional(problem, self.origin)) and functional.weight
-        quantity = self._richer.quantity(given, read(self._richer.fields), weight, reason, jumps)
-        # A goal converges although Dirichlet data jump, but not while a source is missed.
-        if certificate.resolved or jumps:
-            return quantity
-        indicators = blended(quantity.error or 1, quantity.indicators, certificate.indicators)
-        return replace(quantity, indicators=indicators, reason=certificate.reason, resolved=False)
+        weight = (functional := goal.functional(self.problem, self.origin)) and functional.weight
+        given, certificate = read(self.solved.fields), self.certificate
+        found = self._richer.quantity(
+            given, read(self._richer.fields), weight, reason, certificate.error == np.inf
+        )
+        return (
+            replace(found, reason=LOCKS, resolved=False) if certificate.reason == LOCKS else found
+        )

@@ -12,14 +12,14 @@ from qols_fenicsx.certificates.balance import Balance, Moments
 from qols_fenicsx.certificates.coercivity import coercivity
 from qols_fenicsx.certificates.conforming import Conforming, conforming
 from qols_fenicsx.certificates.relaxing import relaxed
-from qols_fenicsx.certificates.residual import ROUND_OFF, Energy, Loads, Residual, Sizes
+from qols_fenicsx.certificates.residual import ROUND_OFF, Energy, Residual, Sizes
 from qols_fenicsx.certificates.results import Certificate, shares
 from qols_fenicsx.domains.domain import labelled_of
 from qols_fenicsx.forms.frames import Frames
 from qols_fenicsx.forms.integrals import BALANCED
 from qols_fenicsx.forms.points import Points, dot, times
 from qols_fenicsx.parallel import anywhere, largest, total
-from qols_fenicsx.problems.elliptic import EllipticProblem
+from qols_fenicsx.problems.elliptic import EllipticProblem, loads_of
 from qols_fenicsx.spaces.norms import scalar_weights
 
 JUMPS = "the Dirichlet data jump, so that the solution's energy is infinite"
@@ -52,7 +52,7 @@ def admissible(
 
 def bound(problem: EllipticProblem, solution: fem.Function) -> Bound:
     """Bound the energy error of any Lagrange function, continuous or not."""
-    frames, loads = Frames(labelled_of(problem.domain)), Loads.of(problem)
+    frames, loads = Frames(labelled_of(problem.domain)), loads_of(problem)
     u, near = admissible(frames, problem, solution)
     comm, degree, highest = frames.labelled.comm, frames.degree(u), frames.degree(near.u)
     with Energy(problem, frames, degree, highest, loads) as energy:

@@ -19,7 +19,7 @@ from qols_fenicsx.certificates.bounds import (
 from qols_fenicsx.certificates.coercivity import coercivity
 from qols_fenicsx.certificates.conforming import has_jumps
 from qols_fenicsx.certificates.relaxing import relaxed
-from qols_fenicsx.certificates.residual import ROUND_OFF, Energy, Loads, Residual, Sizes
+from qols_fenicsx.certificates.residual import ROUND_OFF, Energy, Residual, Sizes
 from qols_fenicsx.certificates.results import Quantity, shares
 from qols_fenicsx.domains.domain import labelled_of
 from qols_fenicsx.forms.boundary import BoundaryField
@@ -28,7 +28,7 @@ from qols_fenicsx.forms.frames import Frames
 from qols_fenicsx.forms.points import Points, dot, times
 from qols_fenicsx.goals.goal import Functional
 from qols_fenicsx.parallel import summed, total
-from qols_fenicsx.problems.elliptic import EllipticProblem, floating_pieces
+from qols_fenicsx.problems.elliptic import EllipticProblem, floating_pieces, loads_of
 
 _SHARED = "the energy does not bound a flux through facets that touch other Dirichlet facets"
 _ADRIFT = "the solver misses the reaction or Robin term that fixes the level of u"
@@ -41,7 +41,7 @@ def enclose(
     problem: EllipticProblem, solution: fem.Function, goal: Functional, adjoint: Adjoint
 ) -> Quantity | str:
     """The goal with its bound; or why no theorem applies."""
-    frames, loads = Frames(labelled_of(problem.domain)), Loads.of(problem)
+    frames, loads = Frames(labelled_of(problem.domain)), loads_of(problem)
     u, near = admissible(frames, problem, solution)
     if near.jumps or near.is_steep:
         return JUMPS if near.jumps else STEEP

@@ -9,36 +9,19 @@ from itertools import combinations
 from typing import NamedTuple, Self
 
 import numpy as np
-import ufl
-from ufl.core.expr import Expr
 
 from qols_fenicsx.certificates.balance import Balance, Moments
 from qols_fenicsx.certificates.flux_basis import flux_basis
 from qols_fenicsx.domains.domain import hierarchy_of
-from qols_fenicsx.forms.boundary import BoundaryField
 from qols_fenicsx.forms.cover import CAUTION, Checked, Cover, Reduction
 from qols_fenicsx.forms.frames import Basis, Frames, legendre
 from qols_fenicsx.forms.points import Points, dot, hat_slopes, times
+from qols_fenicsx.least_squares.weak_form import Loads
 from qols_fenicsx.mesh.reference import cofactors
 from qols_fenicsx.parallel import anywhere
 from qols_fenicsx.problems.elliptic import EllipticProblem
 
 ROUND_OFF = 1e-14
-
-
-class Loads(NamedTuple):
-    """The functional ∫ source v - source_flux·∇v + ∮ inflow v."""
-
-    source: Expr | None
-    source_flux: Expr | None
-    inflow: BoundaryField
-
-    @classmethod
-    def of(cls, problem: EllipticProblem) -> Self:
-        """A problem's own, without the insulated parts."""
-        inflow = problem.neumann | problem.robin.map(lambda pair: pair[1])
-        parts = (part for part in inflow.parts if not isinstance(part.value, ufl.classes.Zero))
-        return cls(problem.source, problem.source_flux, BoundaryField(inflow.mesh, tuple(parts)))
 
 
 class Energy:

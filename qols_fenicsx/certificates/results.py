@@ -157,7 +157,7 @@ def interval(value: float, error: float, shape_error: float = 0.0) -> str:
         return f"{value:.15g} ± 0"
     place = _last_place(max(error + shape_error, 1e-16 * abs(value)))
     shown = _exact(value).quantize(place) + 0
-    bar = (_exact(error) + abs(shown - _exact(value))).quantize(place, ROUND_CEILING)
+    bar = (_exact(error) + abs(shown - Decimal(float(value)))).quantize(place, ROUND_CEILING)
     return f"{_written(shown)} ± {_written(bar)}"
 
 

@@ -1,27 +1,25 @@
 """Estimates from a solution of one degree more, for where no theorem applies."""
 
 import dataclasses
-from typing import Any
+from contextlib import closing
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from ufl.core.expr import Expr
 
 from qols_fenicsx.certificates.probing import quadrature_errors
 from qols_fenicsx.certificates.results import Quantity, shares
 from qols_fenicsx.domains.domain import labelled_of
-from qols_fenicsx.forms.compiling import compile_form
-from qols_fenicsx.goals.goal import Fields, Reading
+from qols_fenicsx.forms.compiling import compile_form, per_cell
+from qols_fenicsx.goals.goal import Reading
 from qols_fenicsx.least_squares.functional import terms_of
-from qols_fenicsx.mesh.labelled import diameters
+from qols_fenicsx.mesh.labelled import LabelledMesh, diameters
 from qols_fenicsx.parallel import largest, total
-from qols_fenicsx.problems.elliptic import EllipticProblem
 from qols_fenicsx.problems.problem import Problem, functional_of, named_data
 from qols_fenicsx.solving.operators import Experience, Operators
-from qols_fenicsx.solving.record import Level
+from qols_fenicsx.solving.record import Result
 from qols_fenicsx.solving.settings import Settings
-from qols_fenicsx.spaces.norms import H1Norm
+from qols_fenicsx.spaces.norms import Norm
 
 # One degree more is taken to leave no less than the first, nor more than the second, of the error.
 _LEAST_LEFT, _MOST_LEFT = 0.1, 0.95
@@ -40,22 +38,24 @@ class Richer:
         norm: The energy norm of the given solution.
         error: The estimate of its energy error.
         indicators: The local parts of that.
+        change: The distance between the two solutions, relative to the enriched one.
     """
 
-    def __init__(self, problem: Problem, settings: Settings, fields: Fields, level: Level):
-        richer = dataclasses.replace(settings, degree=settings.degree + 1)
-        operators = Operators(problem, richer, Experience(was_slow=level.solver == "direct"))
-        try:
-            result = operators.solve()
-        finally:
-            operators.close()
-        self.fields, self._labelled = result.fields, labelled_of(problem.domain)
-        left = result.level.estimator / level.estimator if level.estimator else 0
+    def __init__(self, problem: Problem, settings: Settings, given: Result, richer: Result):
+        self.fields, self._labelled = richer.fields, labelled_of(problem.domain)
+        left = richer.level.estimator / given.level.estimator if given.level.estimator else 0
         self._left = float(np.clip(left, _LEAST_LEFT, _MOST_LEFT))
-        u, comm = fields["u"], self._labelled.comm
-        self.squares = _energies(problem, settings, self.fields["u"] - u)
-        self.norm = float(np.sqrt(total(comm, _energies(problem, settings, u))))
-        self._gap = _MARGIN * float(np.sqrt(total(comm, self.squares) / (1 - self._left**2)))
+        u, comm, energy = given.fields["u"], self._labelled.comm, problem.error_control().energy
+        if energy is None:
+            keywords = settings.degree, settings.length_scale, settings.formulation
+            energy = terms_of(functional_of(problem, *keywords)).unknowns["u"].norm
+        self.squares = _energies(self._labelled, energy, settings.degree, self.fields["u"] - u)
+        self.norm = float(
+            np.sqrt(total(comm, _energies(self._labelled, energy, settings.degree, u)))
+        )
+        distance = float(np.sqrt(total(comm, self.squares)))
+        self.change = distance / (np.hypot(distance, self.norm) or 1)
+        self._gap = _MARGIN * distance / float(np.sqrt(1 - self._left**2))
         self._degree, data = settings.degree, (datum for _, datum in named_data(problem))
         self._quadrature = quadrature_errors(self._labelled, data, self._degree)
         self.error = self._gap + self.norm * total(comm, self._quadrature)
@@ -85,7 +85,7 @@ class Richer:
         product = richer.scale * (self._left * relative**2 + 1e-12)
         change = (1 + 1 / (1 - self._left)) * abs(richer.value - given.value)
         around = richer.nearby - given.nearby
-        near = max(largest(comm, np.abs(around)), 0)
+        near = max(largest(comm, np.abs(around)), 0) + richer.spread
         quadrature = self._quadrature
         if weight is not None:
             quadrature = quadrature + quadrature_errors(labelled, [weight], self._degree)
@@ -108,19 +108,15 @@ class Richer:
         return Quantity(richer.value, bar, shares(labelled, bar, local), reason)
 
 
-def _energies(problem: Any, settings: Settings, u: Expr) -> np.ndarray:
-    """The energy on each owned cell. For a user's own PDE, that is the norm of its unknown u."""
-    labelled = labelled_of(problem.domain)
-    space = labelled.space(("DG", 0))
-    cell = ufl.TestFunction(space)
-    if isinstance(problem, EllipticProblem):
-        reaction = None if problem.reaction is None else abs(problem.reaction)
-        robin = problem.robin.map(lambda pair: abs(pair[0]))
-        form = H1Norm(problem.diffusion, reaction, boundary=robin).form(u, u, cell)
-    elif hasattr(problem, "strain_energy"):
-        form = problem.strain_energy(u) * cell * ufl.dx
-    else:
-        keywords = settings.degree, settings.length_scale, settings.formulation
-        form = terms_of(functional_of(problem, *keywords)).unknowns["u"].norm.form(u, u, cell)
-    energies = fem.assemble_vector(compile_form(form, 2 * settings.degree + 4)).array
-    return np.abs(energies[space.dofmap.list[: len(labelled.names), 0]])
+def enriched_solution(problem: Problem, settings: Settings, given: Result) -> Result:
+    """The solution of one degree more, in the same formulation."""
+    richer = dataclasses.replace(settings, degree=settings.degree + 1)
+    experience = Experience(was_slow=given.level.solver == "direct")
+    with closing(Operators(problem, richer, experience)) as operators:
+        return operators.solve()
+
+
+def _energies(labelled: LabelledMesh, energy: Norm, degree: int, u: Expr) -> np.ndarray:
+    """The energy on each owned cell."""
+    form = energy.form(u, u, ufl.TestFunction(labelled.space(("DG", 0))))
+    return np.abs(per_cell(labelled, compile_form(form, 2 * degree + 4)))

@@ -5,7 +5,7 @@ So its derivative along the gap V is that of its integrals with u and z carried 
 structure theorem, only the boundary and the interfaces between materials count.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -44,12 +44,11 @@ class ShapeDerivative(NamedTuple):
         return self._replace(parts=factor * self.parts)
 
 
-class State(NamedTuple):
-    """A solution or an adjoint, with the loads that it answers, and any pressure."""
+class Answer(NamedTuple):
+    """The fields of a solution or of an adjoint, with the loads that they answer."""
 
-    u: fem.Function
+    fields: Mapping[str, fem.Function]
     loads: Loads
-    pressure: fem.Function | None = None
 
 
 @dataclass(eq=False)
@@ -143,8 +142,8 @@ def shape_derivative(
     frames: Frames,
     gap: Gap,
     form: WeakForm,
-    primal: State,
-    dual: State,
+    primal: Answer,
+    dual: Answer,
     known: Loads | None = None,
 ) -> ShapeDerivative:
     """The derivative along the gap of a goal, which is the dual's loads at u plus `known` at 1."""
@@ -152,19 +151,12 @@ def shape_derivative(
     at, n, rise = surface.at, surface.normal, surface.rise
     robin, robin_change = surface.sampled(form.robin, 1)
     is_outer = np.isin(at.entities, frames.labelled.boundary)
-    free = np.eye(width)[..., None] * is_outer
-    for part, projector in form.dirichlet:
-        own = np.isin(at.entities, part.sides) & is_outer
-        centres = Points(frames, gauss(frames.dim - 1, 1), at.entities[own])
-        free[..., own] -= (
-            np.eye(width)[..., None] if projector is None else centres.data(projector)[..., 0]
-        )
+    free = (np.eye(width)[..., None] - form.held(frames, at.entities)) * is_outer
 
-    def fields(state: State) -> tuple[np.ndarray, ...]:
-        polynomials = frames.polynomials(state.u)
-        polynomials = polynomials if form.shape else polynomials[None]
+    def fields(state: Answer) -> tuple[np.ndarray, ...]:
+        polynomials, pressure = form.state(frames, state.fields)
         value, gradient = at.value(polynomials), gradient_at(at, polynomials)
-        flux = form.flux(at, gradient, state.pressure) + form.source_flux(at, state.loads)
+        flux = form.flux(at, gradient, pressure) + form.source_flux(at, state.loads)
         if state is dual and form.advection is not None:
             flux = flux + at.data(form.advection) * value[:, None]
         inflow, change = surface.sampled(state.loads.inflow.parts, width)

@@ -26,6 +26,8 @@ from qols_fenicsx.parallel import anywhere, collectively, total
 
 # By name or number: a tag, several tags, or one of DOLFINx's physical groups.
 type Groups = Mapping[Any, Any]
+# However poor a shape is, loads that miss their balance by this share are a mistake.
+_MOST_IMBALANCE = 0.02
 
 
 class Domain:
@@ -192,6 +194,13 @@ def shape_error(domain: Domain) -> float:
     """Estimate the relative error that the mesh's shape causes in a result. Collective."""
     # The flow through a pipe goes with the square of its cross-section.
     return 2 * faceting_error(labelled_of(domain), domain.cell_tags)
+
+
+def shape_tolerance(domain: Domain) -> float:
+    """By what share loads that balance on the true shape may miss that on the mesh. Collective."""
+    if (gap := gap_of(domain)) is None:
+        return min(shape_error(domain), _MOST_IMBALANCE)
+    return min(gap.relative_size, _MOST_IMBALANCE)
 
 
 def follow_mesh(domain: Domain) -> Hierarchy:

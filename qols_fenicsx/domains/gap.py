@@ -9,7 +9,7 @@ import numpy as np
 
 from qols_fenicsx.domains.model import CadModel
 from qols_fenicsx.mesh import rule
-from qols_fenicsx.mesh.labelled import LabelledMesh
+from qols_fenicsx.mesh.labelled import LabelledMesh, measures
 from qols_fenicsx.mesh.refinement import Refinement
 from qols_fenicsx.parallel import largest, summed
 
@@ -77,6 +77,13 @@ class Gap:
         table = element.tabulate(0, places.reshape(-1, dim)[:, 1:].copy())
         values = table.reshape(*places.shape[:2], element.dim) @ self.model.gap[self.facets]
         return np.einsum("ij,npj->inp", self.placement[:dim, :dim], values)
+
+    @property
+    def relative_size(self) -> float:
+        """The mean over the model's facets, by size, of their largest gap over their width."""
+        sizes, dim = measures(self.model.corners), self.corners.shape[2]
+        gaps = np.linalg.norm(self.model.gap, axis=2).max(axis=1) / sizes ** (1 / (dim - 1))
+        return float(gaps @ sizes / sizes.sum()) if len(sizes) else 0.0
 
     @cached_property
     def vertices(self) -> tuple[np.ndarray, np.ndarray]:

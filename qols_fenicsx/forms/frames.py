@@ -14,7 +14,9 @@ import basix
 import numpy as np
 from dolfinx import fem
 from scipy.sparse import csr_array
+from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
+from ufl.core.terminal import Terminal
 
 from qols_fenicsx.forms.compiling import evaluate
 from qols_fenicsx.forms.sampling import SIMPLICES
@@ -70,6 +72,7 @@ class Frames:
         self.labelled, self.dim = labelled, labelled.dim
         self.places = np.argsort(np.argsort(labelled.names, axis=1), axis=1)
         self.names = np.sort(labelled.names, axis=1)
+        self._lowered: dict[Expr, Expr] = {}
 
     def __len__(self) -> int:
         return len(self.names)
@@ -100,6 +103,13 @@ class Frames:
     def is_bent(self) -> np.ndarray:
         """Whether each cell's map differs from an affine one by more than round-off."""
         return self.bulges.any(axis=(0, 2))
+
+    def lowered(self, expression: Expr) -> Expr:
+        """An expression with its derivatives expanded. That is slow, and so done once."""
+        if expression not in self._lowered:
+            is_simple = isinstance(expression, Terminal)
+            self._lowered[expression] = expression if is_simple else expand_derivatives(expression)
+        return self._lowered[expression]
 
     def facets(self, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The cell of each side, and the side's number in its frame."""

@@ -102,12 +102,15 @@ def touches(hierarchy: Hierarchy, field: BoundaryField) -> np.ndarray:
     return hierarchy.piece_sums(np.ones(len(cells)), cells) > 0
 
 
-def imbalances(hierarchy: Hierarchy, terms: Sequence[Term], *scales: Term) -> np.ndarray:
+def imbalances(
+    hierarchy: Hierarchy, terms: Sequence[Term], *scales: Term, share: float = 0
+) -> np.ndarray:
     """For each piece, the total of the terms' integrals; or zero if it is as good as zero.
 
     A total counts once it exceeds what quadrature can explain, judged by how rules differ, and a
-    millionth of the integrals of the terms' sizes and of the `scales`. Dense samples confirm it,
-    since all those rules may miss the same jump. They also find a gross one that the rules hide.
+    millionth, plus `share`, of the integrals of the terms' sizes and of the `scales`. Dense
+    samples confirm it, since all those rules may miss the same jump. They also find a gross one
+    that the rules hide.
     """
 
     def with_size(value: Expr) -> Expr:
@@ -122,7 +125,7 @@ def imbalances(hierarchy: Hierarchy, terms: Sequence[Term], *scales: Term) -> np
         return np.zeros(len(size))
     dense = Checked(*np.sum([checked_integrals(hierarchy, term, 8) for term in terms], axis=0))
     least = np.where(excess > 10 * np.ptp(totals, axis=0), BALANCED, _GROSS) * size
-    return np.where(np.abs(dense.value) > least + 5 * dense.error, dense.value, 0)
+    return np.where(np.abs(dense.value) > least + share * size + 5 * dense.error, dense.value, 0)
 
 
 def imbalance(

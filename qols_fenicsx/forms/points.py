@@ -12,7 +12,7 @@ from math import comb, factorial
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
 from qols_fenicsx.forms.boundary import BoundaryField
@@ -128,7 +128,7 @@ class Points:
                 chosen = np.isin(self.entities, part.sides)
                 values[chosen] = self.part(chosen).data(part.value)
             return values
-        return self.interpreted(expand_derivatives(datum))
+        return self.interpreted(self.frames.lowered(datum))
 
     def interpreted(self, expression: Expr) -> np.ndarray:
         """The values of an expression whose derivatives are expanded."""
@@ -300,6 +300,13 @@ def _is_lagrange(expression: Expr) -> bool:
         return False
     element, size = expression.ufl_element(), np.prod(expression.ufl_shape)
     return element.family_name == "P" and expression.function_space.dofmap.bs == size
+
+
+def aspect_ratios(frames: Frames) -> np.ndarray:
+    """The condition number of each cell's map at its centre, over the dimension."""
+    at = Points(frames, gauss(frames.dim, 1), np.arange(len(frames)))
+    sizes = (np.linalg.norm(matrix[..., 0], axis=(0, 1)) for matrix in (at.jacobian, at.inverse))
+    return np.multiply(*sizes) / frames.dim
 
 
 def hat_slopes(dim: int) -> np.ndarray:

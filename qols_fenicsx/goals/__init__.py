@@ -52,7 +52,10 @@ def force(key: Key, direction: npt.ArrayLike) -> Goal:
 
 
 def point(
-    x: npt.ArrayLike, field: str = "u", component: int | tuple[int, ...] | None = None
+    x: npt.ArrayLike,
+    field: str = "u",
+    component: int | tuple[int, ...] | None = None,
+    within: int | str | None = None,
 ) -> Goal:
     """A field's value at a point. Its error is estimated, as no energy bounds it.
 
@@ -60,11 +63,13 @@ def point(
         x: The point.
         field: The name of one of the solution's fields.
         component: An index for a vector, and a pair of them for a tensor.
+        within: The material whose side of a joint is meant. Without it, the bar covers all sides.
     """
     indices = np.atleast_1d(() if component is None else component)
     if indices.size and (indices.dtype.kind not in "iu" or indices.ndim > 1):
         raise TypeError(f"goals.point: component must be an index or a pair, not {component!r}.")
-    return Point(_vector("point", "x", x), field, tuple(indices.tolist()))
+    within = None if within is None else _checked("point", within, (int, np.integer, str))
+    return Point(_vector("point", "x", x), field, tuple(indices.tolist()), within)
 
 
 def _checked[K](name: str, key: K, kinds: tuple[type, ...] | None = None) -> K:

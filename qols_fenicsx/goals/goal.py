@@ -9,20 +9,51 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from qols_fenicsx.forms.boundary import BoundaryField
+from qols_fenicsx.forms.compiling import Constant
 from qols_fenicsx.goals.origin import Origin
+from qols_fenicsx.goals.probe import Probe
+from qols_fenicsx.least_squares.weak_form import Loads
 from qols_fenicsx.problems.problem import Problem
 
 type Fields = Mapping[str, fem.Function]
 
 
 class Functional(NamedTuple):
-    """∫ weight u + ∮ trace u + ∮ outflow n·p, with the last two constant on each part."""
+    """∫ weight·u + ∮ trace u + ∮ outflow n·p - ∮ motion·σn. For a flow, u stands for p.
+
+    Attributes:
+        weight: The weight in the volume.
+        trace: That of u on facets, which is constant on each part.
+        outflow: That of the flux, likewise.
+        is_mean: Whether the weights are divided by the size of what they are integrated over.
+        motion: The virtual displacement along which a force is taken.
+    """
 
     weight: Expr | None
     trace: BoundaryField
     outflow: BoundaryField
-    # Whether it is divided by the size of what it integrates over, which a shape changes too.
     is_mean: bool = False
+    motion: BoundaryField | None = None
+
+    def check_shape(self, shape: tuple[int, ...]) -> None:
+        """Raise unless it applies to a u of this shape."""
+        if self.motion is not None and not shape:
+            raise TypeError("goals.force is for flows and solids, whose u is a vector.")
+        if self.weight is not None and self.weight.ufl_shape and not shape:
+            raise ValueError("goals.integral needs a scalar weight, since u is a scalar.")
+        if (shape and self.trace) or (self.weight is not None and self.weight.ufl_shape != shape):
+            raise ValueError(
+                f"This goal does not fit u, whose shape is {shape}. Use goals.integral with a "
+                "weight of that shape."
+            )
+
+    def with_its_size(self, known: BoundaryField, value: float) -> Loads:
+        """Terms that depend on the shape alone, with those by which a mean's divisor changes it."""
+        if not self.is_mean:
+            return Loads(None, None, known)
+        size = Constant(known.mesh, np.float64(-value))
+        weight = None if self.weight is None else size * self.weight
+        return Loads(weight, None, known | self.trace.map(lambda trace: size * trace))
 
 
 class Reading(NamedTuple):
@@ -34,6 +65,7 @@ class Reading(NamedTuple):
         cells: The owned cells in which a pointwise goal lies.
         nearby: The field's values all over those cells.
         distances: Those of all owned cells' centres from the point.
+        spread: How far their values at the point are from the mean.
     """
 
     value: float
@@ -41,6 +73,7 @@ class Reading(NamedTuple):
     cells: np.ndarray = np.empty(0, dtype=int)
     nearby: np.ndarray = np.empty((0, 1))
     distances: np.ndarray | None = None
+    spread: float = 0.0
 
 
 class Goal(ABC):
@@ -51,7 +84,11 @@ class Goal(ABC):
         """Evaluate the goal as it is defined, with no correction."""
 
     def functional(self, problem: Problem, origin: Origin) -> Functional | None:
-        """The goal for a scalar u, if it is a sum of integrals."""
+        """The goal, if it is a sum of integrals."""
+        return None
+
+    def probe(self, problem: Problem, fields: Fields) -> Probe | None:
+        """The goal, if it is a value at a point."""
         return None
 
     def data(self, problem: Problem, origin: Origin) -> list[Expr | BoundaryField]:

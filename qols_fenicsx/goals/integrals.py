@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
-from ufl.core.expr import Expr
+from dolfinx import fem
 
 from qols_fenicsx.domains.domain import labelled_of
 from qols_fenicsx.domains.selection import Key, describe, select_cells
@@ -16,13 +15,12 @@ from qols_fenicsx.forms.compiling import Constant, compile_form
 from qols_fenicsx.forms.integrals import cell_weights, side_weights
 from qols_fenicsx.goals.goal import Fields, Functional, Goal, Reading
 from qols_fenicsx.goals.origin import Origin
+from qols_fenicsx.goals.reactions import reaction
 from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.parallel import anywhere, total
 from qols_fenicsx.problems.data import Datum, coefficient
-from qols_fenicsx.problems.elasticity import ElasticityProblem
 from qols_fenicsx.problems.expressions import Reader
-from qols_fenicsx.problems.problem import Problem
-from qols_fenicsx.problems.stokes import StokesProblem
+from qols_fenicsx.problems.problem import Problem, named_data
 
 # The degree of the rules for areas and volumes, which is ample for curved cells.
 _GEOMETRY = 14
@@ -35,12 +33,9 @@ class _Linear(Goal):
 
     def read(self, problem: Problem, origin: Origin, fields: Fields) -> Reading:
         """Integrate the fields."""
-        u, (weight, trace, outflow, _) = fields["u"], self.functional(problem, origin)
-        if (u.ufl_shape and trace) or (weight is not None and weight.ufl_shape != u.ufl_shape):
-            raise ValueError(
-                f"This goal does not fit u, whose shape is {u.ufl_shape}. Use goals.integral with "
-                "a weight of that shape."
-            )
+        u, functional = fields["u"], self.functional(problem, origin)
+        functional.check_shape(u.ufl_shape)
+        weight, trace, outflow = functional[:3]
         if outflow and not u.ufl_shape and "flux" not in fields:
             raise ValueError('goals.flux needs a vector u, or a field called "flux".')
         n, flow = ufl.FacetNormal(problem.domain.mesh), u if u.ufl_shape else fields.get("flux")
@@ -118,7 +113,7 @@ class Flux(_Linear):
         """An outflow of weight one. Inside the domain that is two, as each side counts half."""
         labelled = labelled_of(problem.domain)
         field = _on(labelled, origin.select(problem.domain, "goals.flux", self.key))
-        cuts = [f.sides for f in vars(problem).values() if isinstance(f, BoundaryField)]
+        cuts = [f.sides for _, f in named_data(problem) if isinstance(f, BoundaryField)]
         if anywhere(
             labelled.comm, ~np.isin(field.sides, np.concatenate([labelled.boundary, *cuts]))
         ):
@@ -144,37 +139,25 @@ class Force(Goal):
     key: Key
     direction: tuple[float, ...]
 
-    def read(self, problem: Problem, origin: Origin, fields: Fields) -> Reading:
-        """From the weak form on supports, since that converges faster, and else from σ."""
-        labelled, u = labelled_of(problem.domain), fields["u"]
-        if not isinstance(problem, (StokesProblem, ElasticityProblem)):
-            raise TypeError(f"goals.force is for flows and solids, not {type(problem).__name__}.")
+    def functional(self, problem: Problem, origin: Origin) -> Functional:
+        """A motion of those facets along that vector."""
+        labelled, empty = labelled_of(problem.domain), BoundaryField(problem.domain.mesh)
         if len(self.direction) != labelled.dim:
             raise ValueError(f"goals.force: direction must have {labelled.dim} components.")
         sides = origin.select(problem.domain, "goals.force", self.key)
         if anywhere(labelled.comm, ~np.isin(sides, labelled.boundary)):
             raise ValueError(f"goals.force: {describe(self.key)} has interior facets.")
+        part = Part(sides, Constant(labelled.mesh, np.array(self.direction)))
+        return Functional(None, empty, empty, motion=BoundaryField(labelled.mesh, (part,)))
 
-        held, sliding = problem.held.sides, problem.symmetry.sides
-        supports = np.intersect1d(sides, np.union1d(held, sliding))
-        along, hat = Constant(labelled.mesh, np.zeros(labelled.dim)), _hats(labelled, supports)
-        n, stress = ufl.FacetNormal(labelled.mesh), problem.stress(fields)
-        traction, push = ufl.dot(stress * n, along), ufl.dot(stress * n, n) * ufl.dot(n, along)
-        # The weak form also takes in the supports beside the facets, as far as the hats reach.
-        direct = (
-            Part(np.setdiff1d(sides, supports), traction),
-            Part(np.setdiff1d(held, sides), -hat * traction),
-            Part(np.setdiff1d(sliding, sides), -hat * push),
-        )
-        forms = (
-            problem.reaction(fields, hat * along),
-            BoundaryField(labelled.mesh, direct).integral(),
-        )
-        force = []
-        for axis in np.eye(labelled.dim):
-            along.value[:] = axis
-            force.append(-sum(_assembled(form, u) for form in forms))
-        return Reading(float(np.dot(force, self.direction)), float(np.linalg.norm(force)))
+    def read(self, problem: Problem, origin: Origin, fields: Fields) -> Reading:
+        """The virtual work of the residual."""
+        form, functional = problem.error_control().weak_form, self.functional(problem, origin)
+        if form is None:
+            raise TypeError(f"goals.force is for flows and solids, not {type(problem).__name__}.")
+        functional.check_shape(form.shape)
+        assert functional.motion is not None
+        return Reading(*reaction(form, dict(fields), functional.motion))
 
     def fingerprint(self, problem: Problem, origin: Origin) -> bytes:
         """The facets, since a predicate may read a variable."""
@@ -186,17 +169,6 @@ def _on(labelled: LabelledMesh, sides: np.ndarray) -> BoundaryField:
     inside, one = ~np.isin(sides, labelled.boundary), ufl.as_ufl(1.0)
     kinds = (kind for kind in (False, True) if anywhere(labelled.comm, inside == kind))
     return BoundaryField(labelled.mesh, tuple(Part(sides[inside == k], one, k) for k in kinds))
-
-
-def _hats(labelled: LabelledMesh, sides: np.ndarray) -> Expr:
-    """The sum of the hat functions of these sides' vertices."""
-    space = labelled.space(("P", 1))
-    hat, (cells, local) = fem.Function(space), labelled.pairs(sides).T
-    hat.x.array[space.dofmap.list[cells][np.arange(labelled.dim + 1) != local[:, None]]] = 1
-    hat.x.scatter_reverse(la.InsertMode.add)
-    hat.x.scatter_forward()
-    hat.x.array[:] = hat.x.array > 0
-    return hat
 
 
 def _assembled(form: ufl.Form, u: fem.Function) -> float:

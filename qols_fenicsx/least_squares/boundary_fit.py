@@ -26,6 +26,8 @@ from qols_fenicsx.spaces.norms import scalar_weights
 
 # Directions that differ by less than the root of this are one direction.
 _SAME = 1e-7
+# Under a constraint on the volume, a mismatch in a facet's mean is a leak, and counts so much more.
+_LEAK = 300.0
 
 
 class _Facets:
@@ -37,10 +39,7 @@ class _Facets:
         centres = Points(frames, gauss(dim, 1), sides)
         self.cells, self.nodes = centres.cells, space.side_nodes(centres)
         self.moments_of_basis = _moments_of_basis(dim, degree)
-        projector = np.eye(form.components)
-        if condition.projector is not None:
-            projector = np.moveaxis(centres.data(condition.projector)[..., 0], -1, 0)
-        self.projector = np.broadcast_to(projector, (len(sides), *projector.shape[-2:]))
+        self.projector = np.moveaxis(form.held(frames, sides), -1, 0)
 
         areas = measures(labelled.side_points(sides))[:, None]
         degrees = np.repeat(range(degree + 2), [comb(j + dim - 1, j) for j in range(degree + 2)])
@@ -50,6 +49,8 @@ class _Facets:
             for weight in (form.energy.gradient, form.energy.value)
         )
         self.weights = areas * np.sqrt((a * waves) ** 2 + a * c)
+        if form.constraint is not None:
+            self.weights[:, 0] *= _LEAK
 
     def mismatch(self, values: np.ndarray, data: np.ndarray) -> np.ndarray:
         """The moments of Q (h - u), as (side, moment, component)."""
@@ -86,11 +87,19 @@ class BoundaryFit:
         )
         sums = space.summed(spread, width**2).reshape(-1, width, width)
         self.held = np.flatnonzero(sums.any(axis=(1, 2)))
+        self._slots = np.full(len(sums), -1)
+        self._slots[self.held] = np.arange(len(self.held))
         values, vectors = np.linalg.eigh(sums[self.held])
         is_held = values > _SAME * values[:, -1:]
         self.projectors = (vectors * is_held[:, None]) @ vectors.mT
         self.projectors[is_held.all(axis=1)] = np.eye(width)
         self._inverses = (vectors / np.where(is_held, values, np.inf)[:, None]) @ vectors.mT
+
+    def projectors_at(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which rows of local nodes have a condition, and the projectors at those rows' nodes."""
+        touched = np.flatnonzero((self._slots[rows] >= 0).any(axis=1))
+        slots = self._slots[rows[touched]]
+        return touched, self.projectors[slots] * (slots >= 0)[..., None, None]
 
     def free_part(self, values: np.ndarray) -> np.ndarray:
         """Take the directions that are held out of this rank's unknowns, in place."""
@@ -98,6 +107,16 @@ class BoundaryFit:
         own = self.held[:count]
         rows[own] -= np.einsum("nij,nj->ni", self.projectors[:count], rows[own])
         return values
+
+    def free_projector(self) -> PETSc.Mat:
+        """The matrix of `free_part`."""
+        return self._space.matrix(self._workspace, [blocks := self._free_blocks()], blocks[0])
+
+    def _free_blocks(self) -> Contribution:
+        space, count = self._space, self._owned_count
+        free = np.tile(np.eye(space.components), (space.owned, 1, 1))
+        free[self.held[:count]] -= self.projectors[:count]
+        return np.arange(space.owned, dtype=np.int32)[:, None], free
 
     def __call__(self, form: WeakForm) -> tuple[np.ndarray, np.ndarray]:
         """The fit at the local nodes, and the squared norm of its residual on each cell.
@@ -151,17 +170,15 @@ class BoundaryFit:
 
     @cached_property
     def _ksp(self) -> PETSc.KSP:
-        workspace, space, count = self._workspace, self._space, self._owned_count
+        workspace, space = self._workspace, self._space
         # The identity stands in the directions that are free.
-        free = np.tile(np.eye(space.components), (space.owned, 1, 1))
-        free[self.held[:count]] -= self.projectors[:count]
-        parts = [*(f.matrices() for f in self._facets), (np.arange(space.owned)[:, None], free)]
+        parts = [*(f.matrices() for f in self._facets), self._free_blocks()]
         matrix = space.matrix(workspace, parts, np.concatenate([f.nodes for f in self._facets]))
         ksp = workspace.keep(PETSc.KSP().create(workspace.comm))
         ksp.setOperators(matrix)
         ksp.setType(PETSc.KSP.Type.CG)
         ksp.setNormType(PETSc.KSP.NormType.NATURAL)
-        ksp.setTolerances(rtol=1e-11, atol=0, max_it=2000)
+        ksp.setTolerances(rtol=1e-11, atol=0, max_it=5000)
         workspace.keep(ksp.getPC()).setType(PETSc.PC.Type.JACOBI)
         return ksp
 

@@ -73,10 +73,11 @@ class BubbleEstimator:
         at = Points(frames, gauss(dim, 1), np.arange(len(frames)))
         inverse, volume = at.inverse[..., 0], at.volume[:, 0]
         weight = np.moveaxis(cell_means(labelled, ufl.as_ufl(energy.gradient)), 0, -1)
+        # One component has these shares of its gradient in the strain and in the divergence.
         if isinstance(energy, StrainNorm):
-            # One component's share of the strain, and of the divergence, in its gradient.
-            bulk = cell_means(labelled, ufl.as_ufl(energy.divergence or 0.0))
-            weight = (weight * (dim + 1) / 2 + bulk) / dim
+            weight = weight * (dim + 1) / (2 * dim)
+        if energy.divergence is not None and form.constraint is None:
+            weight = weight + cell_means(labelled, ufl.as_ufl(energy.divergence)) / dim
         pushed = (
             weight * inverse if weight.ndim == 1 else np.einsum("ikn,kjn->ijn", inverse, weight)
         )
@@ -93,11 +94,8 @@ class BubbleEstimator:
         self.on_facets(energies)[:] = frames.across(self.on_facets(energies))
         self._weights = 1 / energies
         self.on_facets(self._weights)[:] /= frames.across(np.ones((len(frames), dim + 1, 1)))
-        self._held = []
-        for part, projector in form.dirichlet:
-            at = Points(frames, gauss(dim - 1, 1), part.sides)
-            held = None if projector is None else at.data(projector)[..., 0]
-            self._held.append((at.cells, at.facets, held))
+        sides = np.concatenate([np.empty(0, int), *(part.sides for part, _ in form.dirichlet)])
+        self._held, self._projectors = frames.facets(sides), form.held(frames, sides)
 
     def on_facets(self, rows: np.ndarray) -> np.ndarray:
         """A view of an array of (cell, bubble, ...) as (cell, facet, bubble, ...)."""
@@ -108,8 +106,5 @@ class BubbleEstimator:
         """The squared indicators, from each cell's part of the residual at its bubbles."""
         facets = self.on_facets(residual)
         facets[:] = self._frames.across(facets)
-        for cells, places, projector in self._held:
-            own = facets[cells, places]
-            held = own if projector is None else np.einsum("nbi,ijn->nbj", own, projector)
-            facets[cells, places] = own - held
+        facets[self._held] -= np.einsum("nbi,ijn->nbj", facets[self._held], self._projectors)
         return np.einsum("nb,nbc,nbc->n", self._weights, residual, residual)

@@ -46,7 +46,7 @@ class Discretisation:
         self.assembler = assembler = Assembler(workspace, terms)
         trials = dict(sorted(assembler.trials.items(), key=lambda item: item[0] != "u"))
         nullspaces = {
-            name: Nullspace(hierarchy, trials[name], unknown.nullspace)
+            name: Nullspace.of_fields(hierarchy, trials[name], unknown.nullspace)
             for name, unknown in terms.unknowns.items()
             if unknown.nullspace
         }

@@ -2,39 +2,47 @@
 
 Whatever the boundary values are, the interior can then make that residual zero. So the minimiser
 is found in two steps: the fit of the Dirichlet data in their dual norm, and one positive definite
-solve. Where the trial space holds those data, it is Galerkin's solution.
+solve. Where the trial space holds those data, it is Galerkin's solution. Under a constraint on the
+volume, the minimal pair is Taylor and Hood's, and the solve is a saddle point.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from petsc4py import PETSc
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from qols_fenicsx.forms.boundary import Part
 from qols_fenicsx.forms.carrying import terminals_of
-from qols_fenicsx.forms.frames import Basis, Frames, lagrange, legendre
-from qols_fenicsx.forms.points import Points, gauss, is_varying
+from qols_fenicsx.forms.frames import Frames, lagrange, legendre, nodes
+from qols_fenicsx.forms.points import Points
 from qols_fenicsx.least_squares.assembly import Snapshots
 from qols_fenicsx.least_squares.boundary_fit import BoundaryFit
 from qols_fenicsx.least_squares.bubble_estimator import BubbleEstimator
 from qols_fenicsx.least_squares.residuals import NotFiniteError
-from qols_fenicsx.least_squares.stiffness import cell_matrices, side_matrices
-from qols_fenicsx.least_squares.weak_form import WeakForm, gradient_at
+from qols_fenicsx.least_squares.stiffness import (
+    divergence_matrices,
+    mass_matrices,
+    stiffness_block,
+)
+from qols_fenicsx.least_squares.weak_form import State, WeakForm
+from qols_fenicsx.least_squares.weak_residual import Quadrature, TestFunctions, WeakResidual
 from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.parallel import anywhere, total
 from qols_fenicsx.petsc import Workspace
 from qols_fenicsx.solvers.saddle_point import SaddlePoint
-from qols_fenicsx.spaces.blocks import Block
-from qols_fenicsx.spaces.lagrange import Contribution, LagrangeSpace, from_moments
+from qols_fenicsx.spaces.lagrange import LagrangeSpace, from_moments
 from qols_fenicsx.spaces.nullspace import Nullspace
+from qols_fenicsx.spaces.pressure import PressureSpace
 
 
 class MinimalDiscretisation:
-    """The stiffness matrix of a weak form, with the directions that are held taken out.
+    """The matrices of a weak form, with the directions that are held taken out.
 
     Attributes:
-        system: The matrix, as a saddle point with no test unknowns and the opposite sign.
+        system: The matrices, as a saddle point with no test unknowns and the opposite sign.
         test_meshes: The trial mesh, under the name of each residual.
     """
 
@@ -42,132 +50,128 @@ class MinimalDiscretisation:
         labelled = form.hierarchy.labelled
         self.frames = frames = Frames(labelled)
         self.space = space = LagrangeSpace(frames, degree, form.shape)
+        self.quadrature = Quadrature(frames, degree)
         self.fit = BoundaryFit(workspace, form, space)
         self.estimator = BubbleEstimator(form, frames, degree)
-        self._cells: dict[bool, list[Points]] = {}
+        self.pressures: PressureSpace | None = None
         self._snapshots = Snapshots(labelled.comm)
         self._snapshots.add(terminals_of([*form.coefficients, *(p.value for p in form.robin)]))
 
-        block = Block(workspace, labelled, space.space, form.energy)
-        block.adopt(space.matrix(workspace, self._constrained(self._matrices(form))))
-        kernel = {"u": Nullspace(form.hierarchy, block, form.nullspace)} if form.nullspace else {}
-        self.system = SaddlePoint(
-            workspace, {}, {}, {"u": block}, {("u", "u"): block.matrix}, kernel
-        )
+        block = stiffness_block(workspace, form, space, self.quadrature, self.fit)
+        self.system = SaddlePoint(workspace, {}, {}, {"u": block}, {("u", "u"): block.matrix}, {})
         if anywhere(labelled.comm, ~np.isfinite(self.system.diagonal("u"))):
             raise NotFiniteError
-        names = ["balance", "dirichlet"][: 1 + bool(form.dirichlet)]
-        self.test_meshes: dict[str, LabelledMesh] = dict.fromkeys(names, labelled)
+        if form.nullspace:
+            self.system.nullspaces["u"] = Nullspace.of_fields(form.hierarchy, block, form.nullspace)
+        if form.constraint is not None:
+            self.system = self._with_pressure(form)
+        self.test_meshes: dict[str, LabelledMesh] = dict.fromkeys(form.residuals, labelled)
 
     def is_stale(self) -> bool:
-        """Whether data in the matrix have changed since it was assembled."""
+        """Whether data in the matrices have changed since they were assembled."""
         return self._snapshots.has_changed()
 
-    def cells(self, data: Iterable[ufl.core.expr.Expr | None]) -> list[Points]:
-        """Rules on the straight cells and on the curved ones, for integrands with these data."""
-        frames, varies = self.frames, any(map(is_varying, data))
-        if varies not in self._cells:
-            kinds = [
-                k for k in (False, True) if anywhere(frames.labelled.comm, frames.is_bent == k)
-            ]
-            self._cells[varies] = [
-                Points(
-                    frames,
-                    gauss(frames.dim, self._rule_degree(is_bent, varies)),
-                    np.flatnonzero(frames.is_bent == is_bent),
+    def _with_pressure(self, form: WeakForm) -> SaddlePoint:
+        assert form.constraint is not None
+        system, space, regions = self.system, self.space, form.constraint.regions
+        self.pressures = pressures = PressureSpace(self.frames, space.degree - 1, regions)
+        cells, workspace = self.quadrature.cells(form.coefficients), system.workspace
+
+        def assembled(rows: np.ndarray, height: int, local: list[np.ndarray]) -> PETSc.Mat:
+            entries = []
+            for at, values in zip(cells, local, strict=True):
+                kept = regions[at.cells] >= 0
+                own = rows[at.cells[kept], :, None], pressures.numbers[at.cells[kept], None]
+                entries.append(
+                    (*(a.ravel() for a in np.broadcast_arrays(*own)), values[kept].ravel())
                 )
-                for is_bent in kinds
-            ]
-            for at in self._cells[varies]:
-                _ = at.inverse, at.volume  # All later copies share these.
-        return [at.unsampled() for at in self._cells[varies]]
+            return workspace.sparse(height, pressures.size, entries)
 
-    def sides(self, part: Part) -> Points:
-        """A rule on the sides of a part."""
-        degree = self._rule_degree(self.frames.labelled.is_curved, is_varying(part.value))
-        return Points(self.frames, gauss(self.frames.dim - 1, degree + 2), part.sides)
+        def mass(densities: Iterable[np.ndarray]) -> PETSc.Mat:
+            pairs = zip(cells, densities, strict=True)
+            local = [mass_matrices(at.rule, pressures.degree, at.volume * w) for at, w in pairs]
+            return assembled(pressures.numbers, pressures.size, local)
 
-    def _rule_degree(self, is_bent: bool, varies: bool) -> int:
-        degree, dim = self.space.degree, self.frames.dim
-        order = self.frames.labelled.mesh.geometry.cmaps[0].degree if is_bent else 1
-        spare = max(2 * order - 4, (4 if dim == 2 else 2) * varies, 0)
-        return max(2 * degree, degree + dim - 1) + spare
-
-    def _matrices(self, form: WeakForm) -> Iterator[Contribution]:
-        for at in self.cells(form.coefficients):
-            yield from cell_matrices(form, self.space, at)
-        for part in form.robin:
-            at = self.sides(part)
-            yield side_matrices(self.space, at, part.share * at.measure * at.data(part.value))
-
-    def _constrained(self, contributions: Iterable[Contribution]) -> Iterator[Contribution]:
-        """The matrices on the free directions, with the mean diagonal in the others."""
-        held, width = self.fit.projectors, self.space.components
-        slots = np.full(len(self.space.numbers), -1)
-        slots[self.fit.held] = np.arange(len(held))
-        table = np.concatenate([held, np.zeros((1, width, width))])
-        for nodes, local in contributions:
-            touched = np.flatnonzero((slots[nodes] >= 0).any(axis=1))
-            own, fixed = local[touched], table[slots[nodes[touched]]]
-            diagonal = np.einsum("niaia->ni", own) / width
-            for _ in range(2):
-                rows = own.reshape(*fixed.shape[:3], nodes.shape[1] * width)
-                own = (rows - fixed @ rows).reshape(own.shape).transpose(0, 3, 4, 1, 2).copy()
-            blocks = np.einsum("niaib->niab", own)
-            blocks += diagonal[..., None, None] * fixed
-            local[touched] = own
-            yield nodes, local
+        couplings = [-divergence_matrices(space, at) for at in cells]
+        for at, local in zip(cells, couplings, strict=True):
+            touched, held = self.fit.projectors_at(space.nodes[at.cells])
+            local[touched] -= held @ local[touched]
+        block = system.trials["u"]
+        pressures.matrix = mass(1 / form.modulus(at) + form.compliance(at) for at in cells)
+        entries = system.entries | {
+            ("u", "pressure"): assembled(block.numbers_in(space.nodes), block.size, couplings),
+            ("pressure", "pressure"): mass(-form.compliance(at) for at in cells),
+        }
+        if form.constraint.sealed.any():
+            basis, pieces = lagrange(self.frames.dim, pressures.degree), form.hierarchy.pieces
+            volumes = pressures.vector(
+                (at.cells, at.moments(basis, at.volume[None])) for at in cells
+            )
+            own = np.rint(pressures.unknowns(pieces[:, None] + 0.0 * pressures.numbers)).astype(int)
+            modes = 1.0 * form.constraint.sealed[own, None]
+            kernel = Nullspace(workspace.comm, own, modes, modes * volumes[:, None])
+            system.nullspaces["pressure"] = kernel
+        trials: dict[str, Any] = {"u": block, "pressure": pressures}
+        return SaddlePoint(workspace, {}, {}, trials, entries, system.nullspaces)
 
 
 class MinimalResiduals:
     """The residuals of a weak form with the operator of a discretisation, at given unknowns.
 
-    The unknowns are the values of u, less the fit of the Dirichlet data.
+    The unknowns are the values of u, less the fit of the Dirichlet data, and then the pressures.
     """
 
     def __init__(self, discrete: MinimalDiscretisation, form: WeakForm):
         self._discrete, self._form, self._space = discrete, form, discrete.space
-        self._cells = discrete.cells([*form.coefficients, *form.loads[:2]])
-        self._inflow = [(part, discrete.sides(part)) for part in form.loads.inflow.parts]
-        self._robin = [(part, discrete.sides(part)) for part in form.robin]
+        self._residual, self._slices = (
+            WeakResidual(form, discrete.quadrature),
+            discrete.system.slices,
+        )
         self._lift, self._misfit = discrete.fit(form)
+        self._comm = discrete.frames.labelled.comm
 
     def start(self, guess: Mapping[str, fem.Function]) -> np.ndarray:
         """The unknowns that are nearest to a guess."""
-        x = np.zeros(self._discrete.system.size)
+        x, pressures = np.zeros(self._discrete.system.size), self._discrete.pressures
         if "u" in guess:
-            x[:] = guess["u"].x.array[: len(x)]
-        return self._discrete.fit.free_part(x)
+            x[self._slices["u"]] = self._discrete.fit.free_part(self._space.unknowns(guess["u"]))
+        if pressures is not None and "pressure" in guess:
+            polynomials = self._discrete.frames.polynomials(guess["pressure"])
+            raised = self._discrete.frames.raised(polynomials, pressures.degree)
+            x[self._slices["pressure"]] = pressures.unknowns(raised)
+        return x
 
     def right_hand_side(self, x: np.ndarray) -> np.ndarray:
-        """The residual at the trial functions that vanish where u is given.
-
-        It is integrated anew, since a product with the matrix would lose the digits of a solution
-        with a large offset.
-        """
-        space, dim = self._space, self._space.frames.dim
-        bases = lagrange(dim, space.degree), lagrange(dim, space.degree, gradient=True)
-        local = (
-            (space.side_nodes(at) if at.on_sides else space.nodes[at.cells], moments)
-            for at, moments in self._tested(x, *bases, lagrange(dim - 1, space.degree))
-        )
-        b = space.summed(local, space.components)[: space.owned].ravel()
-        if anywhere(space.frames.labelled.comm, ~np.isfinite(b)):
+        """The residual at the trial functions that vanish where u is given."""
+        space, pressures, state = self._space, self._discrete.pressures, self._state(x)
+        b = self._discrete.fit.free_part(self._residual.vector(state, space)[: space.owned].ravel())
+        if pressures is not None:
+            basis = lagrange(space.frames.dim, pressures.degree)
+            densities = [(at, at.volume * r) for at, r in self._residual.dilatations(state)]
+            if (point := self._form.loads.point) is not None:
+                densities.append((point.at, point.pressure))
+            parts = ((at.cells, at.moments(basis, density[None])) for at, density in densities)
+            b = np.concatenate([b, pressures.vector(parts)])
+        if anywhere(self._comm, ~np.isfinite(b)):
             raise NotFiniteError
-        return self._discrete.fit.free_part(b)
+        return b
 
     def estimate(self, x: np.ndarray, b: np.ndarray) -> tuple[float, np.ndarray]:
-        """The estimator, and its square on each owned cell."""
-        estimator, frames = self._discrete.estimator, self._space.frames
+        """The estimator in the energy norm, and its square on each owned cell."""
+        estimator, frames, state = self._discrete.estimator, self._space.frames, self._state(x)
         basis = estimator.basis
         residual = np.zeros((len(frames), basis.energies.shape[2], self._space.components))
-        for at, moments in self._tested(x, basis.values, basis.slopes, basis.traces):
+        for at, moments in self._residual.parts(
+            state, TestFunctions(basis.values, basis.slopes, basis.traces)
+        ):
             if at.on_sides:
                 estimator.on_facets(residual)[at.cells, at.facets] += moments
             else:
-                residual[at.cells] = moments
+                residual[at.cells] += moments
         squares = estimator(residual) + self._misfit
-        if not np.isfinite(square := total(frames.labelled.comm, squares)):
+        for at, change in self._residual.dilatations(state) if self._discrete.pressures else ():
+            squares[at.cells] += at.mean(at.volume * self._form.modulus(at) * change**2)
+        if not np.isfinite(square := total(self._comm, squares)):
             raise NotFiniteError
         return float(np.sqrt(square)), squares
 
@@ -176,48 +180,40 @@ class MinimalResiduals:
         return 0.0
 
     def fields(self, x: np.ndarray) -> dict[str, fem.Function]:
-        """u, and the unknowns of a mixed formulation as their projections on each cell."""
-        frames, u = self._space.frames, self._function(x)
-        basis, fields = legendre(frames.dim, self._space.degree - 1), {}
-        size = basis(np.eye(frames.dim + 1)).shape[1]
-        for name, expression in self._form.eliminated(u).items():
-            moments = np.empty((*expression.ufl_shape, len(frames), size))
-            for at in self._cells:
-                values = at.unsampled().data(expression)
-                moments[..., at.cells, :] = at.moments(basis, values[None])
-            fields[name] = from_moments(frames, moments, name)
-        return fields | {"u": u}
+        """u, any pressure, and the eliminated unknowns as their projections on each cell."""
+        form, frames, u = self._form, self._space.frames, self._function(x)
+        degree, fields = self._space.degree - 1, {"u": u}
+        basis = legendre(frames.dim, degree)
+        if self._discrete.pressures is not None:
+            polynomials = self._discrete.pressures.polynomials(x[self._slices["pressure"]])
+            moments = polynomials @ np.linalg.inv(basis(nodes(frames.dim, degree))[0])
+            fields["pressure"] = from_moments(frames, moments, "pressure")
+        if form.eliminated:
+            expressions = form.fields(u, ufl.grad(u), fields.get("pressure", ufl.zero()))
+            fields |= {
+                n: _projected(self._residual.cells, expressions[n], degree, n)
+                for n in form.eliminated
+            }
+        return fields
 
     def _function(self, x: np.ndarray) -> fem.Function:
-        u = self._space.function(self._discrete.fit.free_part(x.copy()), "u")
+        u = self._space.function(self._discrete.fit.free_part(x[self._slices["u"]].copy()), "u")
         self._space.values(u)[:] += self._lift
         return u
 
-    def _tested(
-        self, x: np.ndarray, values: Basis, slopes: Basis, traces: Basis
-    ) -> Iterator[tuple[Points, np.ndarray]]:
-        """The residual's parts on cells and sides, as (entity, test function, component)."""
-        form, space = self._form, self._space
+    def _state(self, x: np.ndarray) -> State:
+        space, pressures = self._space, self._discrete.pressures
         u = space.polynomials(space.values(self._function(x)))
-        loads = form.loads
+        return State(
+            u, None if pressures is None else pressures.polynomials(x[self._slices["pressure"]])
+        )
 
-        def tested(at: Points, basis: Basis, densities: np.ndarray) -> np.ndarray:
-            return np.stack([at.moments(basis, row) for row in densities], axis=2)
 
-        for at in self._cells:
-            flux = form.flux(at, gradient_at(at, u)) + form.source_flux(at, loads)
-            moments = -tested(
-                at, slopes, np.einsum("ij...,cj...->ci...", at.volume * at.inverse, flux)
-            )
-            if loads.source is not None or form.energy.value is not None:
-                load = form.vector(at, loads.source)
-                if form.energy.value is not None:
-                    load = load - at.data(ufl.as_ufl(form.energy.value)) * at.value(u)
-                moments += tested(at, values, (at.volume * load)[:, None])
-            yield at, moments
-        for part, at in self._inflow:
-            density = part.share * at.measure * form.vector(at, part.value)
-            yield at, tested(at, traces, density[:, None])
-        for part, at in self._robin:
-            density = part.share * at.measure * at.data(part.value) * at.value(u)
-            yield at, -tested(at, traces, density[:, None])
+def _projected(cells: list[Points], expression: Any, degree: int, name: str) -> fem.Function:
+    frames = cells[0].frames
+    basis = legendre(frames.dim, degree)
+    size = basis(np.eye(frames.dim + 1)).shape[1]
+    moments = np.empty((*expression.ufl_shape, len(frames), size))
+    for at in cells:
+        moments[..., at.cells, :] = at.moments(basis, at.unsampled().data(expression)[None])
+    return from_moments(frames, moments, name)

@@ -1,14 +1,21 @@
-"""The local matrices of an energy, from matrix products over many cells at once."""
+"""The matrices of a weak form. Local ones come from matrix products over many cells at once."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
+
+from petsc4py import PETSc
 
 import numpy as np
 import ufl
 
 from qols_fenicsx.forms.frames import lagrange
 from qols_fenicsx.forms.points import Points, Rule
+from qols_fenicsx.least_squares.boundary_fit import BoundaryFit
 from qols_fenicsx.least_squares.weak_form import WeakForm
+from qols_fenicsx.least_squares.weak_residual import Quadrature
+from qols_fenicsx.petsc import Workspace
+from qols_fenicsx.spaces import maps
+from qols_fenicsx.spaces.blocks import Block
 from qols_fenicsx.spaces.lagrange import Contribution, LagrangeSpace
 from qols_fenicsx.spaces.norms import StrainNorm
 
@@ -16,35 +23,99 @@ from qols_fenicsx.spaces.norms import StrainNorm
 _CHUNK = 400_000
 
 
+def stiffness_block(
+    workspace: Workspace,
+    form: WeakForm,
+    space: LagrangeSpace,
+    quadrature: Quadrature,
+    fit: BoundaryFit,
+) -> Block:
+    """The trial space with the energy's matrix, and with the lower degree that corrects it."""
+
+    def local() -> Iterator[Contribution]:
+        for at in quadrature.cells(form.coefficients):
+            yield from cell_matrices(form, space, at)
+        for part in form.robin:
+            at = quadrature.sides(part)
+            yield side_matrices(space, at, part.share * at.measure * at.data(part.value))
+
+    def coarser() -> tuple[Block, PETSc.Mat]:
+        # Linear displacements are too stiff in bending to correct a high degree.
+        degree = 2 if form.shape and space.degree > 2 else 1
+        lower = LagrangeSpace(space.frames, degree, form.shape)
+        held = BoundaryFit(workspace, form, lower)
+        coarse = stiffness_block(workspace, form, lower, Quadrature(space.frames, degree), held)
+        inclusion = maps.inclusion(
+            coarse, Block(workspace, coarse.labelled, space.space, form.energy)
+        )
+        return coarse, workspace.keep(inclusion.matMult(held.free_projector()))
+
+    block = Block(workspace, space.frames.labelled, space.space, form.energy)
+    block.adopt(space.matrix(workspace, _constrained(local(), fit)))
+    block.coarser = coarser if space.degree > 1 else None
+    return block
+
+
+def _constrained(contributions: Iterable[Contribution], fit: BoundaryFit) -> Iterator[Contribution]:
+    """The matrices on the free directions, with the mean diagonal in the others."""
+    for nodes, local in contributions:
+        touched, held = fit.projectors_at(nodes)
+        own, width = local[touched], local.shape[2]
+        diagonal = np.einsum("niaia->ni", own) / width
+        for _ in range(2):
+            rows = own.reshape(*held.shape[:3], nodes.shape[1] * width)
+            own = (rows - held @ rows).reshape(own.shape).transpose(0, 3, 4, 1, 2).copy()
+        blocks = np.einsum("niaib->niab", own)
+        blocks += diagonal[..., None, None] * held
+        local[touched] = own
+        yield nodes, local
+
+
 def cell_matrices(form: WeakForm, space: LagrangeSpace, at: Points) -> Iterator[Contribution]:
     """The energy's matrices on some cells, as (cell, node, component, node, component)."""
     dim, energy, count = space.frames.dim, form.energy, space.nodes.shape[1]
     weight, inverse = at.data(ufl.as_ufl(energy.gradient)) * at.volume, at.inverse
-    if is_strain := isinstance(energy, StrainNorm):
-        bulk = at.data(ufl.as_ufl(energy.divergence or 0.0)) * at.volume
+    is_strain = isinstance(energy, StrainNorm)
+    if is_coupled := is_strain or energy.divergence is not None:
+        bulk = (
+            at.data(ufl.as_ufl(0.0 if energy.divergence is None else energy.divergence)) * at.volume
+        )
     else:
         pushed = weight * inverse if weight.ndim == 2 else _product(inverse, weight)
         metric = np.einsum("ik...,jk...->ij...", pushed, inverse)
     mass = None if energy.value is None else at.data(ufl.as_ufl(energy.value)) * at.volume
     step = _CHUNK // (count * form.components) ** 2 + 1
     for cells in (slice(start, start + step) for start in range(0, len(at.cells), step)):
-        if is_strain:
+        if is_coupled:
             slopes = lagrange(dim, space.degree, gradient=True)(at.rule.points)
-            local = _elastic(at.rule, slopes, inverse[:, :, cells], weight[cells] / 2, bulk[cells])
+            moduli = weight[cells] / (1 + is_strain), bulk[cells]
+            local = _elastic(at.rule, slopes, inverse[:, :, cells], *moduli, is_strain)
         else:
             table = _stiffness(at.rule, space.degree, metric.shape[-1] == 1)
             factors = metric[:, :, cells].transpose(2, 0, 1, 3).reshape(-1, len(table))
             local = _blocked((factors @ table).reshape(-1, count, count), form.components)
         if mass is not None:
-            local += _blocked(_weighted(at.rule, space.degree, mass[cells]), form.components)
+            local += _blocked(mass_matrices(at.rule, space.degree, mass[cells]), form.components)
         yield space.nodes[at.cells[cells]], local
 
 
 def side_matrices(space: LagrangeSpace, at: Points, density: np.ndarray) -> Contribution:
     """The matrices of ∮ density u·v on some sides, for a scalar density."""
     return space.side_nodes(at), _blocked(
-        _weighted(at.rule, space.degree, density), space.components
+        mass_matrices(at.rule, space.degree, density), space.components
     )
+
+
+def divergence_matrices(space: LagrangeSpace, at: Points) -> np.ndarray:
+    """Those of ∫ q div v, with q of one degree less, as (cell, node, component, node of q)."""
+    dim, rule = space.frames.dim, at.rule
+    slopes = lagrange(dim, space.degree, gradient=True)(rule.points)
+    table = np.einsum(
+        "aip,jp,p->apij", slopes, lagrange(dim, space.degree - 1)(rule.points)[0], rule.weights
+    )
+    factors = (at.volume * at.inverse).transpose(2, 1, 0, 3)
+    table = table.sum(axis=1, keepdims=True) if factors.shape[3] == 1 else table
+    return np.tensordot(factors, table).swapaxes(1, 2).copy()
 
 
 def _product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -72,15 +143,24 @@ def _mass(rule: Rule, degree: int) -> np.ndarray:
     return np.einsum("ip,jp,p->pij", values, values, rule.weights)
 
 
-def _weighted(rule: Rule, degree: int, density: np.ndarray) -> np.ndarray:
+def mass_matrices(rule: Rule, degree: int, density: np.ndarray) -> np.ndarray:
+    """The means of a density times the products of two Lagrange functions, on each simplex."""
     table = _mass(rule, degree)
     return np.tensordot(density, table.sum(0, keepdims=True) if density.shape[1] == 1 else table, 1)
 
 
 def _elastic(
-    rule: Rule, slopes: np.ndarray, inverse: np.ndarray, mu: np.ndarray, lam: np.ndarray
+    rule: Rule,
+    slopes: np.ndarray,
+    inverse: np.ndarray,
+    mu: np.ndarray,
+    lam: np.ndarray,
+    is_strain: bool,
 ) -> np.ndarray:
-    """The matrices of ∫ 2μ ε(u):ε(v) + λ div u div v, from those of ∫ w ∂ₐφᵢ ∂ᵦφⱼ."""
+    """The matrices of ∫ 2μ ε(u):ε(v) + λ div u div v, from those of ∫ w ∂ₐφᵢ ∂ᵦφⱼ.
+
+    Unless it `is_strain`, the first term is μ ∇u:∇v.
+    """
     dim, count, points = slopes.shape
     pulled = np.broadcast_to(inverse, (*inverse.shape[:3], points)).transpose(2, 3, 0, 1)
     gradients = (slopes.T @ pulled).reshape(-1, points, count * dim)
@@ -90,7 +170,8 @@ def _elastic(
         )
         for w in (mu, lam)
     )
-    local += shear.swapaxes(2, 4)
+    if is_strain:
+        local += shear.swapaxes(2, 4)
     diagonal = np.einsum("niaja->anij", local)
     diagonal += np.einsum("niaja->nij", shear)
     return local

@@ -108,6 +108,21 @@ class Locator:
         return self._flat_slack + is_bent * self._curved_share * np.minimum(radii, self._extent)
 
 
+def cells_around(mesh: dmesh.Mesh, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The owned cells near a point, with its reference coordinates in and distance from each."""
+    nodes = map_nodes(mesh)
+    low, high = nodes.min(axis=1), nodes.max(axis=1)
+    reach = (high - low).max(axis=1, keepdims=True) / 2
+    cells = np.flatnonzero(((low - reach <= x) & (x <= high + reach)).all(axis=1))
+    if not len(cells):
+        return cells, np.empty((0, len(x))), np.empty(0)
+    element, nodes = map_element(mesh), nodes[cells]
+    targets, nodes = x - nodes[:, 0], nodes - nodes[:, :1]
+    inside = _pulled_back(element, nodes, targets)[0]
+    mapped = np.einsum("nk,nkx->nx", element.tabulate(0, inside.copy())[0, :, :, 0], nodes)
+    return cells, inside, np.linalg.norm(mapped - targets, axis=1)
+
+
 def _outer_facets(mesh: dmesh.Mesh) -> np.ndarray:
     """For each cell and local facet, whether that lies on the boundary."""
     topology, dim = mesh.topology, mesh.topology.dim

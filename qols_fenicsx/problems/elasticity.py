@@ -9,17 +9,26 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from qols_fenicsx.domains.domain import Domain, hierarchy_of, labelled_of
+from qols_fenicsx.domains.domain import Domain, hierarchy_of, labelled_of, shape_tolerance
 from qols_fenicsx.forms.boundary import BoundaryField
 from qols_fenicsx.forms.integrals import imbalance, imbalances, is_nonzero, touches
 from qols_fenicsx.forms.sampling import interpolated, on_cells
 from qols_fenicsx.formulations.continuum import Body
 from qols_fenicsx.formulations.elasticity import Solid, elasticity
 from qols_fenicsx.least_squares.functional import LeastSquares
+from qols_fenicsx.least_squares.weak_form import Loads, WeakForm
 from qols_fenicsx.parallel import anywhere
+from qols_fenicsx.problems.error_control import ErrorControl
 from qols_fenicsx.problems.expressions import Datum
-from qols_fenicsx.problems.problem import Problem
-from qols_fenicsx.problems.supports import Motions, check_plane, planes
+from qols_fenicsx.problems.problem import Problem, affordable_degree, own_functional
+from qols_fenicsx.problems.regions import incompressibility
+from qols_fenicsx.problems.supports import Motions, check_plane, planes, supports
+from qols_fenicsx.spaces.norms import StrainNorm
+
+# Above this Poisson ratio, a material gets a pressure as an unknown of its own.
+_LOCKS = 0.45
+# By dimension: the most cells on which the default degree is three, which bending needs.
+_AFFORDABLE = {2: {3: 100_000}, 3: {3: 30_000}}
 
 
 class ElasticityProblem(Problem):
@@ -79,6 +88,19 @@ class ElasticityProblem(Problem):
         """The functional in displacement and pressure."""
         return elasticity(self._solid(), degree, length_scale)
 
+    def error_control(self) -> ErrorControl:
+        """Errors are estimated from adjoints. The degree suits bending and the cells' order."""
+        labelled = labelled_of(self.domain)
+        # Below the order of its cells, a space does not hold the rigid motions.
+        order = min(self.domain.mesh.geometry.cmaps[0].degree, 6 - labelled.dim)
+        return ErrorControl(
+            energy=StrainNorm(2 * self._mu),
+            weak_form=self._weak_form(),
+            degree=max(affordable_degree(self, _AFFORDABLE), order),
+            prefers_minimal=True,
+            may_lock=True,
+        )
+
     def check(self) -> None:
         """Raise unless the data are finite, the material is stable, and the loads can be borne."""
         super().check()
@@ -100,14 +122,10 @@ class ElasticityProblem(Problem):
                 )
 
     def derived(self, fields: Mapping[str, fem.Function]) -> dict[str, fem.Function]:
-        """The stress, and its von Mises value, which counts the stress across the plane too."""
-        labelled, stress = labelled_of(self.domain), self.stress(fields)
-        degree = fields["u"].ufl_element().embedded_superdegree - 1 + labelled.is_curved
-        across = -fields["pressure"] if labelled.dim == 2 and self.plane == "strain" else 0
-        mean = (ufl.tr(stress) + across) / 3
-        square = (stress - mean * ufl.Identity(labelled.dim)) ** 2
-        square += (across - mean) ** 2 if labelled.dim == 2 else 0
-        values = {"stress": stress, "von_mises": ufl.sqrt(1.5 * square)}
+        """The stress and its von Mises value."""
+        labelled, u = labelled_of(self.domain), fields["u"]
+        degree = u.ufl_element().embedded_superdegree - 1 + labelled.is_curved
+        values = self._stresses(ufl.grad(u), fields["pressure"])
         return {name: interpolated(labelled, value, degree, name) for name, value in values.items()}
 
     @property
@@ -117,8 +135,7 @@ class ElasticityProblem(Problem):
 
     def stress(self, fields: Mapping[str, fem.Function]) -> Expr:
         """σ, from the displacement and the pressure."""
-        u, p = fields["u"], fields["pressure"]
-        return 2 * self._mu * ufl.sym(ufl.grad(u)) - p * ufl.Identity(len(u))
+        return self._stresses(ufl.grad(fields["u"]), fields["pressure"])["stress"]
 
     def strain_energy(self, u: Expr) -> Expr:
         """2μ |ε(u)|², the part of σ:ε that stays finite at a Poisson ratio of 0.5."""
@@ -128,6 +145,53 @@ class ElasticityProblem(Problem):
         """The work on v of the traction at the supports, from the volume."""
         solid = self._solid()
         return solid.body.work(self.stress(fields), solid.traction, v)
+
+    def _weak_form(self) -> WeakForm:
+        """The form in displacement, with a pressure only in the materials that would lock."""
+        hierarchy, mu, nu = hierarchy_of(self.domain), self._mu, self.poisson
+        labelled, obstacle = hierarchy.labelled, own_functional(self, ElasticityProblem)
+        lam, constraint = 2 * mu * nu / (1 - nu if self.plane == "stress" else 1 - 2 * nu), None
+        locks = (on_cells(labelled, nu).max(axis=1) > _LOCKS) & (self.plane == "strain")
+        if anywhere(labelled.comm, locks):
+            held, moduli = self.displacement, [self.young, nu]
+            constraint, why = incompressibility(
+                hierarchy, moduli, held, held | self.symmetry, locks
+            )
+            constraint = constraint._replace(
+                compliance=(1 - 2 * nu) / (2 * mu * nu), sealed=self._sealed()
+            )
+            lam, obstacle = (
+                ufl.conditional(ufl.gt(labelled.cellwise(locks), 0.5), 0, lam),
+                obstacle or why,
+            )
+
+        def fields(u: Expr, gradient: Expr, p: Expr) -> dict[str, Expr]:
+            pressure = p - lam * ufl.tr(gradient)
+            return {"pressure": pressure, **self._stresses(gradient, pressure)}
+
+        return WeakForm(
+            hierarchy,
+            (labelled.dim,),
+            StrainNorm(2 * mu, divergence=lam),
+            Loads(self.force, None, self._loads()),
+            supports(self.displacement, self.symmetry),
+            tuple(self._motions().fields()),
+            constraint=constraint,
+            fields=fields,
+            eliminated=("pressure",),
+            obstacle=obstacle,
+            residuals=("momentum", "displacement"),
+        )
+
+    def _stresses(self, gradient: Expr, pressure: Expr) -> dict[str, Expr]:
+        """The stress, and its von Mises value, which counts the stress across the plane too."""
+        dim = gradient.ufl_shape[0]
+        stress = 2 * self._mu * ufl.sym(gradient) - pressure * ufl.Identity(dim)
+        across = -pressure if dim == 2 and self.plane == "strain" else 0
+        mean = (ufl.tr(stress) + across) / 3
+        square = (stress - mean * ufl.Identity(dim)) ** 2
+        square += (across - mean) ** 2 if dim == 2 else 0
+        return {"stress": stress, "von_mises": ufl.sqrt(1.5 * square)}
 
     @property
     def _mu(self) -> Expr:
@@ -155,10 +219,11 @@ class ElasticityProblem(Problem):
     def _check_balance(self) -> None:
         hierarchy, motions, loads = hierarchy_of(self.domain), self._motions(), self._loads()
         sizes = ufl.sqrt(self.force**2), loads.map(lambda t: ufl.sqrt(t**2))
+        share = shape_tolerance(self.domain) if motions.free.size else 0
         works = np.zeros(motions.free.shape[:2])
         for i, motion in enumerate(motions.fields()):
             terms = [ufl.dot(self.force, motion), loads.map(partial(ufl.dot, motion))]
-            works[:, i] = imbalances(hierarchy, terms, *sizes)
+            works[:, i] = imbalances(hierarchy, terms, *sizes, share=share)
         if works.any():
             piece = int(np.argmax(np.abs(works).max(axis=1)))
             raise ValueError(

@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import ufl
+from ufl.core.expr import Expr
 
 from qols_fenicsx.domains.domain import Domain, hierarchy_of, labelled_of
 from qols_fenicsx.forms.boundary import BoundaryField
@@ -17,8 +18,9 @@ from qols_fenicsx.formulations.ultra_weak import ultra_weak
 from qols_fenicsx.least_squares.functional import LeastSquares
 from qols_fenicsx.least_squares.weak_form import Dirichlet, Loads, WeakForm
 from qols_fenicsx.parallel import anywhere, collectively
+from qols_fenicsx.problems.error_control import ErrorControl
 from qols_fenicsx.problems.expressions import Datum
-from qols_fenicsx.problems.problem import Problem
+from qols_fenicsx.problems.problem import Problem, affordable_degree, own_functional
 from qols_fenicsx.spaces.norms import H1Norm
 
 FORMULATIONS = {
@@ -29,6 +31,8 @@ FORMULATIONS = {
     "second-order": second_order,
     "ultra-weak": ultra_weak,
 }
+# By dimension: the most cells of a first mesh on which each degree above two is affordable.
+_AFFORDABLE = {2: {4: 3_000, 3: 20_000}, 3: {3: 5_000}}
 
 
 class EllipticProblem(Problem):
@@ -110,36 +114,17 @@ class EllipticProblem(Problem):
         equation = equation_of(self)
         return chosen(equation, degree, elliptic_norms(equation, length_scale))
 
-    def weak_form(self) -> WeakForm:
-        """The usual weak form."""
-        hierarchy, floating = hierarchy_of(self.domain), floating_pieces(self)
-        inflow = self.neumann | self.robin.map(lambda pair: pair[1])
-        parts = (part for part in inflow.parts if not isinstance(part.value, ufl.classes.Zero))
-        A, g2 = self.diffusion, self.source_flux
-        return WeakForm(
-            hierarchy,
-            (),
-            H1Norm(A, self.reaction, boundary=self.robin.map(lambda pair: pair[0])),
-            Loads(self.source, g2, BoundaryField(inflow.mesh, tuple(parts))),
-            tuple(Dirichlet(part) for part in self.dirichlet.parts),
-            (hierarchy.labelled.cellwise(floating[hierarchy.pieces]),) if floating.any() else (),
-            self.advection,
-            lambda u: {"flux": A * ufl.grad(u) if g2 is None else A * ufl.grad(u) + g2},
+    def error_control(self) -> ErrorControl:
+        """The bounds are proven. A certified run takes the highest degree that its mesh affords."""
+        reaction = None if self.reaction is None else abs(self.reaction)
+        return ErrorControl(
+            energy=H1Norm(self.diffusion, reaction, boundary=self.robin.map(lambda p: abs(p[0]))),
+            weak_form=weak_form_of(self),
+            elliptic=self,
+            certified_degree=affordable_degree(self, _AFFORDABLE),
+            # Its u is nearly the best in the energy norm, whatever the source and advection.
+            certified_formulation="mild-weak",
         )
-
-    def obstacle_to_minimal(self) -> str | None:
-        """Advection, or a negative reaction or Robin coefficient."""
-        labelled = labelled_of(self.domain)
-        if self.advection is not None:
-            return "advection makes the problem unsymmetric"
-        if self.reaction is not None and anywhere(
-            labelled.comm, on_cells(labelled, self.reaction) < 0
-        ):
-            return "the reaction is negative"
-        for sides, pair, _ in self.robin.parts:
-            if anywhere(labelled.comm, on_sides(labelled, pair[0], sides, 4) < 0):
-                return "the Robin coefficient is negative"
-        return None
 
     def check(self) -> None:
         """Raise unless the data are finite, A is positive definite, and sources balance."""
@@ -191,3 +176,46 @@ def equation_of(problem: EllipticProblem) -> Equation:
     cells = floating[hierarchy_of(p.domain).pieces] if floating.any() else False
     coefficients = p.diffusion, p.advection, p.reaction, p.source, p.source_flux
     return Equation(p.domain, *coefficients, p.dirichlet, p.neumann, p.robin, cells)
+
+
+def loads_of(problem: EllipticProblem) -> Loads:
+    """A problem's right-hand side, without the insulated parts."""
+    inflow = problem.neumann | problem.robin.map(lambda pair: pair[1])
+    parts = (part for part in inflow.parts if not isinstance(part.value, ufl.classes.Zero))
+    return Loads(problem.source, problem.source_flux, BoundaryField(inflow.mesh, tuple(parts)))
+
+
+def weak_form_of(problem: EllipticProblem) -> WeakForm:
+    """The usual weak form."""
+    hierarchy, floating = hierarchy_of(problem.domain), floating_pieces(problem)
+    A, g2, alpha = problem.diffusion, problem.source_flux, problem.robin.map(lambda pair: pair[0])
+
+    def fields(u: Expr, gradient: Expr, _: Expr) -> dict[str, Expr]:
+        return {"flux": A * gradient if g2 is None else A * gradient + g2}
+
+    return WeakForm(
+        hierarchy,
+        (),
+        H1Norm(A, problem.reaction, boundary=alpha),
+        loads_of(problem),
+        tuple(map(Dirichlet, problem.dirichlet.parts)),
+        (hierarchy.labelled.cellwise(floating[hierarchy.pieces]),) if floating.any() else (),
+        problem.advection,
+        fields=fields,
+        eliminated=("flux",),
+        obstacle=own_functional(problem, EllipticProblem) or _obstacle(problem),
+        other_formulations=tuple(name for name in FORMULATIONS if name != "second-order"),
+    )
+
+
+def _obstacle(problem: EllipticProblem) -> str | None:
+    """Why a problem is not symmetric and coercive, if it is not."""
+    labelled, reaction = labelled_of(problem.domain), problem.reaction
+    if problem.advection is not None:
+        return "advection makes the problem unsymmetric"
+    if reaction is not None and anywhere(labelled.comm, on_cells(labelled, reaction) < 0):
+        return "the reaction is negative"
+    for sides, pair, _ in problem.robin.parts:
+        if anywhere(labelled.comm, on_sides(labelled, pair[0], sides, 4) < 0):
+            return "the Robin coefficient is negative"
+    return None

@@ -13,17 +13,20 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from qols_fenicsx.domains.ancestor import Ancestor
-from qols_fenicsx.domains.domain import Domain, carried, follow_mesh, labelled_of
+from qols_fenicsx.domains.domain import Domain, carried, follow_mesh, hierarchy_of, labelled_of
 from qols_fenicsx.domains.remeshing import Remeshing
 from qols_fenicsx.forms.boundary import BoundaryField, Part
 from qols_fenicsx.forms.carrying import Carrier, snapshots, terminals_of
 from qols_fenicsx.forms.sampled import Sampled
 from qols_fenicsx.least_squares.functional import LeastSquares
-from qols_fenicsx.least_squares.weak_form import WeakForm
+from qols_fenicsx.least_squares.weak_form import Dirichlet, Loads, WeakForm
 from qols_fenicsx.mesh.refinement import Refinement
 from qols_fenicsx.parallel import anywhere
 from qols_fenicsx.problems import data
+from qols_fenicsx.problems.error_control import ErrorControl
 from qols_fenicsx.problems.expressions import Datum, Reader, Shape, Traced
+from qols_fenicsx.problems.regions import incompressibility
+from qols_fenicsx.spaces.norms import H1Norm
 
 
 class Problem(ABC):
@@ -53,13 +56,39 @@ class Problem(ABC):
     def least_squares(self, degree: int, length_scale: float) -> LeastSquares:
         """The functional on `self.domain`, for these keywords of `solve`."""
 
-    def weak_form(self) -> WeakForm | None:
-        """The problem as one second-order equation for u, if it is one."""
-        return None
+    def error_control(self) -> ErrorControl:
+        """How its error is measured and lowered. By default, from the functional alone."""
+        return ErrorControl()
 
-    def obstacle_to_minimal(self) -> str | None:
-        """Why minimal test spaces are not stable for this problem; None if they are."""
-        return f"{type(self).__name__} has no symmetric, coercive weak form"
+    def weak_form(
+        self,
+        energy: H1Norm,
+        *,
+        shape: Shape = (),
+        source: Expr | None = None,
+        inflow: BoundaryField | None = None,
+        dirichlet: BoundaryField | None = None,
+        incompressible: bool = False,
+    ) -> WeakForm:
+        """The equation energy(u, v) = ∫ source·v + ∮ inflow·v, for an `ErrorControl`.
+
+        Args:
+            energy: The bilinear form. With the Dirichlet condition, it must be a norm.
+            shape: The shape of u.
+            source: The load in the volume.
+            inflow: The load on the boundary.
+            dirichlet: The value of u where it is given.
+            incompressible: Whether div u = 0, with the unknown "pressure" as its multiplier.
+        """
+        hierarchy, empty = hierarchy_of(self.domain), BoundaryField(self.domain.mesh)
+        held, constraint, obstacle = dirichlet or empty, None, None
+        if incompressible:
+            moduli = [ufl.as_ufl(energy.gradient)]
+            constraint, obstacle = incompressibility(hierarchy, moduli, held, held)
+        loads, conditions = Loads(source, None, inflow or empty), tuple(map(Dirichlet, held.parts))
+        return WeakForm(
+            hierarchy, shape, energy, loads, conditions, constraint=constraint, obstacle=obstacle
+        )
 
     def check(self) -> None:
         """Raise if the data, as they stand, admit no solution. `solve` calls this first."""
@@ -107,6 +136,20 @@ class Problem(ABC):
 
     def _reader(self) -> Reader:
         return Reader(labelled_of(self.domain), vars(self).setdefault("_traced", []))
+
+
+def own_functional(problem: Problem, base: type[Problem]) -> str | None:
+    """The obstacle to minimal test spaces, if a subclass has replaced a problem's functional."""
+    is_own = type(problem).least_squares is not base.least_squares
+    return f"{type(problem).__name__} has a functional of its own" if is_own else None
+
+
+def affordable_degree(problem: Problem, limits: Mapping[int, Mapping[int, int]]) -> int:
+    """The highest degree that a mesh affords, given the most cells by dimension and degree."""
+    labelled = labelled_of(problem.domain)
+    return max(
+        (k for k, cells in limits[labelled.dim].items() if labelled.num_cells <= cells), default=2
+    )
 
 
 def check_problem(problem: object) -> None:

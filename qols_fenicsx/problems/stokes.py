@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
+from qols_fenicsx import weights
 from qols_fenicsx.domains.domain import Domain, hierarchy_of, labelled_of
 from qols_fenicsx.forms.boundary import BoundaryField
 from qols_fenicsx.forms.compiling import Constant
@@ -17,12 +18,22 @@ from qols_fenicsx.formulations.continuum import Body
 from qols_fenicsx.formulations.stokes import Flow, stokes
 from qols_fenicsx.formulations.vorticity import vorticity
 from qols_fenicsx.least_squares.functional import LeastSquares
+from qols_fenicsx.least_squares.weak_form import Loads, WeakForm
 from qols_fenicsx.mesh.labelled import measures
 from qols_fenicsx.parallel import anywhere, total, total_count
 from qols_fenicsx.problems.elliptic import EllipticProblem
+from qols_fenicsx.problems.error_control import ErrorControl
 from qols_fenicsx.problems.expressions import Datum
-from qols_fenicsx.problems.problem import Problem
-from qols_fenicsx.problems.supports import Motions, check_plane, planes
+from qols_fenicsx.problems.problem import Problem, affordable_degree, own_functional
+from qols_fenicsx.problems.regions import incompressibility
+from qols_fenicsx.problems.supports import Motions, check_plane, planes, supports
+from qols_fenicsx.spaces.norms import H1Norm, StrainNorm
+
+# By dimension: the most cells of a first mesh on which a certified run has degree three.
+_AFFORDABLE = {2: {3: 3_000}, 3: {3: 1_500}}
+# The grad-div term, over the viscosity, which conserves mass on coarse meshes. It is free under a
+# factorisation, as in 2D, and costs iterations under multigrid.
+_GRAD_DIV = {2: 16.0, 3: 1.0}
 
 
 class StokesProblem(Problem):
@@ -106,6 +117,15 @@ class StokesProblem(Problem):
         force = flow.body.force
         return vorticity(self.domain, degree, length_scale, flow.nu, force, flow.g, self.velocity)
 
+    def error_control(self) -> ErrorControl:
+        """Errors are estimated from adjoints, and the default pair is Taylor and Hood's."""
+        return ErrorControl(
+            energy=StrainNorm(2 * self.viscosity),
+            weak_form=self._weak_form(),
+            certified_degree=affordable_degree(self, _AFFORDABLE),
+            prefers_minimal=True,
+        )
+
     def check(self) -> None:
         """Raise unless the data are finite, ν is positive, and mass balances."""
         super().check()
@@ -154,6 +174,56 @@ class StokesProblem(Problem):
         work = flow.body.work(flow.stress(u, fields["pressure"]), flow.pull(u), v)
         rest = (self.velocity | self.symmetry).map(lambda _: flow.nu * flow.g * ufl.dot(v, n))
         return work + rest.integral()
+
+    def _weak_form(self) -> WeakForm:
+        """The form with νΔu where that holds the conditions, and otherwise with the strain."""
+        hierarchy, flow, nu = hierarchy_of(self.domain), self._flow(), self.viscosity
+        n, held = ufl.FacetNormal(self.domain.mesh), self.velocity
+        constraint, obstacle = incompressibility(hierarchy, [nu], held, held | self.symmetry)
+        inflow = self.traction.map(lambda t: t - nu * flow.g * n) | self.outflow.map(
+            lambda P: -P * n
+        )
+        is_laplacian = flow.is_uniform and not self.traction
+        grad_div = weights.constant(self.domain, _GRAD_DIV[len(n)]) * nu
+        swelling = -(grad_div + (0 if is_laplacian else nu)) * flow.g * ufl.Identity(len(n))
+
+        def turning(gradient: Expr) -> Expr:
+            return nu * (gradient.T * n - ufl.tr(gradient) * n)
+
+        def excess(gradient: Expr) -> Expr:
+            return nu * flow.g * n + (turning(gradient) if is_laplacian else ufl.zero(len(n)))
+
+        def follower(gradient: Expr) -> BoundaryField:
+            return self.outflow.map(lambda _: turning(gradient))
+
+        def fields(u: Expr, gradient: Expr, p: Expr) -> dict[str, Expr]:
+            curl = [
+                gradient[j, i] - gradient[i, j]
+                for i, j in ((1, 2), (2, 0), (0, 1))[6 - 2 * len(n) :]
+            ]
+            return {"pressure": p, "vorticity": ufl.as_vector(curl) if len(n) == 3 else curl[0]}
+
+        if is_unsymmetric := bool(self.outflow) and not is_laplacian:
+            obstacle = "an outflow beside a traction or a varying viscosity is unsymmetric"
+        return WeakForm(
+            hierarchy,
+            (len(n),),
+            H1Norm(nu, divergence=grad_div)
+            if is_laplacian
+            else StrainNorm(2 * nu, divergence=grad_div),
+            Loads(
+                self.force, None if self.divergence is None else swelling, inflow, self.divergence
+            ),
+            supports(held, self.symmetry),
+            constraint=constraint,
+            fields=fields,
+            excess=excess,
+            follower=follower if is_unsymmetric else None,
+            obstacle=own_functional(self, StokesProblem) or obstacle,
+            other_formulations=("vorticity",),
+            residuals=("momentum", "velocity"),
+            unit=weights.smallest(self.domain, weights.cell_means(self.domain, nu)),
+        )
 
     def _flow(self) -> Flow:
         hierarchy, exposed = hierarchy_of(self.domain), self.traction | self.outflow

@@ -12,6 +12,7 @@ from qols_fenicsx.forms.boundary import BoundaryField
 from qols_fenicsx.forms.compiling import Constant
 from qols_fenicsx.forms.integrals import piece_integrals, touches
 from qols_fenicsx.forms.sampling import on_sides
+from qols_fenicsx.least_squares.weak_form import Dirichlet
 from qols_fenicsx.mesh.hierarchy import Hierarchy
 from qols_fenicsx.parallel import gathered
 
@@ -28,6 +29,13 @@ def planes(keys: Any) -> dict | None:
     if not isinstance(keys, (Sequence, set, np.ndarray)):
         raise TypeError(f"symmetry must be a list of tags, names or predicates, not {keys!r}.")
     return dict.fromkeys(keys, 0.0)
+
+
+def supports(held: BoundaryField, symmetry: BoundaryField) -> tuple[Dirichlet, ...]:
+    """The Dirichlet conditions of a body that is held, and may slide on planes of symmetry."""
+    n = ufl.FacetNormal(held.mesh)
+    sliding = symmetry.map(lambda _: ufl.zero(len(n))).parts
+    return (*map(Dirichlet, held.parts), *(Dirichlet(part, ufl.outer(n, n)) for part in sliding))
 
 
 def check_plane(hierarchy: Hierarchy, symmetry: BoundaryField) -> None:

@@ -22,11 +22,17 @@ _THIN_CELLS_PER_BOUNDARY_FACET = 6
 _LINEAR_SHARE, _BULKY_SHARE = 0.3, 0.08
 # Cycles cannot see stiff residuals, and need several times the iterations.
 STIFF_UP_TO = {2: 3_000_000, 3: 40_000}
+# The same for the stiffness matrix of a solid, whose cycles cope with this aspect ratio.
+ELASTIC_UP_TO, _TOO_FLAT = {2: 1_000_000, 3: 40_000}, 25.0
+# MINRES needs a hundred iterations and more for a flow.
+SADDLE_POINT_UP_TO = {2: 3_000_000, 3: 150_000}
 
 # Below these sizes each rank factorises the whole block, which spares most of the messages.
 _MUMPS_FROM = {2: 10_000, 3: 3_000}
 HAS_MUMPS = PETSc.Sys.hasExternalPackage("mumps")
-_MINIMUM_FILL_ORDERING = 2
+_MINIMUM_FILL_ORDERING, _METIS = 2, 5
+# From this size on, at a high degree in 3D, nested dissection saves more time than it takes.
+_DISSECT_FROM = 15_000
 # A matrix of two definite blocks has an LDLᵀ factorisation in any order, without pivoting.
 QUASI_DEFINITE = {
     "mat_mumps_icntl_7": _MINIMUM_FILL_ORDERING,
@@ -37,6 +43,9 @@ QUASI_DEFINITE = {
 
 def suits(block: Block) -> bool:
     """Whether a block is best preconditioned by its factorisation: it is small, or cycles fail."""
+    if block.coarser is not None and block.space.dofmap.bs > 1:
+        is_small = block.global_size <= ELASTIC_UP_TO[block.labelled.dim]
+        return is_small or (_is_affordable(block) and has_flat_cells(block.labelled, _TOO_FLAT))
     return _is_small(block) or (_is_affordable(block) and has_flat_cells(block.labelled))
 
 
@@ -50,6 +59,17 @@ def suits_stiff(block: Block) -> bool:
     labelled = block.labelled
     is_needed = has_flat_cells(labelled) and _is_affordable(block)
     return is_needed or (HAS_MUMPS and block.global_size <= STIFF_UP_TO[labelled.dim])
+
+
+def suits_saddle_point(block: Block) -> bool:
+    """Whether a velocity is worth a factorisation together with its pressure."""
+    return block.global_size <= SADDLE_POINT_UP_TO[block.labelled.dim] or suits(block)
+
+
+def ordering(block: Block) -> dict[str, object]:
+    """The option that gives MUMPS the best order of elimination for a block."""
+    is_large = block.labelled.dim == 3 and block.degree > 2 and block.global_size > _DISSECT_FROM
+    return {"mat_mumps_icntl_7": _METIS if is_large else _MINIMUM_FILL_ORDERING}
 
 
 def _is_small(block: Block) -> bool:
@@ -74,7 +94,7 @@ def options(block: Block, size: int) -> dict[str, object]:
         return {
             "pc_type": "cholesky",
             "pc_factor_mat_solver_type": "mumps",
-            "mat_mumps_icntl_7": _MINIMUM_FILL_ORDERING,
+            **ordering(block),
             # On several ranks MUMPS shares out work as it goes, and can exceed its own estimate.
             "mat_mumps_icntl_14": 20 if block.workspace.comm.size == 1 else 200,
         }

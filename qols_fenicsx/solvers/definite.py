@@ -12,13 +12,11 @@ from qols_fenicsx.solvers.correction import Residual
 from qols_fenicsx.solvers.krylov import iterate
 from qols_fenicsx.solvers.preconditioners import precondition
 from qols_fenicsx.solvers.saddle_point import ConvergenceError, SaddlePoint
+from qols_fenicsx.spaces.blocks import Block
 
 
 class Definite:
     """The solver of a system that has one block, which is the Gram matrix of its space.
-
-    A kernel is removed by a spring on as many unknowns as it has dimensions. The loads balance,
-    so the springs carry no force and change nothing.
 
     Args:
         system: The system.
@@ -33,16 +31,7 @@ class Definite:
         ((name, block),) = system.trials.items()
         workspace, size = system.workspace, block.size
         self._comm, self._nullspace = workspace.comm, system.nullspaces.get(name)
-        if self._nullspace is not None:
-            diagonal = system.diagonal(name)
-            pins = self._nullspace.pins(diagonal)
-            rows, matrix = pins + offset(workspace.comm, size), workspace.keep(block.matrix.copy())
-            for row, spring in zip(rows, diagonal[pins], strict=True):
-                matrix.setValue(row, row, spring, addv=True)
-            matrix.assemble()
-            block = dataclasses.replace(block)
-            block.adopt(matrix)
-
+        block = pinned(system, name)
         self._ksp = ksp = workspace.keep(PETSc.KSP().create(workspace.comm))
         ksp.setOptionsPrefix(workspace.prefix)
         ksp.setOperators(block.matrix)
@@ -90,3 +79,21 @@ class Definite:
     def _report(self, ksp: PETSc.KSP, number: int, residual: float) -> None:
         if self.watcher is not None:
             self.watcher(self.iterations + number, residual, ksp.getTolerances()[0])
+
+
+def pinned(system: SaddlePoint, name: str) -> Block:
+    """A trial space whose norm has a spring on as many unknowns as its kernel has dimensions.
+
+    The loads balance, so the springs carry no force and change nothing.
+    """
+    block, workspace = system.trials[name], system.workspace
+    if name not in system.nullspaces:
+        return block
+    diagonal, matrix = system.diagonal(name), workspace.keep(block.matrix.copy())
+    pins = system.nullspaces[name].pins(diagonal)
+    for row, spring in zip(pins + offset(workspace.comm, block.size), diagonal[pins], strict=True):
+        matrix.setValue(row, row, spring, addv=True)
+    matrix.assemble()
+    block = dataclasses.replace(block)
+    block.adopt(matrix)
+    return block

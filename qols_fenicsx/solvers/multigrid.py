@@ -94,9 +94,18 @@ def _prolongations(block: Block) -> list[PETSc.Mat]:
 
 
 def two_level(
-    ksp: PETSc.KSP, block: Block, prolongation: PETSc.Mat, coarse: Part, sweeps: int = 1
+    ksp: PETSc.KSP,
+    block: Block,
+    prolongation: PETSc.Mat,
+    coarse: Part,
+    sweeps: int = 1,
+    may_copy: bool = True,
 ) -> dict[str, object]:
-    """Smooth, correct in another space, and smooth again. Returns the smoother's options."""
+    """Smooth, correct in another space, and smooth again. Returns the smoother's options.
+
+    On several ranks the sweeps must be damped: in a copy of the matrix if it `may_copy`, and
+    otherwise by an estimate of their largest eigenvalue.
+    """
     workspace = block.workspace
     pc = workspace.keep(ksp.getPC())
     pc.setType(PETSc.PC.Type.MG)
@@ -106,7 +115,11 @@ def two_level(
     solver.setOperators(coarse.matrix)
     coarse.precondition(solver)
     options = _gauss_seidel(sweeps)
-    if workspace.comm.size > 1:
+    if workspace.comm.size > 1 and not may_copy:
+        options["mg_levels_ksp_type"] = "chebyshev"
+        options["mg_levels_ksp_chebyshev_esteig"] = "0,0.5,0,1.1"
+        options["mg_levels_ksp_chebyshev_esteig_steps"] = 6
+    elif workspace.comm.size > 1:
         smoother = workspace.keep(pc.getMGSmoother(1))
         smoother.setOperators(block.matrix, _damped(workspace, block.matrix))
         # At a scale of exactly one, PETSc would take the residual of the damped matrix.

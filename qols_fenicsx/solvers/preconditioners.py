@@ -73,6 +73,8 @@ def precondition(ksp: PETSc.KSP, block: Block, factorise: bool = False) -> None:
         options = _auxiliary(ksp, block, _axes(nodal, block), 2 if block.degree > 2 else 1)
     elif factorise or cholesky.suits(block):
         options = cholesky.options(block, block.global_size)
+    elif block.coarser is not None:
+        options = _around_lower_degree(ksp, block, *block.coarser())
     elif isinstance(block, HierarchicalBlock) and block.degree > 1 and block.labelled.dim == 3:
         options = _around_lowest_order(ksp, block)
     elif isinstance(norm, HdivNorm):
@@ -136,6 +138,16 @@ def _around_linears(ksp: PETSc.KSP, block: Block) -> Mapping[str, object]:
     # Aggregates are poor at bending, so a strain norm's linears are factorised if they can be.
     coarse = part(linear, isinstance(block.norm, StrainNorm) and cholesky.suits_test(linear))
     return multigrid.two_level(ksp, block, inclusion, coarse, 2 if block.degree > 2 else 1)
+
+
+def _around_lower_degree(
+    ksp: PETSc.KSP, block: Block, lower: Block, inclusion: PETSc.Mat
+) -> Mapping[str, object]:
+    """One level of a multigrid in the degree."""
+    is_vector = block.space.dofmap.bs > 1
+    coarse = part(lower, is_vector and cholesky.suits_test(lower))
+    sweeps = 2 if block.degree > 2 and not is_vector else 1
+    return multigrid.two_level(ksp, block, inclusion, coarse, sweeps, may_copy=not is_vector)
 
 
 def _around_lowest_order(ksp: PETSc.KSP, block: HierarchicalBlock) -> Mapping[str, object]:

@@ -116,17 +116,20 @@ class Rough(Tolerance):
 
     Iterations see the residual, not the error. With strong advection, say, the second can be fifty
     times the first. So doubtful solves are checked by iterating on, and later ones use the ratio
-    that this shows.
+    that this shows. If no estimator is `expected`, it is taken to be the `usual` share of the data.
     """
 
     is_relative = False
 
-    def __init__(self, share: float, expected: float, unknowns: int, seen: Amplification):
+    def __init__(
+        self, share: float, expected: float, unknowns: int, seen: Amplification, usual: float = 0.01
+    ):
+        self._usual = usual
         self._share, self._expected, self._unknowns, self._seen = share, expected, unknowns, seen
 
     def first_target(self, initial: float) -> float:
         """The residual that the first step aims at."""
-        return self._residual_for(self._expected or 0.01 * initial)
+        return self._residual_for(self._expected or self._usual * initial)
 
     def next_target(self, step: Progress) -> float:
         """The residual that the next step aims at, or zero if none is needed."""

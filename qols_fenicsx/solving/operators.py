@@ -1,12 +1,9 @@
 """The assembled operators of a problem on its mesh, and solves with them."""
 
-import atexit
 import time
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-
-from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
@@ -28,6 +25,7 @@ from qols_fenicsx.solvers.definite import Definite
 from qols_fenicsx.solvers.direct import Direct
 from qols_fenicsx.solvers.krylov import Krylov
 from qols_fenicsx.solvers.saddle_point import ConvergenceError, SaddlePoint
+from qols_fenicsx.solvers.taylor_hood import TaylorHood
 from qols_fenicsx.solvers.tolerance import Amplification, Relative, Rough, Tolerance
 from qols_fenicsx.solving.record import Level, Result
 from qols_fenicsx.solving.settings import Settings
@@ -49,13 +47,28 @@ class Experience:
 
 
 class Operators:
-    """The matrices and preconditioners of a problem. They are built when first needed."""
+    """The matrices and preconditioners of a problem. They are built when first needed.
 
-    def __init__(self, problem: Problem, settings: Settings, experience: Experience | None = None):
+    Args:
+        problem: The problem.
+        settings: How to solve it.
+        experience: What the solves on a coarser mesh have left.
+        form: Its weak form, if the caller has it and has chosen minimal test spaces.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        experience: Experience | None = None,
+        form: WeakForm | None = None,
+    ):
         self.problem, self.settings = problem, settings
         self.experience = experience or Experience()
         self._hierarchy = hierarchy_of(problem.domain)
         self._workspace: Workspace | None = None
+        # The weak form of the latest set-up, until a solve has used it.
+        self._form = form
         self._discrete: Discretisation | MinimalDiscretisation
 
     def solve(
@@ -64,7 +77,7 @@ class Operators:
         *,
         fraction: float | None = None,
         expected: float = 0,
-        loads: Problem | None = None,
+        loads: Problem | WeakForm | None = None,
     ) -> Result:
         """Solve with the present values of the data.
 
@@ -73,8 +86,9 @@ class Operators:
             fraction: Without `rtol`, stop once the algebraic error is this share of the estimator.
             expected: A guess at the estimator.
             loads: A problem to solve instead, with the same operator and kinds of conditions.
+                Minimal test spaces take a weak form too.
         """
-        start, problem = time.perf_counter(), loads or self.problem
+        start, problem = time.perf_counter(), loads if isinstance(loads, Problem) else self.problem
         if self._hierarchy is not (hierarchy := hierarchy_of(self.problem.domain)):
             self._hierarchy, self.experience = hierarchy, Experience()
             self.close()
@@ -106,7 +120,8 @@ class Operators:
         if unused := system.workspace.unused_options():
             warnings.warn(f"PETSc did not use the petsc_options {unused}.", stacklevel=3)
 
-        fields |= problem.derived(fields)
+        if not isinstance(loads, WeakForm):
+            fields |= problem.derived(fields)
         indicators = labelled.cellwise(np.sqrt(squares))
         indicators.name = "indicators"
         dofs, iterations = _size(system.trials), iterations + linear.iterations
@@ -121,31 +136,39 @@ class Operators:
             self._workspace.close()
             self._workspace = None
 
-    def release(self) -> None:
-        """Leave the matrices to `operators_for`, until others are built on the same ranks."""
-        if self._workspace is not None and self not in _released:
-            self._workspace.withdraw_options()
-            _released.append(self)
+    @property
+    def is_open(self) -> bool:
+        """Whether the matrices are there."""
+        return self._workspace is not None
 
     def _minimise(
         self,
-        loads: Problem | None,
+        loads: Problem | WeakForm | None,
         guess: Mapping[str, fem.Function],
         fraction: float | None,
         expected: float,
     ) -> tuple[dict[str, fem.Function], float, np.ndarray]:
         """The unknowns, the estimator and the squared indicators."""
         residuals: Residuals | MinimalResiduals
+        unit = 1.0
         if isinstance(self._discrete, MinimalDiscretisation):
             with self._status.phase("assembly"):
-                residuals = MinimalResiduals(self._discrete, _weak_form(loads or self.problem))
+                form = loads.error_control().weak_form if isinstance(loads, Problem) else loads
+                self._form = form or self._form or self.problem.error_control().weak_form
+                assert self._form is not None
+                residuals, unit = MinimalResiduals(self._discrete, self._form), self._form.unit
+                self._form = None
         else:
+            assert not isinstance(loads, WeakForm)
             residuals = Residuals(self._discrete, self._terms(loads)) if loads else self._residuals
         x = residuals.start(guess)
         self._correct.linear.watcher = self._status.iteration
-        b, estimator, squares = self._correct(residuals, x, self._tolerance(fraction, expected))
+        b, estimator, squares = self._correct(
+            residuals, x, self._tolerance(fraction, expected * np.sqrt(unit))
+        )
         with self._status.phase("estimator"):
-            return residuals.fields(x), estimator, squares + residuals.dual_indicators(x, b)
+            squares = squares + residuals.dual_indicators(x, b)
+            return residuals.fields(x), estimator / np.sqrt(unit).item(), squares / unit
 
     def _terms(self, problem: Problem) -> Terms:
         s = self.settings
@@ -155,12 +178,11 @@ class Operators:
     def _set_up(self) -> None:
         settings, first = self.settings, self._hierarchy.initial
         self.close()
-        _close_released(first.comm)
         workspace = Workspace(first.comm, settings.petsc_options)
         try:
-            if has_minimal_test_spaces(self.problem, settings):
+            if (form := self._form or minimal_form(self.problem, settings)) is not None:
                 with self._status.phase("assembly"):
-                    form = _weak_form(self.problem)
+                    self._form = form
                     self._discrete = MinimalDiscretisation(form, int(settings.degree), workspace)
             else:
                 self._discretise(self._terms(self.problem), workspace)
@@ -187,7 +209,8 @@ class Operators:
         may_switch = self._may_switch(system, name)
         if isinstance(self._discrete, MinimalDiscretisation):
             factorise = name == "direct" or (may_switch and self.experience.was_slow)
-            return Definite(system, factorise, is_patient=not may_switch)
+            kind = Definite if self._discrete.pressures is None else TaylorHood
+            return kind(system, factorise, is_patient=not may_switch)
         pc_type = system.workspace.given("pc_type")
         is_asked = pc_type in ("lu", "cholesky")
         if (
@@ -218,62 +241,38 @@ class Operators:
             return Tolerance(1e-12)
         if rtol := linear.own_rtol or self.settings.rtol:
             return Relative(rtol)
-        if not fraction:
+        if not fraction or (isinstance(linear, TaylorHood) and linear.is_factorised):
             return Tolerance()
         size = _size(self._discrete.system.trials)
+        if isinstance(self._discrete, MinimalDiscretisation) and linear.name == "cg":
+            # The residual of conjugate gradients is near the energy error, and needs no check.
+            return Rough(fraction, expected, size, Amplification(2.0), usual=0.1)
         return Rough(fraction, expected, size, self.experience.amplification)
 
 
-def has_minimal_test_spaces(problem: Problem, settings: Settings) -> bool:
-    """Whether these settings mean minimal test spaces for a problem. Collective."""
-    is_second_order = settings.formulation in (None, "second-order")
-    if settings.test_spaces == "minimal":
-        if not is_second_order:
-            raise ValueError(
-                'test_spaces="minimal" is for formulation="second-order", not for '
-                f"{settings.formulation!r}."
-            )
-        if obstacle := problem.obstacle_to_minimal():
-            raise ValueError(f'test_spaces="minimal" is not stable here: {obstacle}. Use "auto".')
-        return True
+def minimal_form(problem: Problem, settings: Settings) -> WeakForm | None:
+    """A problem's weak form, if these settings mean minimal test spaces for it. Collective."""
     # Options for the blocks of a saddle point, or for its test meshes, ask for that saddle point.
     is_open = not settings.petsc_options and settings.test_meshes == "coarsened"
-    is_wanted = settings.test_spaces == "auto" and settings.is_certified and is_second_order
-    return is_wanted and is_open and problem.obstacle_to_minimal() is None
-
-
-def _weak_form(problem: Problem) -> WeakForm:
-    form = problem.weak_form()
-    assert form is not None
-    return form
+    if settings.test_spaces != "minimal" and not (settings.test_spaces == "auto" and is_open):
+        return None
+    control = problem.error_control()
+    if (form := control.weak_form) is None:
+        obstacle = f"{type(problem).__name__} has no weak form"
+    elif settings.formulation in form.other_formulations:
+        obstacle = f"it is for the second-order formulation, not for {settings.formulation!r}"
+    elif form.constraint is not None and settings.degree == 1:
+        obstacle = "a pressure needs a degree of at least 2"
+    else:
+        obstacle = form.obstacle or ""
+    if settings.test_spaces == "minimal" and obstacle:
+        raise ValueError(f'test_spaces="minimal" does not apply: {obstacle}. Use "auto".')
+    is_wanted = (
+        settings.test_spaces == "minimal" or settings.is_certified or control.prefers_minimal
+    )
+    is_known = not problem.formulations or settings.formulation in (None, *problem.formulations)
+    return form if is_wanted and is_known and not obstacle else None
 
 
 def _size(spaces: Mapping[str, Space]) -> int:
     return sum(space.global_size for space in spaces.values())
-
-
-_released: list[Operators] = []
-
-
-def operators_for(problem: Problem, settings: Settings) -> Operators:
-    """The operators of the latest solve if they are this problem's, and otherwise new ones.
-
-    The caller releases them again.
-    """
-    for kept in _released:
-        if kept.problem is problem and kept.settings is settings:
-            _released.remove(kept)
-            return kept
-    return Operators(problem, settings)
-
-
-@atexit.register
-def _close_released(comm: MPI.Comm | None = None) -> None:
-    """Only the ranks that built operators together can free them."""
-    for kept in list(_released):
-        if comm is None or comm.Compare(kept.problem.domain.mesh.comm) in (
-            MPI.IDENT,
-            MPI.CONGRUENT,
-        ):
-            _released.remove(kept)
-            kept.close()

@@ -1,5 +1,6 @@
 """A finite element space with its norm: one diagonal block of a preconditioner."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import ClassVar, Protocol
@@ -65,6 +66,8 @@ class Block:
     # Whether the Gram matrix consists of small blocks.
     is_local: ClassVar[bool] = False
     is_adopted: bool = field(default=False, init=False)
+    # Gives a space of a lower degree with the same matrix's form, and its inclusion in this one.
+    coarser: Callable[[], tuple["Block", PETSc.Mat]] | None = field(default=None, init=False)
 
     @property
     def degree(self) -> int:
@@ -88,8 +91,12 @@ class Block:
 
     def numbers(self, cells: np.ndarray) -> np.ndarray:
         """The global unknown of each basis function of these cells, or -1 if it is left out."""
-        numbers = self._numbers.take(self.space.dofmap.list.take(cells, axis=0), axis=0)
-        return numbers.reshape(len(cells), self.space.element.space_dimension)
+        return self.numbers_in(self.space.dofmap.list.take(cells, axis=0))
+
+    def numbers_in(self, nodes: np.ndarray) -> np.ndarray:
+        """The same for rows of local nodes."""
+        width = nodes.shape[1] * self.space.dofmap.bs
+        return self._numbers.take(nodes, axis=0).reshape(len(nodes), width)
 
     def function(self, values: np.ndarray, name: str | None = None) -> fem.Function:
         """The function with these values of this rank's unknowns."""

@@ -50,6 +50,17 @@ class LagrangeSpace:
         function.x.scatter_forward()
         return function
 
+    def unknowns(self, function: fem.Function) -> np.ndarray:
+        """This rank's unknowns of a Lagrange function, which may be of a lower degree."""
+        if function.function_space.ufl_element() == self.space.ufl_element():
+            return function.x.array[: self.owned * self.components].copy()
+        raised = self.frames.raised(self.frames.polynomials(function), self.degree)
+        rows = np.moveaxis(raised.reshape(self.components, *self.nodes.shape), 0, -1)
+        sums, counts = (
+            self.summed([(self.nodes, r)], r.shape[2]) for r in (rows, rows[..., :1] ** 0)
+        )
+        return (sums[: self.owned] / counts[: self.owned]).ravel()
+
     def values(self, function: fem.Function) -> np.ndarray:
         """A view of a function's values at the local nodes."""
         return function.x.array.reshape(-1, self.components)
@@ -83,7 +94,7 @@ class LagrangeSpace:
         matrix = workspace.keep(PETSc.Mat().create(workspace.comm))
         matrix.setSizes([(size, None)] * 2, bsize=width)
         matrix.setType(PETSc.Mat.Type.AIJ)
-        matrix.setPreallocationNNZ(tuple(counts.T))
+        matrix.setPreallocationNNZ(tuple(np.repeat(width * counts.T, width, axis=1)))
         for nodes, local in contributions:
             if len(nodes):
                 numbers = self.numbers[nodes]

@@ -16,16 +16,30 @@ from qols_fenicsx.spaces.blocks import Block
 
 
 class Nullspace:
-    """The span of some fields in a Lagrange block, taken on each piece by itself.
+    """The span of some fields, taken on each piece by itself.
 
     A field that is zero on a piece does not count there.
+
+    Args:
+        comm: The ranks.
+        pieces: The piece of each of this rank's unknowns.
+        modes: The fields, as (unknown, field).
+        moments: Their products in L2 with the basis functions.
     """
 
-    def __init__(self, hierarchy: Hierarchy, block: Block, fields: Sequence[Expr]):
-        self._comm, space = block.labelled.comm, block.space
+    def __init__(self, comm: MPI.Comm, pieces: np.ndarray, modes: np.ndarray, moments: np.ndarray):
+        self._comm, self._pieces, self._modes, self._moments = comm, pieces, modes, moments
+        self._count = int(largest(comm, pieces)) + 1
+        gram = np.stack([self._sums(moments * mode[:, None]) for mode in modes.T], 1)
+        absent = np.einsum("pii->pi", gram) == 0
+        self._inverse = np.linalg.inv(gram + absent[:, None] * np.eye(modes.shape[1]))
+
+    @classmethod
+    def of_fields(cls, hierarchy: Hierarchy, block: Block, fields: Sequence[Expr]) -> "Nullspace":
+        """The span of some expressions in a Lagrange block."""
+        comm, space = block.labelled.comm, block.space
         cells = np.arange(len(hierarchy.pieces), dtype=np.int32)
         nodes, points = space.dofmap.list[cells], space.element.interpolation_points
-        self._count = int(largest(self._comm, hierarchy.pieces)) + 1
 
         def nodal(values: np.ndarray) -> fem.Function:
             function = fem.Function(space)
@@ -39,19 +53,16 @@ class Nullspace:
         is_shared = pieces.reshape(-1, space.dofmap.bs)[nodes, 0] != hierarchy.pieces[:, None]
         is_free = hierarchy.piece_sums(np.any(values, axis=(0, 2, 3))) > 0
         others = pieces.reshape(-1, space.dofmap.bs)[nodes, 0].astype(int)
-        if anywhere(self._comm, is_shared & (is_free[others] | is_free[hierarchy.pieces, None])):
+        if anywhere(comm, is_shared & (is_free[others] | is_free[hierarchy.pieces, None])):
             raise ValueError(
                 "A piece of the mesh has no boundary condition that fixes the solution, and "
                 "meets another piece only at a vertex or an edge. Join the two, or part them."
             )
-        self._pieces = pieces[block.free].astype(int)
         modes, v = [nodal(value) for value in values], ufl.TestFunction(space)
         forms = [compile_form(ufl.inner(mode, v) * ufl.dx, 0, [mode]) for mode in modes]
-        self._modes = np.column_stack([mode.x.array[block.free] for mode in modes])
-        self._moments = np.column_stack([block.vector(form) for form in forms])
-        gram = np.stack([self._sums(self._moments * mode[:, None]) for mode in self._modes.T], 1)
-        absent = np.einsum("pii->pi", gram) == 0
-        self._inverse = np.linalg.inv(gram + absent[:, None] * np.eye(len(modes)))
+        columns = np.column_stack([mode.x.array[block.free] for mode in modes])
+        moments = np.column_stack([block.vector(form) for form in forms])
+        return cls(comm, pieces[block.free].astype(int), columns, moments)
 
     def remove(self, values: np.ndarray) -> None:
         """Make a function's unknowns orthogonal to the span in L2, in place."""

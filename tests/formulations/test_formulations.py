@@ -132,7 +132,7 @@ def test_stokes_does_not_depend_on_the_viscosity():
 
 
 def test_cavity():
-    solution = qols.adapt(qols.examples.cavity(), max_dofs=20_000)
+    solution = qols.adapt(qols.examples.cavity(), test_spaces="reduced", max_dofs=20_000)
     assert solution.evaluate([[0.5, 0.5]])[0, 0] == pytest.approx(-0.2051917, abs=1e-3)
 
 

@@ -85,4 +85,4 @@ def test_cooks_membrane():
     solution = qols.adapt(problem, goal=goals.point((48, 52), "u", 1), accuracy=3e-3, degree=2)
     assert_within_every_bar(solution, 7.4048, 1e-4)
     support = solution.measure(goals.force(side(0, 0), (0, 1)))
-    assert abs(support.value - 100) <= support.error < 2
+    assert abs(support.value - 100) <= support.error < 1e-6
