@@ -132,7 +132,7 @@ def warm_up(shape: str, **keywords: Any) -> None:
     from unittest.mock import patch
 
     import qols_fenicsx as qols
-    from qols_fenicsx.solvers import cholesky
+    from qols_fenicsx.la import cholesky
 
     tiny = {2: 10, 3: 10}
     with patch.multiple(cholesky, UP_TO=tiny, HDIV_UP_TO=tiny):

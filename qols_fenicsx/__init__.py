@@ -11,12 +11,15 @@ if TYPE_CHECKING:
     from qols_fenicsx import examples, goals, weights
     from qols_fenicsx.adaptivity.loop import adapt
     from qols_fenicsx.certificates.results import Certificate, Quantity
-    from qols_fenicsx.domains.domain import Domain
-    from qols_fenicsx.formats.reading import read_mesh
-    from qols_fenicsx.forms.boundary import BoundaryField
+    from qols_fenicsx.discrete.record import Level
+    from qols_fenicsx.fem.boundary_field import BoundaryField
+    from qols_fenicsx.fem.norms import H1Norm, HdivNorm, L2Norm, StrainNorm, SumNorm
+    from qols_fenicsx.geometry.domain import Domain
+    from qols_fenicsx.io.mesh_files import read_mesh
+    from qols_fenicsx.la.saddle_point import ConvergenceError
     from qols_fenicsx.least_squares.functional import LeastSquares
     from qols_fenicsx.least_squares.stability import inf_sup
-    from qols_fenicsx.output.plotting import plot_convergence
+    from qols_fenicsx.plot.pictures import plot_convergence
     from qols_fenicsx.problems.elasticity import ElasticityProblem
     from qols_fenicsx.problems.elliptic import EllipticProblem
     from qols_fenicsx.problems.error_control import ErrorControl
@@ -24,9 +27,6 @@ if TYPE_CHECKING:
     from qols_fenicsx.problems.stokes import StokesProblem
     from qols_fenicsx.solution import Solution, load
     from qols_fenicsx.solver import Solver, solve
-    from qols_fenicsx.solvers.saddle_point import ConvergenceError
-    from qols_fenicsx.solving.record import Level
-    from qols_fenicsx.spaces.norms import H1Norm, HdivNorm, L2Norm, StrainNorm, SumNorm
 
 # The binary wheel finds its MPI library only if mpi4py has loaded it before DOLFINx is imported.
 with contextlib.suppress(ImportError, RuntimeError):
@@ -69,12 +69,12 @@ _HOMES = {
     "certificates.results": ["Certificate", "Quantity"],
     "examples": ["examples"],
     "goals": ["goals"],
-    "formats.reading": ["read_mesh"],
-    "forms.boundary": ["BoundaryField"],
+    "io.mesh_files": ["read_mesh"],
+    "fem.boundary_field": ["BoundaryField"],
     "least_squares.functional": ["LeastSquares"],
     "least_squares.stability": ["inf_sup"],
-    "domains.domain": ["Domain"],
-    "output.plotting": ["plot_convergence"],
+    "geometry.domain": ["Domain"],
+    "plot.pictures": ["plot_convergence"],
     "problems.elasticity": ["ElasticityProblem"],
     "problems.elliptic": ["EllipticProblem"],
     "problems.error_control": ["ErrorControl"],
@@ -82,9 +82,9 @@ _HOMES = {
     "problems.stokes": ["StokesProblem"],
     "solution": ["Solution", "load"],
     "solver": ["Solver", "solve"],
-    "solvers.saddle_point": ["ConvergenceError"],
-    "solving.record": ["Level"],
-    "spaces.norms": ["H1Norm", "HdivNorm", "L2Norm", "StrainNorm", "SumNorm"],
+    "la.saddle_point": ["ConvergenceError"],
+    "discrete.record": ["Level"],
+    "fem.norms": ["H1Norm", "HdivNorm", "L2Norm", "StrainNorm", "SumNorm"],
     "weights": ["weights"],
 }
 

@@ -24,7 +24,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # These need DOLFINx, whose absence gets the message above.
     from mpi4py import MPI
 
-    from qols_fenicsx.output.writing import check_writable
+    from qols_fenicsx.io.vtu import check_writable
 
     names = [name.replace("_", "-") for name in examples.__all__ if name != "exact"]
     options = vars(_parser(names).parse_args(arguments))
@@ -73,7 +73,7 @@ def _versions() -> str:
             lines.append(f"{module} {importlib.import_module(module).__version__}")
     except (ImportError, RuntimeError) as error:
         lines.append(f"The finite element stack does not load: {error}")
-    others = ("mpi4py", "numpy", "scipy", "h5py", "gmsh", "meshio", "pyvista", "torch")
+    others = ("mpi4py", "numpy", "scipy", "h5py", "gmsh", "pyvista", "torch")
     return "\n".join(lines + [f"{name} {_installed(name)}" for name in others])
 
 

@@ -17,15 +17,17 @@ from dolfinx import mesh as dmesh
 
 from qols_fenicsx.certificates.assessment import Assessment
 from qols_fenicsx.certificates.results import Certificate, Quantity, interval, rounded_up, table
-from qols_fenicsx.domains.domain import Domain, hierarchy_of
+from qols_fenicsx.discrete.operators import Operators
+from qols_fenicsx.discrete.record import Level, Result
+from qols_fenicsx.discrete.settings import Settings
+from qols_fenicsx.fem import evaluation
+from qols_fenicsx.geometry.domain import Domain, hierarchy_of
 from qols_fenicsx.goals import Goal
-from qols_fenicsx.goals.origin import Origin
-from qols_fenicsx.output import plotting, probing, writing
+from qols_fenicsx.goals.earlier_meshes import EarlierMeshes
+from qols_fenicsx.io import vtu
+from qols_fenicsx.io.storage import checkpoint
+from qols_fenicsx.plot import pictures
 from qols_fenicsx.problems.problem import Problem
-from qols_fenicsx.solving.operators import Operators
-from qols_fenicsx.solving.record import Level, Result
-from qols_fenicsx.solving.settings import Settings
-from qols_fenicsx.storage import checkpoint
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,7 +53,7 @@ class Solution:
     history: list[Level] = field(default_factory=list)
     _settings: Settings = field(default_factory=Settings)
     _solved: Problem | None = None
-    _origin: Origin | None = None
+    _origin: EarlierMeshes | None = None
     _lent: Operators | None = None
     _domain: Domain | None = None
 
@@ -111,7 +113,7 @@ class Solution:
                 "A loaded solution has no problem, so its error cannot be assessed. Its history "
                 "has what was found before; adapt(problem, resume=path, ...) finds it anew."
             )
-        origin = self._origin or Origin.of(self._solved)
+        origin = self._origin or EarlierMeshes.of(self._solved)
         return Assessment(self._solved, result_of(self), self._settings, origin, self._lent)
 
     @property
@@ -140,7 +142,7 @@ class Solution:
     def evaluate(self, points: npt.ArrayLike, field: str = "u") -> np.ndarray:
         """A field's values at points, one row each. All ranks give and get the same."""
         with self._unmoved():
-            return probing.evaluate(getattr(self, field), points)
+            return evaluation.evaluate(getattr(self, field), points)
 
     def write(self, path: str | PathLike) -> Path:
         """Write the fields and indicators for ParaView, and the history as CSV.
@@ -148,7 +150,7 @@ class Solution:
         Returns:
             The file to open.
         """
-        return writing.write(path, self.fields, self.indicators, self.history)
+        return vtu.write(path, self.fields, self.indicators, self.history)
 
     def save(self, path: str | PathLike) -> Path:
         """Write one file for `qols.load` and `adapt(resume=...)`, and return it."""
@@ -160,8 +162,8 @@ class Solution:
         The name of a test space, such as "dirichlet", draws its mesh.
         """
         if what in self.test_meshes:
-            return plotting.plot_mesh(self.test_meshes[what], path, title=what)
-        return plotting.plot(self.fields, self.indicators, what, path)
+            return pictures.plot_mesh(self.test_meshes[what], path, title=what)
+        return pictures.plot(self.fields, self.indicators, what, path)
 
 
 def load(path: str | PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> Solution:

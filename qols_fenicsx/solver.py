@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from contextlib import closing
 from typing import Any, Self
 
-from qols_fenicsx.certificates.locking import warn_if_locked
-from qols_fenicsx.domains.domain import hierarchy_of
+from qols_fenicsx.certificates.locking_check import warn_if_locked
+from qols_fenicsx.discrete.operators import Operators
+from qols_fenicsx.discrete.settings import Settings
+from qols_fenicsx.geometry.domain import hierarchy_of
 from qols_fenicsx.problems.problem import Problem, check_problem, refresh, snapshot
 from qols_fenicsx.solution import Solution
-from qols_fenicsx.solving.operators import Operators
-from qols_fenicsx.solving.settings import Settings
 
 
 class Solver:

@@ -23,7 +23,7 @@ def multigrid(monkeypatch):
         "SADDLE_POINT_UP_TO",
         "ELASTIC_UP_TO",
     ):
-        monkeypatch.setattr(f"qols_fenicsx.solvers.cholesky.{limits}", {2: 100, 3: 100})
+        monkeypatch.setattr(f"qols_fenicsx.la.cholesky.{limits}", {2: 100, 3: 100})
 
 
 @pytest.fixture(autouse=True)

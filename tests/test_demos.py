@@ -17,8 +17,8 @@ from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
 
 import qols_fenicsx as qols
-from qols_fenicsx.output.plotting import can_render
-from qols_fenicsx.output.probing import evaluate
+from qols_fenicsx.fem.evaluation import evaluate
+from qols_fenicsx.plot.pictures import can_render
 
 pytestmark = pytest.mark.skipif(not can_render(), reason="PyVista needs a display or libEGL")
 DEMOS = Path(__file__).parents[1] / "demos"

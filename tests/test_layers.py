@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -15,27 +16,27 @@ PACKAGE = Path(__file__).parent.parent / "qols_fenicsx"
 BELOW = {
     "native": [],
     "parallel": [],
+    "atomic_files": ["parallel"],
     "petsc": ["parallel"],
     "mesh": ["native", "parallel"],
-    "formats": ["domains"],
-    "output": ["mesh"],
-    "domains": ["output"],
-    "storage": ["domains"],
-    "forms": ["mesh"],
-    "spaces": ["forms", "petsc"],
-    "solvers": ["spaces"],
-    "weights": ["solvers", "domains"],
-    "least_squares": ["solvers", "domains"],
+    "fem": ["mesh", "petsc"],
+    "la": ["fem"],
+    "plot": ["fem", "atomic_files"],
+    "output": ["plot"],
+    "geometry": ["plot"],
+    "io": ["geometry"],
+    "weights": ["la", "geometry"],
+    "least_squares": ["la", "geometry"],
     "formulations": ["least_squares", "weights"],
     "problems": ["formulations"],
-    "solving": ["problems"],
-    "goals": ["solving"],
+    "discrete": ["problems"],
+    "goals": ["discrete"],
     "certificates": ["goals"],
-    "solution": ["certificates", "storage"],
+    "solution": ["certificates", "io"],
     "solver": ["solution"],
     "adaptivity": ["solver"],
     "examples": ["solution"],
-    "cli": ["examples", "adaptivity", "formats"],
+    "cli": ["examples", "adaptivity"],
     "nn": [],
 }
 FOREIGN = {
@@ -98,6 +99,32 @@ def test_formulations_use_public_names_alone():
         members = (node for node in nodes(module) if isinstance(node, ast.Attribute))
         used = {member.attr for member in members if ast.unparse(member.value) == "weights"}
         assert used <= set(qols.weights.__all__), module
+
+
+def questions_about_a_problem(tree):
+    """The calls that test a problem's class or its attributes, and patterns that match a class."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.MatchClass) and "Problem" in ast.unparse(node.cls):
+            yield ast.unparse(node.cls)
+        elif isinstance(node, ast.Compare) and re.search(r"type\(\S*problem\) ", ast.unparse(node)):
+            yield ast.unparse(node)
+        elif isinstance(node, ast.Call) and node.args:
+            name, text = ast.unparse(node.func), " ".join(map(ast.unparse, node.args))
+            is_class = name in ("isinstance", "issubclass") and "Problem" in text
+            if is_class or (name in ("hasattr", "getattr", "vars") and "problem" in text):
+                yield ast.unparse(node)
+
+
+def test_only_problems_ask_what_kind_a_problem_is():
+    for text in (
+        "isinstance(p, StokesProblem)",
+        "hasattr(self.problem, 'held')",
+        "type(problem) is X",
+    ):
+        assert list(questions_about_a_problem(ast.parse(text))) == [text]
+    for module, path in MODULES.items():
+        if module.split(".")[1] not in ("problems", "nn"):
+            assert list(questions_about_a_problem(ast.parse(path.read_text()))) == [], module
 
 
 def test_private_members_are_seldom_touched():

@@ -7,18 +7,18 @@ from dataclasses import replace
 from os import PathLike
 from typing import Any
 
-from qols_fenicsx.adaptivity.judging import Target
-from qols_fenicsx.adaptivity.marking import Estimate, Marker
+from qols_fenicsx.adaptivity.marking import Indicators, Marker
 from qols_fenicsx.adaptivity.progress import Table
 from qols_fenicsx.adaptivity.run import Run
-from qols_fenicsx.adaptivity.shape import ShapeControl
-from qols_fenicsx.adaptivity.stopping import Stopping
-from qols_fenicsx.certificates.locking import warn_if_locked
+from qols_fenicsx.adaptivity.shape_control import ShapeControl
+from qols_fenicsx.adaptivity.stopping_criteria import Stopping
+from qols_fenicsx.adaptivity.target import Target
+from qols_fenicsx.certificates.locking_check import warn_if_locked
+from qols_fenicsx.discrete.operators import minimal_form
+from qols_fenicsx.discrete.settings import Settings
 from qols_fenicsx.goals import Goal
 from qols_fenicsx.problems.problem import Problem, refresh
 from qols_fenicsx.solution import Solution, result_of
-from qols_fenicsx.solving.operators import minimal_form
-from qols_fenicsx.solving.settings import Settings
 
 
 def adapt(
@@ -100,8 +100,8 @@ def adapt(
         while True:
             solution = run.solve()
 
-            verdict = target.judge(solution)
-            estimate = Estimate.of(solution.domain, verdict.indicators)
+            estimate = target.estimate(solution)
+            indicators = Indicators.of(solution.domain, estimate.indicators)
             run.clock(solution)
             if progress and solution.domain.mesh.comm.rank == 0:
                 print(table.row(solution.history), flush=True)
@@ -109,19 +109,19 @@ def adapt(
                 run.save(solution, checkpoint, marker.state)
             if callback is not None:
                 callback(solution)
-            if stopping.room(solution) > 1 and (sizes := shape.size_field(verdict)):
+            if stopping.room(solution) > 1 and (sizes := shape.size_field(estimate)):
                 shape.obstacle = run.remesh(solution, sizes)
                 if shape.obstacle is None:
                     stopping, marker = Stopping(target, max_dofs), Marker(marking, theta, degree)
                     continue
-            ending = stopping(solution, verdict, estimate)
-            shape.warn(solution.domain, verdict, is_last=ending is not None)
+            ending = stopping(solution, estimate, indicators)
+            shape.warn(solution.domain, estimate, is_last=ending is not None)
             if ending:
                 if ending.warning:
                     warnings.warn(ending.warning, RuntimeWarning, stacklevel=2)
-                elif verdict.size is None:
+                elif estimate.size is None:
                     warn_if_locked(ending.solution.problem, result_of(ending.solution))
                 return ending.solution
 
-            depth = marker(estimate, verdict.wanted, stopping.room(solution))
+            depth = marker(indicators, estimate.wanted, stopping.room(solution))
             run.refine(solution, depth)

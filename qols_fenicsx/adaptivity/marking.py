@@ -1,4 +1,7 @@
-"""Choosing where to refine. Each rule gives the same answer on any number of ranks."""
+"""Marking strategies: Dörfler's bulk criterion, the maximum strategy, and graded marking.
+
+Each gives the same answer on any number of ranks.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -9,12 +12,12 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from qols_fenicsx.domains.domain import Domain, labelled_of
-from qols_fenicsx.mesh import rule
+from qols_fenicsx.discrete.settings import check_choice
+from qols_fenicsx.geometry.domain import Domain, labelled_of
+from qols_fenicsx.mesh import bisection_rule
 from qols_fenicsx.mesh.bisection import Bisection
 from qols_fenicsx.mesh.labelled import LabelledMesh, cell_points, diameters
 from qols_fenicsx.parallel import gathered, largest, summed, total
-from qols_fenicsx.solving.settings import check_choice
 
 # Indicators this close count as tied, so that symmetric cells are marked together.
 _TIE = 1 - 1e-6
@@ -22,7 +25,7 @@ _THETA = {"graded": 0.9, "bulk": 0.6, "maximum": 0.5, "uniform": 1.0}
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class Indicators:
     """Where the error lies.
 
     Attributes:
@@ -40,7 +43,7 @@ class Estimate:
     stuck: float
 
     @classmethod
-    def of(cls, domain: Domain, indicators: fem.Function) -> "Estimate":
+    def of(cls, domain: Domain, indicators: fem.Function) -> "Indicators":
         """The estimate with these piecewise constant indicators."""
         labelled = labelled_of(domain)
         cells = indicators.function_space.dofmap.list[: len(labelled.names), 0]
@@ -73,7 +76,7 @@ class Marker:
         self._graded.depths = {name: depth for name, depth, _ in rows}
         self._graded.last_peaks = {name for name, _, is_last in rows if is_last}
 
-    def __call__(self, estimate: Estimate, wanted: float, room: float) -> np.ndarray:
+    def __call__(self, indicators: Indicators, wanted: float, room: float) -> np.ndarray:
         """The depth of bisection at each cell's vertices.
 
         Args:
@@ -81,21 +84,21 @@ class Marker:
             wanted: The share of it that would do.
             room: How many times the cells would end the run. "graded" goes only a little further.
         """
-        labelled, squares = estimate.labelled, estimate.squares
-        if self._marking == "uniform" or (estimate.free == 0 and self._marking != "graded"):
+        labelled, squares = indicators.labelled, indicators.squares
+        if self._marking == "uniform" or (indicators.free == 0 and self._marking != "graded"):
             depth = np.ones((len(squares), 1))
         elif self._marking == "graded":
             share = max(1 - self._theta, (0.9 * wanted) ** 2)
-            squares = squares if estimate.free else 1.0 * (estimate.left > 0)
-            return self._graded(estimate, squares, estimate.free * share, room)
+            squares = squares if indicators.free else 1.0 * (indicators.left > 0)
+            return self._graded(indicators, squares, indicators.free * share, room)
         else:
             choose = bulk if self._marking == "bulk" else maximum
             depth = choose(labelled.comm, squares, self._theta)[:, None]
-        return np.minimum(depth, estimate.left[:, None])
+        return np.minimum(depth, indicators.left[:, None])
 
 
 def bulk(comm: MPI.Comm, squares: np.ndarray, theta: float) -> np.ndarray:
-    """Mark the fewest cells that hold the fraction `theta` of the squared indicators."""
+    """Dörfler's marking: the fewest cells that hold the share `theta` of the squared indicators."""
     goal = theta * total(comm, squares)
     threshold = _search(comm, squares, lambda t: total(comm, squares[squares >= t]) >= goal)
     return squares >= _TIE * threshold if theta < 1 else np.ones(len(squares), dtype=bool)
@@ -126,10 +129,10 @@ class Graded:
         self.last_peaks: set[int] = set()
 
     def __call__(
-        self, estimate: Estimate, squares: np.ndarray, goal: float, room: float
+        self, indicators: Indicators, squares: np.ndarray, goal: float, room: float
     ) -> np.ndarray:
         """The depth of bisection at each cell's vertices, for a sum of squares near `goal`."""
-        labelled = estimate.labelled
+        labelled = indicators.labelled
         comm, dim = labelled.comm, labelled.dim
         # One bisection lowers the two children's total by this factor.
         gain = 4 ** (self._degree / dim)
@@ -152,10 +155,10 @@ class Graded:
 
         def depth(restraint: float) -> np.ndarray:
             """Restraint lifts the threshold, unevenly so as to part ties."""
-            chance = rule.mix(labelled.lineage) / 2.0**64
+            chance = bisection_rule.mix(labelled.lineage) / 2.0**64
             raised = threshold * (top / threshold * (2 * gain) ** (2 * chance)) ** restraint
             times = np.maximum(bisections(raised)[:, None], np.rint(peaks * (1 - restraint)))
-            return np.minimum(times, estimate.left[:, None]).astype(np.int8)
+            return np.minimum(times, indicators.left[:, None]).astype(np.int8)
 
         return self._fitted(labelled, depth, room)
 

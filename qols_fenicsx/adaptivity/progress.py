@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from qols_fenicsx.certificates.results import interval, rounded_up
-from qols_fenicsx.solving.record import Level
+from qols_fenicsx.discrete.record import Level
 
 _HEADER = "level    unknowns  test unknowns   estimator   rate  iterations  seconds"
 

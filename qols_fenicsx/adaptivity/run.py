@@ -11,22 +11,22 @@ from dolfinx import fem
 from dolfinx.common import Timer
 
 from qols_fenicsx.adaptivity.resumption import CellSizes, is_same_model
-from qols_fenicsx.adaptivity.shape import SizeField
-from qols_fenicsx.domains.domain import gap_of, hierarchy_of, labelled_of, remeshed
-from qols_fenicsx.domains.remeshing import Remeshing
-from qols_fenicsx.forms.carrying import Carrier
+from qols_fenicsx.adaptivity.shape_control import SizeField
+from qols_fenicsx.discrete.operators import LevelCache, Operators
+from qols_fenicsx.discrete.record import Level
+from qols_fenicsx.discrete.settings import Settings
+from qols_fenicsx.fem.transfer import Carrier
+from qols_fenicsx.geometry.domain import gap_of, hierarchy_of, labelled_of, remeshed
+from qols_fenicsx.geometry.remeshing import Remeshing
+from qols_fenicsx.goals.earlier_meshes import EarlierMeshes
 from qols_fenicsx.goals.goal import Goal
-from qols_fenicsx.goals.origin import Origin
+from qols_fenicsx.io.storage import checkpoint
+from qols_fenicsx.la.saddle_point import ConvergenceError
 from qols_fenicsx.mesh.bisection import Bisection
 from qols_fenicsx.mesh.refinement import Refinement
 from qols_fenicsx.parallel import from_first
 from qols_fenicsx.problems.problem import Problem, carried_problem, snapshot
 from qols_fenicsx.solution import Solution, levels_of, store
-from qols_fenicsx.solvers.saddle_point import ConvergenceError
-from qols_fenicsx.solving.operators import Experience, Operators
-from qols_fenicsx.solving.record import Level
-from qols_fenicsx.solving.settings import Settings
-from qols_fenicsx.storage import checkpoint
 
 # Without `rtol`, each level is solved until its algebraic error is this fraction of the estimator.
 _ALGEBRAIC_FRACTION = 0.01
@@ -36,8 +36,8 @@ class Run:
     """The problem on the present mesh, and what the coarser levels leave for it."""
 
     def __init__(self, problem: Problem, settings: Settings, goal: Goal | None):
-        self._problem, self._settings, self._experience = problem, settings, Experience()
-        self._goal, self._origin = goal, Origin.of(problem)
+        self._problem, self._settings, self._cache = problem, settings, LevelCache()
+        self._goal, self._origin = goal, EarlierMeshes.of(problem)
         self._operators: Operators | None = None
         self._last: Solution | None = None
         self._history: list[Level] = []
@@ -52,7 +52,7 @@ class Run:
 
     def _solve(self, solved: Problem) -> Solution:
         self.close()
-        self._operators = operators = Operators(solved, self._settings, self._experience)
+        self._operators = operators = Operators(solved, self._settings, self._cache)
         last = self._last
         try:
             # An adjoint takes the algebraic error out of a goal, but an estimate does not.
@@ -114,7 +114,7 @@ class Run:
                 Carrier(staying, data)(datum)
         self._move(Remeshing(domain, remeshed(domain, *sizes)), history)
         self._size_fields.append(sizes)
-        self._experience, self._guess = Experience(), None
+        self._cache, self._guess = LevelCache(), None
 
     def _move(self, step: Refinement | Remeshing, history: list[Level]) -> None:
         self._problem, self._history = carried_problem(self._problem, step), history

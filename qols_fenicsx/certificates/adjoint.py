@@ -12,16 +12,16 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
-from qols_fenicsx.domains.domain import hierarchy_of, labelled_of
-from qols_fenicsx.forms.boundary import BoundaryField, Part
-from qols_fenicsx.forms.compiling import Constant, varies
-from qols_fenicsx.forms.integrals import piece_integrals
+from qols_fenicsx.discrete.operators import Operators
+from qols_fenicsx.discrete.settings import Settings
+from qols_fenicsx.fem.boundary_field import BoundaryField, Part
+from qols_fenicsx.fem.forms import Constant, varies
+from qols_fenicsx.fem.integrals import piece_integrals
+from qols_fenicsx.geometry.domain import hierarchy_of, labelled_of
 from qols_fenicsx.goals.goal import Functional
 from qols_fenicsx.least_squares.weak_form import Loads
 from qols_fenicsx.parallel import anywhere
 from qols_fenicsx.problems.elliptic import EllipticProblem, floating_pieces, weak_form_of
-from qols_fenicsx.solving.operators import Operators
-from qols_fenicsx.solving.settings import Settings
 
 _QUADRATURE = 14
 # The bound counts the adjoint's algebraic error. Above so many cells, it may be this share.

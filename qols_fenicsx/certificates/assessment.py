@@ -7,25 +7,25 @@ from functools import cached_property, partial
 import numpy as np
 
 from qols_fenicsx.certificates.adjoint import adjoint_of
-from qols_fenicsx.certificates.bounds import JUMPS, Bound, bound
-from qols_fenicsx.certificates.conforming import has_jumps
-from qols_fenicsx.certificates.dual_weighted import LOCKS, MOST_CHANGE, DualWeighted
-from qols_fenicsx.certificates.intervals import enclose
-from qols_fenicsx.certificates.probing import UNSEEN, unseen
+from qols_fenicsx.certificates.dirichlet_lift import has_jumps
+from qols_fenicsx.certificates.dual_weighted_residual import LOCKS, MOST_CHANGE, DualWeighted
+from qols_fenicsx.certificates.enrichment import Enrichment, enriched_solution
+from qols_fenicsx.certificates.goal_bounds import goal_bound
+from qols_fenicsx.certificates.prager_synge import JUMPS, Bound, bound
+from qols_fenicsx.certificates.quadrature_errors import UNSEEN, unseen
 from qols_fenicsx.certificates.results import Certificate, Quantity, blended, with_shape
-from qols_fenicsx.certificates.richer import Richer, enriched_solution
 from qols_fenicsx.certificates.shape_derivative import Answer, geometric_change, shape_derivative
-from qols_fenicsx.domains.domain import gap_of, labelled_of
-from qols_fenicsx.forms.boundary import BoundaryField
-from qols_fenicsx.forms.frames import Frames
-from qols_fenicsx.goals.goal import Fields, Functional, Goal, Reading, check_goal
-from qols_fenicsx.goals.origin import Origin
+from qols_fenicsx.discrete.operators import Operators
+from qols_fenicsx.discrete.record import Result
+from qols_fenicsx.discrete.settings import Settings
+from qols_fenicsx.fem.boundary_field import BoundaryField
+from qols_fenicsx.fem.frames import Frames
+from qols_fenicsx.geometry.domain import gap_of, labelled_of
+from qols_fenicsx.goals.earlier_meshes import EarlierMeshes
+from qols_fenicsx.goals.goal import Fields, Functional, Goal, GoalValue, check_goal
 from qols_fenicsx.parallel import anywhere
 from qols_fenicsx.problems.error_control import ErrorControl
 from qols_fenicsx.problems.problem import Problem, outdated_fits
-from qols_fenicsx.solving.operators import Operators
-from qols_fenicsx.solving.record import Result
-from qols_fenicsx.solving.settings import Settings
 
 _POINT = "the energy does not bound a value at a point"
 _UNSETTLED = "one degree more changes the solution by half, as it does near a resonance"
@@ -49,7 +49,7 @@ class Assessment:
     problem: Problem
     solved: Result
     settings: Settings
-    origin: Origin
+    origin: EarlierMeshes
     lent: Operators | None = None
     _quantities: dict[Goal, tuple[bytes, Quantity]] = field(default_factory=dict)
 
@@ -91,8 +91,8 @@ class Assessment:
         return DualWeighted(self.problem, form, self.settings, self.solved, self.lent)
 
     @cached_property
-    def _richer(self) -> Richer:
-        return Richer(
+    def _enrichment(self) -> Enrichment:
+        return Enrichment(
             self.problem,
             self.settings,
             self.solved,
@@ -145,23 +145,23 @@ class Assessment:
         if is_stable or not certificate.resolved:
             return certificate
         # A small residual says little, since the problem's stability constant is not known.
-        error = max(certificate.error, self._richer.error)
-        if self._richer.error > certificate.norm / 2:
+        error = max(certificate.error, self._enrichment.error)
+        if self._enrichment.error > certificate.norm / 2:
             certificate = replace(certificate, reason=_UNSETTLED, resolved=False)
         return replace(certificate, error=error, indicators=blended(error, certificate.indicators))
 
     def _estimated_energy(self) -> Certificate:
         if (minimal := self._dual_weighted) is None:
-            richer = self._richer
+            enriched = self._enrichment
         else:
-            richer = Richer(self.problem, self.settings, self.solved, minimal.enriched())
-        indicators = richer.indicators
+            enriched = Enrichment(self.problem, self.settings, self.solved, minimal.enriched())
+        indicators = enriched.indicators
         if self._jumps:
-            return Certificate(np.inf, richer.norm, indicators, JUMPS, False)
-        locks = self._control.may_lock and richer.change > MOST_CHANGE
+            return Certificate(np.inf, enriched.norm, indicators, JUMPS, False)
+        locks = self._control.may_lock and enriched.change > MOST_CHANGE
         reason = LOCKS if locks else self._unproven
         return self._with_data_checked(
-            Certificate(richer.error, richer.norm, indicators, reason, not locks)
+            Certificate(enriched.error, enriched.norm, indicators, reason, not locks)
         )
 
     def _measured(self, goal: Goal) -> Quantity:
@@ -186,7 +186,7 @@ class Assessment:
         adjoint = adjoint_of(
             problem, functional, self.settings, self.lent if problem is self.problem else None
         )
-        found = enclose(problem, fields["u"], functional, adjoint)
+        found = goal_bound(problem, fields["u"], functional, adjoint)
         if isinstance(found, str):
             found = self._with_data_checked(self._compared(goal, found, bool(functional.outflow)))
         if (gap := gap_of(problem.domain)) is None or not len(gap.model.gap):
@@ -201,7 +201,7 @@ class Assessment:
     def _compared(self, goal: Goal, reason: str, is_flux: bool = False) -> Quantity:
         """A goal without an adjoint, from how it changes with one degree more."""
 
-        def read(fields: Fields) -> Reading:
+        def read(fields: Fields) -> GoalValue:
             if is_flux:
                 fields = {
                     **fields,
@@ -211,8 +211,8 @@ class Assessment:
 
         weight = (functional := goal.functional(self.problem, self.origin)) and functional.weight
         given, certificate = read(self.solved.fields), self.certificate
-        found = self._richer.quantity(
-            given, read(self._richer.fields), weight, reason, certificate.error == np.inf
+        found = self._enrichment.quantity(
+            given, read(self._enrichment.fields), weight, reason, certificate.error == np.inf
         )
         return (
             replace(found, reason=LOCKS, resolved=False) if certificate.reason == LOCKS else found

@@ -4,10 +4,10 @@ import numpy as np
 import ufl
 
 from qols_fenicsx.certificates.residual import Energy
-from qols_fenicsx.forms.compiling import varies
-from qols_fenicsx.forms.cover import Cover
-from qols_fenicsx.forms.frames import legendre
-from qols_fenicsx.forms.points import Points, dot
+from qols_fenicsx.fem.adaptive_quadrature import AdaptiveQuadrature
+from qols_fenicsx.fem.forms import varies
+from qols_fenicsx.fem.frames import legendre
+from qols_fenicsx.fem.points import Points, dot
 from qols_fenicsx.parallel import anywhere, largest
 from qols_fenicsx.problems.problem import sampling_misfits
 
@@ -29,7 +29,7 @@ def coercivity(energy: Energy) -> tuple[float, str | None]:
         return 0.0, "the divergence of an advection that is written for NumPy is not known"
     b, frames = energy.problem.advection, energy.frames
     divergence = ufl.div(b) if varies(b) else None
-    sides = Cover(
+    sides = AdaptiveQuadrature(
         frames, 2 * energy.basis.degree + 2, [b, energy.alpha], np.arange(frames.names.size)
     )
     speeds = energy.cells(lambda at, _: np.abs(at.data(b)).max(axis=(0, 2)))
@@ -54,11 +54,13 @@ def coercivity(energy: Energy) -> tuple[float, str | None]:
     if (around := largest(energy.comm, shares[natural])) > 0.99:
         return 0.0, "the advection enters through a boundary on which u is not given"
 
-    # A jump of b·n is a divergence too. Inside a cell, it shows as a breach of Gauss's theorem.
+    # A jump of b·n is a divergence too. Inside a cell, it shows as a violation of Gauss's theorem.
     basis = legendre(frames.dim - 1, energy.basis.degree)
-    moments, doubt, _ = sides.checked(lambda at, _: at.moments(basis, outflow(at)))
+    moments, quadrature_error, _ = sides.checked(lambda at, _: at.moments(basis, outflow(at)))
     sources, more, _ = energy.cells.checked(lambda at, _: at.mean(at.volume * at.data(divergence)))
-    slack = noise + 10 * (np.abs(more) + np.abs(doubt).max(axis=1).reshape(areas.shape).sum(axis=1))
+    slack = noise + 10 * (
+        np.abs(more) + np.abs(quadrature_error).max(axis=1).reshape(areas.shape).sum(axis=1)
+    )
     slack = np.minimum(slack, 1e7 * noise)
     breach = np.abs(moments[:, 0].reshape(areas.shape).sum(axis=1) - sources) > slack
     table = np.zeros((*areas.shape, moments.shape[1]))

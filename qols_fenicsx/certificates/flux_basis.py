@@ -9,10 +9,10 @@ import ufl
 from dolfinx import fem
 from scipy.linalg import null_space
 
-from qols_fenicsx.forms.frames import Frames, alike, barycentric, legendre
-from qols_fenicsx.forms.points import gauss, hat_slopes
-from qols_fenicsx.forms.sampling import SIMPLICES
-from qols_fenicsx.mesh import rule
+from qols_fenicsx.fem.frames import Frames, alike, barycentric, legendre
+from qols_fenicsx.fem.points import gauss, hat_slopes
+from qols_fenicsx.fem.quadrature_values import SIMPLICES
+from qols_fenicsx.mesh import bisection_rule
 from qols_fenicsx.mesh.reference import interpolated, orientations, transformed
 
 
@@ -38,7 +38,7 @@ class FluxBasis:
         )
         cell, facet = gauss(dim, 2 * degree + 2), gauss(dim - 1, 2 * degree)
         rows = []
-        for vertices, slope in zip(rule.facets(dim), hat_slopes(dim), strict=True):
+        for vertices, slope in zip(bisection_rule.facets(dim), hat_slopes(dim), strict=True):
             values = self._tabulate(facet.points @ np.eye(dim + 1)[vertices])[0]
             tests = legendre(dim - 1, degree)(facet.points)[0] * facet.weights
             rows.append(tests @ (-dim * values @ slope))

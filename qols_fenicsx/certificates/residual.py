@@ -1,6 +1,8 @@
-"""The residual of an elliptic problem, split into fields whose norms bound its dual norm.
+"""The bound on the dual norm of an elliptic problem's residual, from an equilibrated flux.
 
-All is pulled back to the frames. An integral is a mean there, with the measure in the density.
+This is "The residual's bound" in docs/certificate.md. The gap X is Prager and Synge's term, and the
+data oscillation O is weighted by the Poincaré constant of Payne and Weinberger. Everything is
+pulled back to the frames, where an integral is a mean, with the measure in the density.
 """
 
 from dataclasses import dataclass
@@ -10,12 +12,12 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from qols_fenicsx.certificates.balance import Balance, Moments
+from qols_fenicsx.certificates.equilibration import FluxEquilibrator, Moments
 from qols_fenicsx.certificates.flux_basis import flux_basis
-from qols_fenicsx.domains.domain import hierarchy_of
-from qols_fenicsx.forms.cover import CAUTION, Checked, Cover, Reduction
-from qols_fenicsx.forms.frames import Basis, Frames, legendre
-from qols_fenicsx.forms.points import Points, dot, hat_slopes, times
+from qols_fenicsx.fem.adaptive_quadrature import CAUTION, AdaptiveQuadrature, Checked, Reduction
+from qols_fenicsx.fem.frames import Basis, Frames, legendre
+from qols_fenicsx.fem.points import Points, dot, hat_slopes, times
+from qols_fenicsx.geometry.domain import hierarchy_of
 from qols_fenicsx.least_squares.weak_form import Loads
 from qols_fenicsx.mesh.reference import cofactors
 from qols_fenicsx.parallel import anywhere
@@ -38,8 +40,8 @@ class Energy:
         cells: The rules on the cells.
         sides: Those on the sides with a load or a Robin condition.
         metric: For each frame, the mean of the matrix that gives a flux's energy.
-        poincare: For each cell, a bound on the root mean square of v - mean(v) at unit energy.
-        trace: The same on its sides.
+        poincare: For each cell, the Poincaré constant D/π of Payne and Weinberger.
+        trace: The constant of the trace inequality on its sides.
         steepest: A bound on the root of a hat function's energy density.
         absorption: Its ∫ |c| + ∮ |α|.
     """
@@ -52,9 +54,14 @@ class Energy:
         self.alpha = problem.robin.map(lambda pair: pair[0])
         fields, order = [self.alpha, *(load.inflow for load in loads)], 2 * max(degree + 1, highest)
         data = [problem.diffusion, problem.advection, problem.reaction]
-        self.cells = Cover(frames, order, [*data, *(d for load in loads for d in load[:2])])
+        self.cells = AdaptiveQuadrature(
+            frames, order, [*data, *(d for load in loads for d in load[:2])]
+        )
         sides = np.unique(np.concatenate([field.sides for field in fields]))
-        self.sides, self.side_places = Cover(frames, order, fields, sides), frames.facets(sides)
+        self.sides, self.side_places = (
+            AdaptiveQuadrature(frames, order, fields, sides),
+            frames.facets(sides),
+        )
         inside = [part.sides for field in fields for part in field.parts if part.is_interior]
         self._shares = np.where(np.isin(sides, np.concatenate([[], *inside])), 0.5, 1)[:, None]
         self._metrics: dict[Points, np.ndarray] = {}
@@ -63,19 +70,21 @@ class Energy:
         self.metric = self.cells(lambda at, _: np.moveaxis(at.mean(self.flux_metric(at)), -1, 0))
         self.volumes = self.cells(lambda at, _: at.mean(at.measure))
         self.poincare, self.trace, self.steepest = self.cells(self._constants).T
-        self.cell_give = self.cells(lambda at, where: at.mean(np.abs(self.absorbing(at, where))))
-        self.side_give = self.sides(lambda at, where: at.mean(np.abs(self.absorbing(at, where))))
-        self.absorption = self.cell_give + self.by_cell(self.side_give)
-        self.facet_give = frames.across(self.by_facet(self.side_give))
-        self.facet_give[frames.facets(problem.dirichlet.sides)] = np.inf
+        self.cell_weights = self.cells(lambda at, where: at.mean(np.abs(self.absorbing(at, where))))
+        self.side_weights = self.sides(lambda at, where: at.mean(np.abs(self.absorbing(at, where))))
+        self.absorption = self.cell_weights + self.by_cell(self.side_weights)
+        self.facet_weights = frames.across(self.by_facet(self.side_weights))
+        self.facet_weights[frames.facets(problem.dirichlet.sides)] = np.inf
 
     def __enter__(self) -> Self:
-        give = self.cell_give, self.facet_give
-        self.balance = Balance(self.hierarchy, self.frames, self.basis, self.metric, *give)
+        weights = self.cell_weights, self.facet_weights
+        self.equilibrator = FluxEquilibrator(
+            self.hierarchy, self.frames, self.basis, self.metric, *weights
+        )
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.balance.close()
+        self.equilibrator.close()
 
     def by_cell(self, rows: np.ndarray) -> np.ndarray:
         """For each cell, the sum of the rows of its `sides`."""
@@ -174,24 +183,24 @@ def _distance_from_identity(matrix: np.ndarray) -> np.ndarray:
     return np.sqrt(np.abs(np.einsum("ij...,ji...->...", gap, gap)))
 
 
-class Sizes(NamedTuple):
+class ResidualBound(NamedTuple):
     """A residual's parts on each cell. Its dual norm is at most ‖local‖ + ‖spread‖.
 
     Attributes:
-        gap: The norm of the fields that pair with ∇v, √c v and √α v.
-        oscillation: The bound for the loads that no polynomial holds.
+        gap: X, the norm of the fields that pair with ∇v, √c v and √α v.
+        oscillation: O, the bound for the part of the loads that no polynomial holds.
         quadrature: What the errors of quadrature may add to those two, as two rules differ.
-        leftover: The bound for what round-off and quadrature leave of the balances.
+        defect: The bound for what round-off and quadrature leave of the balances.
         rough: What the pieces in which the data are not smooth add to the first two.
-        rough_leftover: What those pieces leave of the balances.
+        rough_defect: What those pieces leave of the balances.
     """
 
     gap: np.ndarray
     oscillation: np.ndarray
     quadrature: np.ndarray
-    leftover: np.ndarray
+    defect: np.ndarray
     rough: np.ndarray
-    rough_leftover: np.ndarray
+    rough_defect: np.ndarray
 
     @property
     def rest(self) -> np.ndarray:
@@ -206,12 +215,12 @@ class Sizes(NamedTuple):
     @property
     def spread(self) -> np.ndarray:
         """The parts whose norm adds to that of the others."""
-        return self.leftover + self.rough_leftover
+        return self.defect + self.rough_defect
 
     @property
-    def certain(self) -> "Sizes":
+    def certain(self) -> "ResidualBound":
         """The parts that do not come from comparing two rules."""
-        return self._replace(quadrature=0 * self.gap, leftover=0 * self.gap)
+        return self._replace(quadrature=0 * self.gap, defect=0 * self.gap)
 
 
 @dataclass(eq=False)
@@ -264,18 +273,20 @@ class Residual:
 
         return [cover.checked(moments) for cover in (self.energy.cells, self.energy.sides)]
 
-    def _balanced(self, cells: np.ndarray, sides: np.ndarray) -> Moments:
-        """Moments as the balance takes them. A piece that floats loses their total."""
+    def _as_loads(self, cells: np.ndarray, sides: np.ndarray) -> Moments:
+        """Moments as the equilibrator takes them. A floating piece loses their total."""
         energy, cells = self.energy, cells.copy()
         sums = energy.hierarchy.piece_sums
         excess = sums(cells[:, 0] + energy.by_cell(sides[:, 0])) / sums(energy.volumes)
-        cells[:, 0] -= (energy.balance.floats * excess)[energy.hierarchy.pieces] * energy.volumes
+        cells[:, 0] -= (energy.equilibrator.is_floating * excess)[
+            energy.hierarchy.pieces
+        ] * energy.volumes
         return Moments(cells, energy.frames.across(energy.by_facet(sides)))
 
     @cached_property
     def moments(self) -> Moments:
         """Those of the loads."""
-        return self._balanced(*(moments.value for moments in self._moments))
+        return self._as_loads(*(moments.value for moments in self._moments))
 
     @cached_property
     def target(self) -> np.ndarray:
@@ -284,32 +295,36 @@ class Residual:
         return self.energy.cells(lambda at, _: at.moments(basis, self.flux(at))) @ basis.projection
 
     @cached_property
-    def balanced(self) -> np.ndarray:
-        """The coefficients of a flux near `flux` that balances the loads."""
-        return self.energy.balance.nearest(self.target, self.moments)
+    def equilibrated(self) -> np.ndarray:
+        """The coefficients of the equilibrated flux p."""
+        return self.energy.equilibrator.equilibrate(self.target, self.moments)
 
     @cached_property
     def _potentials(self) -> tuple[np.ndarray, np.ndarray]:
-        """On cells and sides, the moments of each miss over its give."""
+        """On cells and sides, the moments of each imbalance over its weight."""
         energy = self.energy
-        cells, facets = energy.balance.misses(self.balanced, self.moments)
-        pairs = (cells, energy.cell_give), (facets, energy.facet_give)
-        cells, facets = (m / np.where(give > 0, give, np.inf)[..., None] for m, give in pairs)
+        cells, facets = energy.equilibrator.imbalances(self.equilibrated, self.moments)
+        pairs = (cells, energy.cell_weights), (facets, energy.facet_weights)
+        cells, facets = (
+            m / np.where(weights > 0, weights, np.inf)[..., None] for m, weights in pairs
+        )
         return cells, facets[energy.side_places]
 
     def gap(self, at: Points) -> np.ndarray:
-        """The balanced flux less `flux`."""
-        return at.combined(self.energy.basis, self.balanced[at.cells]) - self.flux(at)
+        """The difference p - σ between the equilibrated flux and `flux`."""
+        return at.combined(self.energy.basis, self.equilibrated[at.cells]) - self.flux(at)
 
     def potential(self, at: Points, where: np.ndarray) -> np.ndarray:
-        """The function q for which |c| q, or |α| q, has the mean of what the flux misses."""
+        """The function q for which |c| q, or |α| q, has the mean of the flux's imbalance."""
         if not at.on_sides and self.energy.problem.reaction is None:
             return np.zeros((len(where), 1))
         at, moments = at.plain, self._potentials[at.on_sides][where]
         q = at.combined(self._legendre(at), moments, intrinsic=True)[0]
         weight = np.abs(self.energy.absorbing(at, where))
-        give = at.mean(weight)
-        return q + (moments[:, 0] - at.mean(weight * q) / np.where(give > 0, give, 1))[:, None]
+        weights = at.mean(weight)
+        return (
+            q + (moments[:, 0] - at.mean(weight * q) / np.where(weights > 0, weights, 1))[:, None]
+        )
 
     def pairing(self, other: "Residual", at: Points, where: np.ndarray) -> np.ndarray:
         """On each cell or side, the energy product of two residuals' gaps and potentials."""
@@ -322,11 +337,13 @@ class Residual:
             density = density + dot(gap, pushed)
         return at.mean(density)
 
-    def _rest(self, at: Points, where: np.ndarray) -> np.ndarray:
-        """The part of the load that is left. Its mean is zero."""
+    def _oscillating_part(self, at: Points, where: np.ndarray) -> np.ndarray:
+        """The remainder r of the load, whose mean is zero."""
         energy = self.energy
-        give = (energy.side_give if at.on_sides else energy.cell_give)[where, None]
-        held = self._moments[at.on_sides].value[where] - give * self._potentials[at.on_sides][where]
+        weights = (energy.side_weights if at.on_sides else energy.cell_weights)[where, None]
+        held = (
+            self._moments[at.on_sides].value[where] - weights * self._potentials[at.on_sides][where]
+        )
         rest = self.load(at, where) - np.abs(energy.absorbing(at, where)) * self.potential(
             at, where
         )
@@ -334,7 +351,7 @@ class Residual:
 
     def _parts(self, at: Points, where: np.ndarray) -> np.ndarray:
         """The square of the gap, the bound for the rest, and the mean of the rest."""
-        energy, rest = self.energy, self._rest(at, where)
+        energy, rest = self.energy, self._oscillating_part(at, where)
         weight = np.abs(energy.absorbing(at, where))
         least = weight.min(axis=1) - CAUTION * np.ptp(weight, axis=1)
         constant = (energy.trace if at.on_sides else energy.poincare)[at.cells]
@@ -342,9 +359,9 @@ class Residual:
         return np.column_stack([self.pairing(self, at, where), oscillation, at.mean(rest)])
 
     @cached_property
-    def sizes(self) -> Sizes:
+    def sizes(self) -> ResidualBound:
         """The parts of the bound."""
-        energy, balance = self.energy, self.energy.balance
+        energy, equilibrator = self.energy, self.energy.equilibrator
         # Its first use communicates, and a rank need not have points of each kind.
         _ = self._potentials
         cells, sides = energy.cells.checked(self._parts), energy.sides.checked(self._parts)
@@ -354,10 +371,12 @@ class Residual:
         quadrature = np.sqrt(wider**2 + errors[0]) - wider + errors[1]
 
         means = (self._means(m.difference[:, 0], i) for i, m in enumerate(self._moments))
-        leftover = CAUTION * np.sqrt(balance.cost(self._balanced(*means)))
-        leftover += np.sqrt(balance.cost(balance.breaches(self.balanced, self.moments)))
+        defect = CAUTION * np.sqrt(equilibrator.squared_dual_norm(self._as_loads(*means)))
+        defect += np.sqrt(
+            equilibrator.squared_dual_norm(equilibrator.defects(self.equilibrated, self.moments))
+        )
         unknown = self._worst(cells.rough[:, 2], sides.rough[:, 2])
-        return Sizes(gap, found[1], quadrature, leftover, wider - gap + rough[1], unknown)
+        return ResidualBound(gap, found[1], quadrature, defect, wider - gap + rough[1], unknown)
 
     def _means(self, means: np.ndarray, on_sides: int) -> np.ndarray:
         """The moments of loads that are constant on each cell, or on each side."""
@@ -369,14 +388,22 @@ class Residual:
         As |v| has the energy of v, positive ones are the worst. On a piece that floats, v may
         lose its mean on one cell, which then takes them up.
         """
-        energy, balance, pieces = self.energy, self.energy.balance, self.energy.hierarchy.pieces
+        energy, equilibrator, pieces = (
+            self.energy,
+            self.energy.equilibrator,
+            self.energy.hierarchy.pieces,
+        )
         if not (sums := energy.hierarchy.piece_sums(cells + energy.by_cell(sides))).any():
             return np.zeros(len(cells))
-        sums = balance.floats * sums
+        sums = equilibrator.is_floating * sums
         cells = (
             cells + (sums / energy.hierarchy.piece_sums(energy.volumes))[pieces] * energy.volumes
         )
-        sinks = 2 * sums[pieces] * balance.is_grounded
+        sinks = 2 * sums[pieces] * equilibrator.is_grounded
         facets = energy.frames.across(energy.by_facet(self._means(sides, 1)))
-        cost = balance.cost(Moments(self._means(cells - sinks, 0), facets))
-        return np.sqrt(cost + (sinks * energy.poincare) ** 2) * (np.sqrt(2) if sums.any() else 1)
+        squared_dual_norm = equilibrator.squared_dual_norm(
+            Moments(self._means(cells - sinks, 0), facets)
+        )
+        return np.sqrt(squared_dual_norm + (sinks * energy.poincare) ** 2) * (
+            np.sqrt(2) if sums.any() else 1
+        )

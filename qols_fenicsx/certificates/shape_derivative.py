@@ -14,10 +14,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from qols_fenicsx.domains.gap import Gap
-from qols_fenicsx.forms.boundary import Part
-from qols_fenicsx.forms.frames import Frames, lagrange, nodes
-from qols_fenicsx.forms.points import Points, dot, gauss
+from qols_fenicsx.fem.boundary_field import Part
+from qols_fenicsx.fem.frames import Frames, lagrange, nodes
+from qols_fenicsx.fem.points import Points, dot, gauss
+from qols_fenicsx.geometry.gap import Gap
 from qols_fenicsx.least_squares.weak_form import Loads, WeakForm, gradient_at
 from qols_fenicsx.mesh.labelled import cell_points, measures
 from qols_fenicsx.parallel import summed, total

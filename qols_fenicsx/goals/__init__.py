@@ -6,10 +6,10 @@ Keys are those of coefficients and conditions: a tag, a group name or, for facet
 import numpy as np
 import numpy.typing as npt
 
-from qols_fenicsx.domains.selection import Key
+from qols_fenicsx.geometry.selection import Key
 from qols_fenicsx.goals.goal import Goal
 from qols_fenicsx.goals.integrals import BoundaryMean, Flux, Force, Integral, Mean
-from qols_fenicsx.goals.pointwise import Point
+from qols_fenicsx.goals.point_value import Point
 from qols_fenicsx.problems.data import Datum
 
 __all__ = ["Goal", "boundary_mean", "flux", "force", "integral", "mean", "point"]

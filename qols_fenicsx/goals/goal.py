@@ -8,9 +8,9 @@ import numpy as np
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from qols_fenicsx.forms.boundary import BoundaryField
-from qols_fenicsx.forms.compiling import Constant
-from qols_fenicsx.goals.origin import Origin
+from qols_fenicsx.fem.boundary_field import BoundaryField
+from qols_fenicsx.fem.forms import Constant
+from qols_fenicsx.goals.earlier_meshes import EarlierMeshes
 from qols_fenicsx.goals.probe import Probe
 from qols_fenicsx.least_squares.weak_form import Loads
 from qols_fenicsx.problems.problem import Problem
@@ -56,8 +56,8 @@ class Functional(NamedTuple):
         return Loads(weight, None, known | self.trace.map(lambda trace: size * trace))
 
 
-class Reading(NamedTuple):
-    """A goal as some fields give it.
+class GoalValue(NamedTuple):
+    """The value of a goal at some fields.
 
     Attributes:
         value: Its value.
@@ -80,10 +80,10 @@ class Goal(ABC):
     """A number that depends on the solution. The functions of `qols.goals` make these."""
 
     @abstractmethod
-    def read(self, problem: Problem, origin: Origin, fields: Fields) -> Reading:
+    def read(self, problem: Problem, earlier: EarlierMeshes, fields: Fields) -> GoalValue:
         """Evaluate the goal as it is defined, with no correction."""
 
-    def functional(self, problem: Problem, origin: Origin) -> Functional | None:
+    def functional(self, problem: Problem, earlier: EarlierMeshes) -> Functional | None:
         """The goal, if it is a sum of integrals."""
         return None
 
@@ -91,12 +91,12 @@ class Goal(ABC):
         """The goal, if it is a value at a point."""
         return None
 
-    def data(self, problem: Problem, origin: Origin) -> list[Expr | BoundaryField]:
+    def data(self, problem: Problem, earlier: EarlierMeshes) -> list[Expr | BoundaryField]:
         """The fields and the facets by which it is defined on the present mesh."""
-        functional = self.functional(problem, origin) or ()
+        functional = self.functional(problem, earlier) or ()
         return [datum for datum in functional if isinstance(datum, (Expr, BoundaryField))]
 
-    def fingerprint(self, problem: Problem, origin: Origin) -> bytes:
+    def fingerprint(self, problem: Problem, earlier: EarlierMeshes) -> bytes:
         """What changes, on this rank, if the same goal comes to mean something else."""
         return b""
 

@@ -7,14 +7,14 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from qols_fenicsx.domains.domain import labelled_of
-from qols_fenicsx.domains.selection import Key, describe, select_cells
-from qols_fenicsx.forms.boundary import BoundaryField, Part
-from qols_fenicsx.forms.carrying import fingerprint
-from qols_fenicsx.forms.compiling import Constant, compile_form
-from qols_fenicsx.forms.integrals import cell_weights, side_weights
-from qols_fenicsx.goals.goal import Fields, Functional, Goal, Reading
-from qols_fenicsx.goals.origin import Origin
+from qols_fenicsx.fem.boundary_field import BoundaryField, Part
+from qols_fenicsx.fem.forms import Constant, compile_form
+from qols_fenicsx.fem.integrals import cell_weights, side_weights
+from qols_fenicsx.fem.transfer import fingerprint
+from qols_fenicsx.geometry.domain import labelled_of
+from qols_fenicsx.geometry.selection import Key, describe, select_cells
+from qols_fenicsx.goals.earlier_meshes import EarlierMeshes
+from qols_fenicsx.goals.goal import Fields, Functional, Goal, GoalValue
 from qols_fenicsx.goals.reactions import reaction
 from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.parallel import anywhere, total
@@ -28,12 +28,12 @@ _GEOMETRY = 14
 
 class _Linear(Goal):
     @abstractmethod
-    def functional(self, problem: Problem, origin: Origin) -> Functional:
+    def functional(self, problem: Problem, earlier: EarlierMeshes) -> Functional:
         """The goal's integrals."""
 
-    def read(self, problem: Problem, origin: Origin, fields: Fields) -> Reading:
+    def read(self, problem: Problem, earlier: EarlierMeshes, fields: Fields) -> GoalValue:
         """Integrate the fields."""
-        u, functional = fields["u"], self.functional(problem, origin)
+        u, functional = fields["u"], self.functional(problem, earlier)
         functional.check_shape(u.ufl_shape)
         weight, trace, outflow = functional[:3]
         if outflow and not u.ufl_shape and "flux" not in fields:
@@ -43,7 +43,7 @@ class _Linear(Goal):
         volume = ufl.zero() if weight is None else ufl.inner(weight, u)
         dx = ufl.dx(domain=problem.domain.mesh)
         value = _assembled(volume * dx + terms.integral(), u)
-        return Reading(value, _assembled(abs(volume) * dx + terms.map(abs).integral(), u))
+        return GoalValue(value, _assembled(abs(volume) * dx + terms.map(abs).integral(), u))
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Mean(_Linear):
 
     key: int | str | None
 
-    def functional(self, problem: Problem, origin: Origin) -> Functional:
+    def functional(self, problem: Problem, earlier: EarlierMeshes) -> Functional:
         """A weight that is constant there."""
         labelled, empty = labelled_of(problem.domain), BoundaryField(problem.domain.mesh)
         inside = np.full(len(labelled.names), self.key is None)
@@ -69,19 +69,19 @@ class Integral(_Linear):
 
     weight: Datum
 
-    def functional(self, problem: Problem, origin: Origin) -> Functional:
+    def functional(self, problem: Problem, earlier: EarlierMeshes) -> Functional:
         """That weight."""
         shapes, empty = (
             [(), (problem.domain.mesh.topology.dim,)],
             BoundaryField(problem.domain.mesh),
         )
-        reader, given = Reader(labelled_of(problem.domain), []), origin.datum(self.weight)
+        reader, given = Reader(labelled_of(problem.domain), []), earlier.datum(self.weight)
         weight = coefficient(problem.domain, reader, "goals.integral", given, shapes)
         return Functional(weight, empty, empty)
 
-    def fingerprint(self, problem: Problem, origin: Origin) -> bytes:
+    def fingerprint(self, problem: Problem, earlier: EarlierMeshes) -> bytes:
         """The weight's present values."""
-        return fingerprint(self.functional(problem, origin).weight, problem.domain.mesh)
+        return fingerprint(self.functional(problem, earlier).weight, problem.domain.mesh)
 
 
 @dataclass(frozen=True)
@@ -90,17 +90,17 @@ class BoundaryMean(_Linear):
 
     key: Key
 
-    def functional(self, problem: Problem, origin: Origin) -> Functional:
+    def functional(self, problem: Problem, earlier: EarlierMeshes) -> Functional:
         """A trace that is constant there."""
         labelled = labelled_of(problem.domain)
-        field = _on(labelled, origin.select(problem.domain, "goals.boundary_mean", self.key))
+        field = _on(labelled, earlier.select(problem.domain, "goals.boundary_mean", self.key))
         areas = [p.share * side_weights(labelled, p.sides, _GEOMETRY).sum() for p in field.parts]
         weight = Constant(labelled.mesh, np.float64(1 / total(labelled.comm, areas)))
         return Functional(None, field.map(lambda _: weight), BoundaryField(labelled.mesh), True)
 
-    def fingerprint(self, problem: Problem, origin: Origin) -> bytes:
+    def fingerprint(self, problem: Problem, earlier: EarlierMeshes) -> bytes:
         """The facets, since a predicate may read a variable."""
-        return origin.select(problem.domain, "goals.boundary_mean", self.key).tobytes()
+        return earlier.select(problem.domain, "goals.boundary_mean", self.key).tobytes()
 
 
 @dataclass(frozen=True)
@@ -109,10 +109,10 @@ class Flux(_Linear):
 
     key: Key
 
-    def functional(self, problem: Problem, origin: Origin) -> Functional:
+    def functional(self, problem: Problem, earlier: EarlierMeshes) -> Functional:
         """An outflow of weight one. Inside the domain that is two, as each side counts half."""
         labelled = labelled_of(problem.domain)
-        field = _on(labelled, origin.select(problem.domain, "goals.flux", self.key))
+        field = _on(labelled, earlier.select(problem.domain, "goals.flux", self.key))
         cuts = [f.sides for _, f in named_data(problem) if isinstance(f, BoundaryField)]
         if anywhere(
             labelled.comm, ~np.isin(field.sides, np.concatenate([labelled.boundary, *cuts]))
@@ -127,9 +127,9 @@ class Flux(_Linear):
         empty = BoundaryField(labelled.mesh)
         return Functional(None, empty, BoundaryField(labelled.mesh, tuple(parts)))
 
-    def fingerprint(self, problem: Problem, origin: Origin) -> bytes:
+    def fingerprint(self, problem: Problem, earlier: EarlierMeshes) -> bytes:
         """The facets, since a predicate may read a variable."""
-        return origin.select(problem.domain, "goals.flux", self.key).tobytes()
+        return earlier.select(problem.domain, "goals.flux", self.key).tobytes()
 
 
 @dataclass(frozen=True)
@@ -139,29 +139,29 @@ class Force(Goal):
     key: Key
     direction: tuple[float, ...]
 
-    def functional(self, problem: Problem, origin: Origin) -> Functional:
+    def functional(self, problem: Problem, earlier: EarlierMeshes) -> Functional:
         """A motion of those facets along that vector."""
         labelled, empty = labelled_of(problem.domain), BoundaryField(problem.domain.mesh)
         if len(self.direction) != labelled.dim:
             raise ValueError(f"goals.force: direction must have {labelled.dim} components.")
-        sides = origin.select(problem.domain, "goals.force", self.key)
+        sides = earlier.select(problem.domain, "goals.force", self.key)
         if anywhere(labelled.comm, ~np.isin(sides, labelled.boundary)):
             raise ValueError(f"goals.force: {describe(self.key)} has interior facets.")
         part = Part(sides, Constant(labelled.mesh, np.array(self.direction)))
         return Functional(None, empty, empty, motion=BoundaryField(labelled.mesh, (part,)))
 
-    def read(self, problem: Problem, origin: Origin, fields: Fields) -> Reading:
+    def read(self, problem: Problem, earlier: EarlierMeshes, fields: Fields) -> GoalValue:
         """The virtual work of the residual."""
-        form, functional = problem.error_control().weak_form, self.functional(problem, origin)
+        form, functional = problem.error_control().weak_form, self.functional(problem, earlier)
         if form is None:
             raise TypeError(f"goals.force is for flows and solids, not {type(problem).__name__}.")
         functional.check_shape(form.shape)
         assert functional.motion is not None
-        return Reading(*reaction(form, dict(fields), functional.motion))
+        return GoalValue(*reaction(form, dict(fields), functional.motion))
 
-    def fingerprint(self, problem: Problem, origin: Origin) -> bytes:
+    def fingerprint(self, problem: Problem, earlier: EarlierMeshes) -> bytes:
         """The facets, since a predicate may read a variable."""
-        return origin.select(problem.domain, "goals.force", self.key).tobytes()
+        return earlier.select(problem.domain, "goals.force", self.key).tobytes()
 
 
 def _on(labelled: LabelledMesh, sides: np.ndarray) -> BoundaryField:

@@ -7,8 +7,8 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from qols_fenicsx.forms.frames import Frames
-from qols_fenicsx.forms.points import Points, Rule
+from qols_fenicsx.fem.frames import Frames
+from qols_fenicsx.fem.points import Points, Rule
 from qols_fenicsx.least_squares.weak_form import PointLoad, WeakForm
 from qols_fenicsx.parallel import gathered, offset, total
 

@@ -13,16 +13,16 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from qols_fenicsx.forms.frames import lagrange, legendre, nodes
-from qols_fenicsx.forms.points import Points, gauss, is_varying
+from qols_fenicsx.fem.frames import lagrange, legendre, nodes
+from qols_fenicsx.fem.lagrange import Contribution, LagrangeSpace
+from qols_fenicsx.fem.norms import scalar_weights
+from qols_fenicsx.fem.points import Points, gauss, is_varying
+from qols_fenicsx.la.saddle_point import ConvergenceError
 from qols_fenicsx.least_squares.split_norms import WAVE_NUMBER
 from qols_fenicsx.least_squares.weak_form import Dirichlet, WeakForm
 from qols_fenicsx.mesh.labelled import measures
 from qols_fenicsx.parallel import total
 from qols_fenicsx.petsc import Workspace
-from qols_fenicsx.solvers.saddle_point import ConvergenceError
-from qols_fenicsx.spaces.lagrange import Contribution, LagrangeSpace
-from qols_fenicsx.spaces.norms import scalar_weights
 
 # Directions that differ by less than the root of this are one direction.
 _SAME = 1e-7

@@ -10,13 +10,13 @@ import numpy as np
 import ufl
 from scipy.linalg import block_diag, eigh
 
-from qols_fenicsx.forms.frames import Frames
-from qols_fenicsx.forms.points import Points, gauss
-from qols_fenicsx.forms.sampling import SIMPLICES, cell_means, side_means
+from qols_fenicsx.fem.bubbles import bubbles
+from qols_fenicsx.fem.frames import Frames
+from qols_fenicsx.fem.norms import StrainNorm
+from qols_fenicsx.fem.points import Points, gauss
+from qols_fenicsx.fem.quadrature_values import SIMPLICES, cell_means, side_means
 from qols_fenicsx.least_squares.volume_norms import BUBBLE_SCALE
 from qols_fenicsx.least_squares.weak_form import WeakForm
-from qols_fenicsx.spaces.bubbles import bubbles
-from qols_fenicsx.spaces.norms import StrainNorm
 
 
 class Bubbles:

@@ -5,18 +5,18 @@ from itertools import combinations_with_replacement
 
 from petsc4py import PETSc
 
+from qols_fenicsx.fem.blocks import Space
+from qols_fenicsx.fem.nullspace import Nullspace
+from qols_fenicsx.la.saddle_point import Extension, SaddlePoint
 from qols_fenicsx.least_squares.assembly import Assembler
 from qols_fenicsx.least_squares.dual_norm import DualNorm
 from qols_fenicsx.least_squares.split_norms import SplitNorm
 from qols_fenicsx.least_squares.terms import DualResidual, Terms
 from qols_fenicsx.least_squares.trace_norms import TraceNorm
 from qols_fenicsx.least_squares.volume_norms import VolumeNorm
-from qols_fenicsx.mesh.coarsening import coarsened
+from qols_fenicsx.mesh.coarsened_meshes import coarsened
 from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.petsc import Workspace
-from qols_fenicsx.solvers.saddle_point import Extension, SaddlePoint
-from qols_fenicsx.spaces.blocks import Space
-from qols_fenicsx.spaces.nullspace import Nullspace
 
 
 class Discretisation:

@@ -15,9 +15,13 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from qols_fenicsx.forms.carrying import terminals_of
-from qols_fenicsx.forms.frames import Frames, lagrange, legendre, nodes
-from qols_fenicsx.forms.points import Points
+from qols_fenicsx.fem.frames import Frames, lagrange, legendre, nodes
+from qols_fenicsx.fem.lagrange import LagrangeSpace, from_moments
+from qols_fenicsx.fem.nullspace import Nullspace
+from qols_fenicsx.fem.points import Points
+from qols_fenicsx.fem.pressure import PressureSpace
+from qols_fenicsx.fem.transfer import terminals_of
+from qols_fenicsx.la.saddle_point import SaddlePoint
 from qols_fenicsx.least_squares.assembly import Snapshots
 from qols_fenicsx.least_squares.boundary_fit import BoundaryFit
 from qols_fenicsx.least_squares.bubble_estimator import BubbleEstimator
@@ -32,10 +36,6 @@ from qols_fenicsx.least_squares.weak_residual import Quadrature, TestFunctions, 
 from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.parallel import anywhere, total
 from qols_fenicsx.petsc import Workspace
-from qols_fenicsx.solvers.saddle_point import SaddlePoint
-from qols_fenicsx.spaces.lagrange import LagrangeSpace, from_moments
-from qols_fenicsx.spaces.nullspace import Nullspace
-from qols_fenicsx.spaces.pressure import PressureSpace
 
 
 class MinimalDiscretisation:

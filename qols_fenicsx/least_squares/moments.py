@@ -13,15 +13,15 @@ import basix
 import numpy as np
 import ufl
 
-from qols_fenicsx.forms.boundary import BoundaryField
-from qols_fenicsx.forms.compiling import evaluate
-from qols_fenicsx.forms.integrals import side_weights
-from qols_fenicsx.forms.sampling import SIMPLICES, on_sides, quadrature
+from qols_fenicsx.fem.blocks import Block
+from qols_fenicsx.fem.boundary_field import BoundaryField
+from qols_fenicsx.fem.forms import evaluate
+from qols_fenicsx.fem.integrals import side_weights
+from qols_fenicsx.fem.quadrature_values import SIMPLICES, on_sides, quadrature
 from qols_fenicsx.least_squares.assembly import Assembler
-from qols_fenicsx.mesh import rule
+from qols_fenicsx.mesh import bisection_rule
 from qols_fenicsx.mesh.labelled import LabelledMesh, measures
 from qols_fenicsx.parallel import Gather, Lookup, offset
-from qols_fenicsx.spaces.blocks import Block
 
 
 class Moments:
@@ -157,8 +157,8 @@ def side_lookup(
     source: LabelledMesh, offered: np.ndarray, target: LabelledMesh, wanted: np.ndarray
 ) -> Lookup:
     """The plan that takes rows from sides of one mesh to those of the same facets in another."""
-    names = rule.name_of(source.side_vertices(offered))
-    return Lookup(source.comm, names, rule.name_of(target.side_vertices(wanted)))
+    names = bisection_rule.name_of(source.side_vertices(offered))
+    return Lookup(source.comm, names, bisection_rule.name_of(target.side_vertices(wanted)))
 
 
 def _polynomials(
@@ -173,7 +173,7 @@ def _polynomials(
     hat, pairs = ufl.TestFunction(labelled.space(("P", 1))), labelled.pairs(sides)
     labelled.mesh.topology.create_entity_permutations()
     hats = evaluate(labelled.mesh, hat, point[None, 1:], pairs)[:, 0]
-    corners = rule.facets(labelled.dim)[pairs[:, 1]]
+    corners = bisection_rule.facets(labelled.dim)[pairs[:, 1]]
     corners = np.take_along_axis(corners, np.argsort(labelled.side_vertices(sides)), axis=1)
     ranks = np.abs(np.take_along_axis(hats, corners, axis=1)[..., None] - point).argmin(axis=2)
     return _tables(labelled.dim - 1, degree, order), ranks[:, 0] * labelled.dim + ranks[:, 1]

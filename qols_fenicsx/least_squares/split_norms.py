@@ -17,20 +17,20 @@ from petsc4py import PETSc
 import numpy as np
 import ufl
 
-from qols_fenicsx.forms.sampling import cell_means, side_means
+from qols_fenicsx.fem.blocks import Block, Diagonal
+from qols_fenicsx.fem.norms import H1Norm, HdivNorm, scalar_weights
+from qols_fenicsx.fem.quadrature_values import cell_means, side_means
+from qols_fenicsx.la.saddle_point import Extension
 from qols_fenicsx.least_squares.assembly import Assembler
 from qols_fenicsx.least_squares.dual_norm import DualNorm, Rows, rescaled, row_names
 from qols_fenicsx.least_squares.moments import Moments
 from qols_fenicsx.least_squares.terms import TraceResidual
 from qols_fenicsx.least_squares.trace_norms import norm_on, rest_of
-from qols_fenicsx.mesh import rule
-from qols_fenicsx.mesh.coarsening import matching_sides
+from qols_fenicsx.mesh import bisection_rule
+from qols_fenicsx.mesh.aspect_ratios import has_flat_cells, heights
+from qols_fenicsx.mesh.coarsened_meshes import matching_sides
 from qols_fenicsx.mesh.labelled import LabelledMesh, listed, measures
 from qols_fenicsx.parallel import summed
-from qols_fenicsx.solvers.saddle_point import Extension
-from qols_fenicsx.spaces.blocks import Block, Diagonal
-from qols_fenicsx.spaces.norms import H1Norm, HdivNorm, scalar_weights
-from qols_fenicsx.spaces.shapes import has_flat_cells, heights
 
 # The wave number of a polynomial of degree j on a facet of size h is this times (j + 1) / h.
 WAVE_NUMBER = 2.0
@@ -128,7 +128,7 @@ def _wall_thickness(labelled: LabelledMesh, sides: np.ndarray) -> np.ndarray:
     """For each side, the height of its cell if that reaches the boundary again; else infinity."""
     dofmap = labelled.space(("P", 1)).dofmap
     cells, local = labelled.pairs(labelled.boundary).T
-    outer = dofmap.list[cells[:, None], rule.facets(labelled.dim)[local]]
+    outer = dofmap.list[cells[:, None], bisection_rule.facets(labelled.dim)[local]]
     cells, local = labelled.pairs(sides).T
     reaches = listed(dofmap.index_map, outer)[dofmap.list[cells, local]]
     return np.where(reaches, heights(labelled)[cells, local], np.inf)

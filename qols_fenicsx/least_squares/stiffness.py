@@ -8,16 +8,16 @@ from petsc4py import PETSc
 import numpy as np
 import ufl
 
-from qols_fenicsx.forms.frames import lagrange
-from qols_fenicsx.forms.points import Points, Rule
+from qols_fenicsx.fem import embeddings
+from qols_fenicsx.fem.blocks import Block
+from qols_fenicsx.fem.frames import lagrange
+from qols_fenicsx.fem.lagrange import Contribution, LagrangeSpace
+from qols_fenicsx.fem.norms import StrainNorm
+from qols_fenicsx.fem.points import Points, Rule
 from qols_fenicsx.least_squares.boundary_fit import BoundaryFit
 from qols_fenicsx.least_squares.weak_form import WeakForm
 from qols_fenicsx.least_squares.weak_residual import Quadrature
 from qols_fenicsx.petsc import Workspace
-from qols_fenicsx.spaces import maps
-from qols_fenicsx.spaces.blocks import Block
-from qols_fenicsx.spaces.lagrange import Contribution, LagrangeSpace
-from qols_fenicsx.spaces.norms import StrainNorm
 
 # The matrices of so many entries are made together, and stay in the processor's cache.
 _CHUNK = 400_000
@@ -45,7 +45,7 @@ def stiffness_block(
         lower = LagrangeSpace(space.frames, degree, form.shape)
         held = BoundaryFit(workspace, form, lower)
         coarse = stiffness_block(workspace, form, lower, Quadrature(space.frames, degree), held)
-        inclusion = maps.inclusion(
+        inclusion = embeddings.inclusion(
             coarse, Block(workspace, coarse.labelled, space.space, form.energy)
         )
         return coarse, workspace.keep(inclusion.matMult(held.free_projector()))

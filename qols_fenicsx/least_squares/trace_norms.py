@@ -11,20 +11,20 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from qols_fenicsx.forms.boundary import BoundaryField, Part
-from qols_fenicsx.forms.carrying import linked
-from qols_fenicsx.forms.sampling import cell_means, side_means
+from qols_fenicsx.fem.blocks import Block
+from qols_fenicsx.fem.boundary_field import BoundaryField, Part
+from qols_fenicsx.fem.norms import H1Norm, HdivNorm, tempered
+from qols_fenicsx.fem.quadrature_values import cell_means, side_means
+from qols_fenicsx.fem.raviart_thomas import HierarchicalBlock, raviart_thomas
+from qols_fenicsx.fem.transfer import linked
 from qols_fenicsx.least_squares.assembly import Assembler
 from qols_fenicsx.least_squares.dual_norm import DualNorm, Rows, rescaled, row_names, squares_of
 from qols_fenicsx.least_squares.moments import Moments, side_lookup
 from qols_fenicsx.least_squares.terms import TraceResidual
-from qols_fenicsx.mesh import rule
-from qols_fenicsx.mesh.coarsening import matching_sides
+from qols_fenicsx.mesh import bisection_rule
+from qols_fenicsx.mesh.coarsened_meshes import matching_sides
 from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.parallel import Directory, Lookup, anywhere, summed
-from qols_fenicsx.spaces.blocks import Block
-from qols_fenicsx.spaces.hierarchical import HierarchicalBlock, raviart_thomas
-from qols_fenicsx.spaces.norms import H1Norm, HdivNorm, tempered
 
 
 class TraceNorm(DualNorm):
@@ -110,8 +110,8 @@ def norm_on[N: H1Norm | HdivNorm](test: LabelledMesh, trial: LabelledMesh, norm:
 
 def _part_on(test: LabelledMesh, trial: LabelledMesh, part: Part) -> Part:
     sides = np.arange(test.names.size) if part.is_interior else test.boundary
-    wanted = Directory(trial.comm, rule.name_of(trial.side_vertices(part.sides)))
-    sides = sides[wanted.find(rule.name_of(test.side_vertices(sides))) >= 0]
+    wanted = Directory(trial.comm, bisection_rule.name_of(trial.side_vertices(part.sides)))
+    sides = sides[wanted.find(bisection_rule.name_of(test.side_vertices(sides))) >= 0]
     values, means = np.zeros(len(test.names)), side_means(trial, part.value, part.sides)
     values[test.cells_of(sides)] = side_lookup(trial, part.sides, test, sides)(means)
     return Part(sides, test.cellwise(values), part.is_interior)

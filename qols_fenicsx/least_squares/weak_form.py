@@ -9,11 +9,11 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from qols_fenicsx.forms.boundary import BoundaryField, Part
-from qols_fenicsx.forms.frames import Frames
-from qols_fenicsx.forms.points import Points, gauss
+from qols_fenicsx.fem.boundary_field import BoundaryField, Part
+from qols_fenicsx.fem.frames import Frames
+from qols_fenicsx.fem.norms import H1Norm, StrainNorm
+from qols_fenicsx.fem.points import Points, gauss
 from qols_fenicsx.mesh.hierarchy import Hierarchy
-from qols_fenicsx.spaces.norms import H1Norm, StrainNorm
 
 
 class PointLoad(NamedTuple):

@@ -7,12 +7,12 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from qols_fenicsx.forms.boundary import Part
-from qols_fenicsx.forms.frames import Basis, Frames, lagrange
-from qols_fenicsx.forms.points import Points, dot, gauss, is_varying
+from qols_fenicsx.fem.boundary_field import Part
+from qols_fenicsx.fem.frames import Basis, Frames, lagrange
+from qols_fenicsx.fem.lagrange import LagrangeSpace
+from qols_fenicsx.fem.points import Points, dot, gauss, is_varying
 from qols_fenicsx.least_squares.weak_form import State, WeakForm, gradient_at
 from qols_fenicsx.parallel import anywhere
-from qols_fenicsx.spaces.lagrange import LagrangeSpace
 
 
 class Quadrature:

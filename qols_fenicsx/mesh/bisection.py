@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from qols_fenicsx.mesh import rule
-from qols_fenicsx.mesh.curved import bent, map_element, map_nodes, restricted
+from qols_fenicsx.mesh import bisection_rule
+from qols_fenicsx.mesh.curved_cells import bent, map_element, map_nodes, restricted
 from qols_fenicsx.mesh.labelled import LabelledMesh, build_mesh, cell_points
 from qols_fenicsx.mesh.refinement import Refinement
 from qols_fenicsx.parallel import Route, anywhere
@@ -28,7 +28,7 @@ class Bisection:
         # One row per cell, vertices in the order of the rule. Arrays may have spare rows.
         self._cells = {
             "names": names,
-            "edges": rule.name_of(names[:, rule.edges(dim)]),
+            "edges": bisection_rule.name_of(names[:, bisection_rule.edges(dim)]),
             "kind": coarse.kind.copy(),
             "lineage": coarse.lineage.copy(),
             "parent": np.arange(size),
@@ -110,14 +110,16 @@ class Bisection:
         self._cuts.append(old["names"][first, :2])
         self._unsent.append(midpoint[at_midpoint["shared"]])
 
-        vertices, kinds = rule.children(self._dim)
+        vertices, kinds = bisection_rule.children(self._dim)
         picks = (self._dim + 2) * np.arange(len(due))[:, None, None] + vertices[old["kind"]]
         new = {"kind": kinds[old["kind"]], "parent": np.column_stack([old["parent"]] * 2)}
-        new["lineage"] = np.column_stack([old["lineage"], rule.mix(old["lineage"] + midpoint)])
+        new["lineage"] = np.column_stack(
+            [old["lineage"], bisection_rule.mix(old["lineage"] + midpoint)]
+        )
         for key, value in at_midpoint.items():
             pool = np.concatenate([old[key], value[:, None]], axis=1)
             new[key] = np.take(pool.reshape(-1, *value.shape[1:]), picks, axis=0)
-        new["edges"] = rule.name_of(new["names"][..., rule.edges(self._dim)])
+        new["edges"] = bisection_rule.name_of(new["names"][..., bisection_rule.edges(self._dim)])
 
         end = self.size + len(due)
         for key, rows in self._cells.items():

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx import mesh as dmesh
 
-from qols_fenicsx.mesh import rule
-from qols_fenicsx.mesh.curved import map_element, map_nodes
+from qols_fenicsx.mesh import bisection_rule
+from qols_fenicsx.mesh.curved_cells import map_element, map_nodes
 from qols_fenicsx.mesh.labelled import LabelledMesh, measures
 from qols_fenicsx.mesh.pieces import components
 from qols_fenicsx.parallel import gathered
@@ -48,8 +48,11 @@ def find_creases(
     materials = np.zeros(len(labelled.names), dtype=np.uint64)
     if cell_tags is not None:
         tagged, values = labelled.cell_values(cell_tags)
-        materials[tagged] = rule.mix(values[tagged])
-    keys = rule.name_of(labelled.names[:, rule.facets(labelled.dim)]) + materials[:, None]
+        materials[tagged] = bisection_rule.mix(values[tagged])
+    keys = (
+        bisection_rule.name_of(labelled.names[:, bisection_rule.facets(labelled.dim)])
+        + materials[:, None]
+    )
     sides = np.flatnonzero(_multiplicity(keys.ravel()) == 1)
     names, points = labelled.side_vertices(sides), labelled.side_points(sides)
     mine = names, materials[labelled.cells_of(sides)], points, _normals(labelled, sides)
@@ -57,7 +60,7 @@ def find_creases(
         return None
     columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
     # Sides between two ranks within one material cancel here.
-    kept = _multiplicity(rule.name_of(columns[0]) + columns[1]) == 1
+    kept = _multiplicity(bisection_rule.name_of(columns[0]) + columns[1]) == 1
     names, materials, points, normals = (column[kept] for column in columns)
     return _creases(names, materials, points, normals, map_element(labelled.mesh).degree)
 
@@ -70,11 +73,11 @@ def _multiplicity(keys: np.ndarray) -> np.ndarray:
 def _normals(labelled: LabelledMesh, sides: np.ndarray) -> np.ndarray:
     """Outward unit normals, as (side, its hinge, point from the lesser name on, 3)."""
     dim, element, (cells, local) = labelled.dim, map_element(labelled.mesh), labelled.pairs(sides).T
-    hinges, along = rule.facets(dim - 1), _ALONG if dim == 3 else np.ones((1, 1))
+    hinges, along = bisection_rule.facets(dim - 1), _ALONG if dim == 3 else np.ones((1, 1))
     nodes = map_nodes(labelled.mesh)[cells]
     slopes = np.vstack([-np.ones(dim), np.eye(dim)])  # of the barycentric coordinates
     normals = np.zeros((len(sides), dim, len(along), 3))
-    for facet, vertices in enumerate(rule.facets(dim)):
+    for facet, vertices in enumerate(bisection_rule.facets(dim)):
         points = along @ element.points[vertices[hinges]]
         gradients = element.tabulate(1, points.reshape(-1, dim))[1:, :, :, 0]
         own = nodes[local == facet]
@@ -91,8 +94,8 @@ def _creases(
     names: np.ndarray, materials: np.ndarray, points: np.ndarray, normals: np.ndarray, order: int
 ) -> tuple[Creases, Panels]:
     dim, sizes, centres = names.shape[1], measures(points), points.mean(axis=1)
-    ridges = rule.facets(dim - 1)
-    keys = (rule.name_of(names[:, ridges]) + materials[:, None]).ravel()
+    ridges = bisection_rule.facets(dim - 1)
+    keys = (bisection_rule.name_of(names[:, ridges]) + materials[:, None]).ravel()
     hinges = np.flatnonzero(_multiplicity(keys) == 2)
     facets, local = np.divmod(hinges[np.argsort(keys[hinges])].reshape(-1, 2), dim)
     (a, b), (left, right) = facets.T, normals[facets.T, local.T]
@@ -109,7 +112,7 @@ def _creases(
         np.sort(panel[facets[bent]]), axis=0, return_index=True, return_inverse=True
     )
     crease, first = crease.ravel(), bent[first]
-    shares = (1 / _multiplicity(rule.name_of(names)))[facets[bent]].mean(axis=1)
+    shares = (1 / _multiplicity(bisection_rule.name_of(names)))[facets[bent]].mean(axis=1)
     length = np.bincount(crease, lengths[bent])
     share = np.bincount(crease, shares * lengths[bent]) / length
     angle = np.bincount(crease, np.abs(angles * lengths)[bent]) / length

@@ -13,7 +13,7 @@ from dolfinx import cpp, fem, la
 from dolfinx import mesh as dmesh
 from dolfinx.common import IndexMap
 
-from qols_fenicsx.mesh import rule
+from qols_fenicsx.mesh import bisection_rule
 from qols_fenicsx.native import native
 from qols_fenicsx.parallel import Directory, Gather, anywhere, counts, largest
 
@@ -56,8 +56,8 @@ class LabelledMesh:
     def initial(cls, mesh: dmesh.Mesh) -> "LabelledMesh":
         """Label any conforming simplex mesh."""
         names = vertex_names(mesh)
-        order, kind = rule.initial_labels(names, cell_points(mesh))
-        return cls(mesh, names, order, kind, rule.name_of(names))
+        order, kind = bisection_rule.initial_labels(names, cell_points(mesh))
+        return cls(mesh, names, order, kind, bisection_rule.name_of(names))
 
     @property
     def comm(self) -> MPI.Comm:
@@ -148,12 +148,14 @@ class LabelledMesh:
     def side_vertices(self, sides: np.ndarray) -> np.ndarray:
         """The vertex names of each side, in the order of its cell."""
         cells, local = self.pairs(sides).T
-        return self.names[cells[:, None], rule.facets(self.dim)[local]]
+        return self.names[cells[:, None], bisection_rule.facets(self.dim)[local]]
 
     def side_points(self, sides: np.ndarray) -> np.ndarray:
         """The coordinates of those vertices, always with three components."""
         cells, local = self.pairs(sides).T
-        nodes = self.mesh.geometry.dofmaps[0][cells[:, None], rule.facets(self.dim)[local]]
+        nodes = self.mesh.geometry.dofmaps[0][
+            cells[:, None], bisection_rule.facets(self.dim)[local]
+        ]
         return self.mesh.geometry.x[nodes]
 
 
@@ -187,7 +189,7 @@ def cell_points(mesh: dmesh.Mesh) -> np.ndarray:
 
 def vertex_names(mesh: dmesh.Mesh) -> np.ndarray:
     """Names for the vertices of each owned cell that do not depend on the partition."""
-    return rule.mix(np.asarray(mesh.geometry.input_global_indices))[cell_nodes(mesh)]
+    return bisection_rule.mix(np.asarray(mesh.geometry.input_global_indices))[cell_nodes(mesh)]
 
 
 def diameters(mesh: dmesh.Mesh) -> np.ndarray:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from qols_fenicsx.mesh import rule
+from qols_fenicsx.mesh import bisection_rule
 from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.parallel import Lookup, gathered, offset
 
@@ -20,7 +20,9 @@ def find_pieces(labelled: LabelledMesh) -> np.ndarray:
 
     # A facet that one cell has here may have its other cell on another rank.
     cell, side = np.nonzero(np.bincount(facets.ravel())[facets] == 1)
-    names = rule.name_of(labelled.names[cell[:, None], rule.facets(labelled.dim)[side]])
+    names = bisection_rule.name_of(
+        labelled.names[cell[:, None], bisection_rule.facets(labelled.dim)[side]]
+    )
     joined = np.column_stack([local[cell], Lookup(comm, names, names)(local[cell])])
     return components(np.concatenate(gathered(comm, np.unique(joined, axis=0))))[local]
 

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 from scipy.special import factorial
 
-from qols_fenicsx.mesh import rule
+from qols_fenicsx.mesh import bisection_rule
 
 
 def barycentric(points: np.ndarray) -> np.ndarray:
@@ -30,7 +30,9 @@ def placements(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         One cell of each group, and the group of each cell. There are few groups.
     """
     flat = corners.reshape(len(corners), corners.shape[1] ** 2).view(np.uint64)
-    keys = rule.name_of(rule.mix(rule.mix(flat) + np.arange(flat.shape[1], dtype=np.uint64)))
+    keys = bisection_rule.name_of(
+        bisection_rule.mix(bisection_rule.mix(flat) + np.arange(flat.shape[1], dtype=np.uint64))
+    )
     return np.unique(keys, return_index=True, return_inverse=True)[1:]
 
 

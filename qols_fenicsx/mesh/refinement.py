@@ -6,7 +6,7 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from qols_fenicsx.mesh import rule
+from qols_fenicsx.mesh import bisection_rule
 from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.mesh.reference import (
     cell_dofs,
@@ -69,7 +69,7 @@ class Refinement:
         cells, outer = np.nonzero(self._from_parents(present))
         # A fine facet lies in coarse facet j if the j-th coordinate is zero at all its vertices.
         flat = self._barycentric[cells, :, outer] == 0
-        match, local = np.nonzero(flat[:, rule.facets(self.fine.dim)].all(axis=2))
+        match, local = np.nonzero(flat[:, bisection_rule.facets(self.fine.dim)].all(axis=2))
         fine = width * cells[match] + local
         order = np.argsort(fine)
         return fine[order], self._from_parents(table)[cells[match], outer[match]][order]
@@ -78,7 +78,11 @@ class Refinement:
         self, sides: np.ndarray, values: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The same for linear fields on the sides, given as (side, vertex, component)."""
-        comm, width, facets = self.coarse.comm, self.fine.dim + 1, rule.facets(self.fine.dim)
+        comm, width, facets = (
+            self.coarse.comm,
+            self.fine.dim + 1,
+            bisection_rule.facets(self.fine.dim),
+        )
         rows = offset(comm, len(sides)) + np.arange(len(sides))
         fine, codes = self.side_values(sides, width * rows + sides % width)
         cells, local = np.divmod(fine, width)

@@ -3,9 +3,9 @@
 import numpy as np
 from dolfinx import mesh as dmesh
 
-from qols_fenicsx.mesh import rule
-from qols_fenicsx.mesh.curved import map_element, map_nodes
-from qols_fenicsx.mesh.folding import find_fold
+from qols_fenicsx.mesh import bisection_rule
+from qols_fenicsx.mesh.curved_cells import map_element, map_nodes
+from qols_fenicsx.mesh.folds import find_fold
 from qols_fenicsx.mesh.labelled import (
     LabelledMesh,
     build_mesh,
@@ -84,7 +84,7 @@ def straightened(curved: LabelledMesh) -> Refinement:
     mesh, moved = build_mesh(curved.comm, vertex_names(curved.mesh), cell_points(curved.mesh))
     names = moved(curved.names)
     straight = LabelledMesh(
-        mesh, names, moved(curved.order), moved(curved.kind), rule.name_of(names)
+        mesh, names, moved(curved.order), moved(curved.kind), bisection_rule.name_of(names)
     )
     identity = np.tile(np.eye(curved.dim + 1), (len(names), 1, 1))
     return Refinement(curved, straight, mesh.topology.original_cell_index, identity)

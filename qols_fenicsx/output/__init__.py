@@ -1,1 +1,1 @@
-"""Point values, result files and pictures of plain DOLFINx functions."""
+"""The two documented imports. The code behind them is in `fem` and `plot`."""

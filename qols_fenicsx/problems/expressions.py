@@ -16,10 +16,16 @@ from dolfinx import mesh as dmesh
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
-from qols_fenicsx.forms.carrying import linked
-from qols_fenicsx.forms.compiling import Constant, check_mesh_of
-from qols_fenicsx.forms.sampled import Sampled, groups, positions
-from qols_fenicsx.forms.sampling import cell_means, on_cells, on_sides, quadrature, side_means
+from qols_fenicsx.fem.fitted_callables import FittedCallable, groups, positions
+from qols_fenicsx.fem.forms import Constant, check_mesh_of
+from qols_fenicsx.fem.quadrature_values import (
+    cell_means,
+    on_cells,
+    on_sides,
+    quadrature,
+    side_means,
+)
+from qols_fenicsx.fem.transfer import linked
 from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.parallel import anywhere, collectively, gathered, largest
 
@@ -29,7 +35,7 @@ type Datum = Any
 
 
 @dataclass(frozen=True, eq=False)
-class Traced:
+class TracedCallable:
     """What a callable gave for the UFL coordinate, kept to notice if it changes its mind."""
 
     labelled: LabelledMesh
@@ -57,7 +63,7 @@ class Traced:
 class Reader:
     """Turns the data of one problem into UFL, and remembers the callables among them."""
 
-    def __init__(self, labelled: LabelledMesh, traced: list[Traced]):
+    def __init__(self, labelled: LabelledMesh, traced: list[TracedCallable]):
         self._labelled, self._traced = labelled, traced
 
     def expression(
@@ -67,7 +73,11 @@ class Reader:
         expression = self._read(keyword, datum, sides)
         if expression.ufl_shape not in shapes or expression.ufl_free_indices:
             dim, shape = self._labelled.dim, expression.ufl_shape
-            if isinstance(expression, Sampled) and shape == (dim**2,) and (dim, dim) in shapes:
+            if (
+                isinstance(expression, FittedCallable)
+                and shape == (dim**2,)
+                and (dim, dim) in shapes
+            ):
                 # `Function.interpolate` takes a matrix row after row.
                 return ufl.as_matrix(np.reshape(list(expression), (dim, dim)).tolist())
             wanted = " or ".join(f"of shape {shape}" if shape else "a scalar" for shape in shapes)
@@ -94,7 +104,7 @@ class Reader:
             failure = error
         if failure is None and not self._misreads(datum, expression, sides):
             kept = result.copy() if isinstance(result, (list, np.ndarray)) else result
-            self._traced.append(Traced(labelled, keyword, datum, kept, sides))
+            self._traced.append(TracedCallable(labelled, keyword, datum, kept, sides))
             return expression
         try:
             return self._sampled(keyword, datum, sides)
@@ -107,14 +117,18 @@ class Reader:
             )
         raise failure
 
-    def _sampled(self, keyword: str, function: Callable, sides: np.ndarray | None) -> Sampled:
+    def _sampled(
+        self, keyword: str, function: Callable, sides: np.ndarray | None
+    ) -> FittedCallable:
         labelled, sampler = self._labelled, partial(_called, function)
         points, _ = quadrature(labelled.dim - (sides is not None), 4)
         with collectively(labelled.comm):
             probes = [positions(labelled, c[:3], f, points) for f, c in groups(labelled, sides)[:1]]
             shapes = [sampler(x).shape[:-1] for x in probes]
         shape = next(chain(*gathered(labelled.comm, shapes)))
-        return Sampled(labelled, keyword, sampler, () if shape == (1,) else shape, sides).sample()
+        return FittedCallable(
+            labelled, keyword, sampler, () if shape == (1,) else shape, sides
+        ).sample()
 
     def _misreads(self, function: Callable, expression: Expr, sides: np.ndarray | None) -> bool:
         """Whether a callable means something else for NumPy, as `abs(x[1]) == 1` does."""
@@ -173,7 +187,7 @@ class _Coordinate(ufl.SpatialCoordinate):
 def needs_distinct_cells(expression: Expr) -> bool:
     """Whether a datum holds one polynomial for each cell, and so for only one of its sides."""
     return any(
-        isinstance(t, Sampled) and t.sides is not None
+        isinstance(t, FittedCallable) and t.sides is not None
         for t in traverse_unique_terminals(expression)
     )
 

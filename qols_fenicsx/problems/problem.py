@@ -12,21 +12,21 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from qols_fenicsx.domains.ancestor import Ancestor
-from qols_fenicsx.domains.domain import Domain, carried, follow_mesh, hierarchy_of, labelled_of
-from qols_fenicsx.domains.remeshing import Remeshing
-from qols_fenicsx.forms.boundary import BoundaryField, Part
-from qols_fenicsx.forms.carrying import Carrier, snapshots, terminals_of
-from qols_fenicsx.forms.sampled import Sampled
+from qols_fenicsx.fem.boundary_field import BoundaryField, Part
+from qols_fenicsx.fem.fitted_callables import FittedCallable
+from qols_fenicsx.fem.norms import H1Norm
+from qols_fenicsx.fem.transfer import Carrier, snapshots, terminals_of
+from qols_fenicsx.geometry.ancestor import Ancestor
+from qols_fenicsx.geometry.domain import Domain, carried, follow_mesh, hierarchy_of, labelled_of
+from qols_fenicsx.geometry.remeshing import Remeshing
 from qols_fenicsx.least_squares.functional import LeastSquares
 from qols_fenicsx.least_squares.weak_form import Dirichlet, Loads, WeakForm
 from qols_fenicsx.mesh.refinement import Refinement
 from qols_fenicsx.parallel import anywhere
 from qols_fenicsx.problems import data
 from qols_fenicsx.problems.error_control import ErrorControl
-from qols_fenicsx.problems.expressions import Datum, Reader, Shape, Traced
+from qols_fenicsx.problems.expressions import Datum, Reader, Shape, TracedCallable
 from qols_fenicsx.problems.regions import incompressibility
-from qols_fenicsx.spaces.norms import H1Norm
 
 
 class Problem(ABC):
@@ -201,7 +201,7 @@ def posed_on(problem: Problem) -> Ancestor:
     return vars(problem).get("_posed") or Ancestor.at(problem.domain)
 
 
-def outdated_fits(problem: Problem) -> list[Sampled]:
+def outdated_fits(problem: Problem) -> list[FittedCallable]:
     """The fits whose callables no longer give the values that were fitted. Collective."""
     for sampled in _sampled_in(problem):
         sampled.verify()
@@ -269,9 +269,9 @@ def _with_data[P: Problem](problem: P, change: Callable[[Any], Any]) -> P:
     return twin
 
 
-def _sampled_in(problem: Problem) -> list[Sampled]:
-    return [t for t in terminals_of(_data_of(problem)) if isinstance(t, Sampled)]
+def _sampled_in(problem: Problem) -> list[FittedCallable]:
+    return [t for t in terminals_of(_data_of(problem)) if isinstance(t, FittedCallable)]
 
 
-def _traced_in(problem: Problem) -> list[Traced]:
+def _traced_in(problem: Problem) -> list[TracedCallable]:
     return vars(problem).get("_traced", [])

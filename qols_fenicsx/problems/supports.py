@@ -8,10 +8,10 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from qols_fenicsx.forms.boundary import BoundaryField
-from qols_fenicsx.forms.compiling import Constant
-from qols_fenicsx.forms.integrals import piece_integrals, touches
-from qols_fenicsx.forms.sampling import on_sides
+from qols_fenicsx.fem.boundary_field import BoundaryField
+from qols_fenicsx.fem.forms import Constant
+from qols_fenicsx.fem.integrals import piece_integrals, touches
+from qols_fenicsx.fem.quadrature_values import on_sides
 from qols_fenicsx.least_squares.weak_form import Dirichlet
 from qols_fenicsx.mesh.hierarchy import Hierarchy
 from qols_fenicsx.parallel import gathered

@@ -12,8 +12,8 @@ from scipy.integrate import quad
 
 import qols_fenicsx as qols
 from qols_fenicsx import goals
-from qols_fenicsx.certificates.bounds import bound
-from qols_fenicsx.forms.compiling import Constant
+from qols_fenicsx.certificates.prager_synge import bound
+from qols_fenicsx.fem.forms import Constant
 
 ROLES = ("source", "neumann", "diffusion", "dirichlet", "weight", "source_flux", "reaction")
 pytestmark = pytest.mark.filterwarnings("ignore:.*max_dofs")

@@ -9,9 +9,9 @@ from dolfinx import fem
 from helpers import WORLD, integral, warped
 from mesh.parts import shell
 
-from qols_fenicsx.domains.domain import labelled_of
-from qols_fenicsx.forms.frames import Frames, Shared
-from qols_fenicsx.forms.points import Points, gauss
+from qols_fenicsx.fem.frames import Frames, Shared
+from qols_fenicsx.fem.points import Points, gauss
+from qols_fenicsx.geometry.domain import labelled_of
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])

@@ -11,7 +11,7 @@ from helpers import WORLD, box, integral, norm, rate, side, warped
 
 import qols_fenicsx as qols
 from qols_fenicsx.examples.domains import squares
-from qols_fenicsx.solvers import cholesky
+from qols_fenicsx.la import cholesky
 
 parallel = pytest.mark.parallel
 

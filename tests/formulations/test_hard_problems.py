@@ -10,10 +10,10 @@ from helpers import WORLD, box, h1_error, integral, norm, rate, side
 
 import qols_fenicsx as qols
 from qols_fenicsx import examples
-from qols_fenicsx.adaptivity import stopping
-from qols_fenicsx.domains.domain import hierarchy_of
+from qols_fenicsx.adaptivity import stopping_criteria
 from qols_fenicsx.examples import exact
 from qols_fenicsx.examples.domains import squares
+from qols_fenicsx.geometry.domain import hierarchy_of
 from qols_fenicsx.problems.problem import carried_problem
 
 FORMULATIONS = ["mild", "mild-weak", "second-order"]
@@ -193,7 +193,7 @@ def test_jumping_data_end_with_a_warning():
 
 
 def test_the_default_cap_ends_a_run_and_can_be_lifted(monkeypatch):
-    monkeypatch.setattr(stopping, "DEFAULT_CAP", 1000)
+    monkeypatch.setattr(stopping_criteria, "DEFAULT_CAP", 1000)
     with pytest.warns(RuntimeWarning, match="max_dofs"):
         assert qols.adapt(examples.mixed_corner(), tol=1e-2).estimator > 1e-2
     assert qols.adapt(examples.mixed_corner(), tol=1e-2, max_dofs=np.inf).estimator <= 1e-2

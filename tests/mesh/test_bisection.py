@@ -12,10 +12,10 @@ from helpers import WORLD, box, count, integral, norm, side, warped
 from scipy.spatial import Delaunay
 
 import qols_fenicsx as qols
-from qols_fenicsx.domains.domain import hierarchy_of, labelled_of
-from qols_fenicsx.domains.selection import select_sides
-from qols_fenicsx.mesh import rule
-from qols_fenicsx.mesh.coarsening import coarsened, matching_sides
+from qols_fenicsx.geometry.domain import hierarchy_of, labelled_of
+from qols_fenicsx.geometry.selection import select_sides
+from qols_fenicsx.mesh import bisection_rule
+from qols_fenicsx.mesh.coarsened_meshes import coarsened, matching_sides
 from qols_fenicsx.mesh.labelled import cell_points, diameters, measures
 from qols_fenicsx.parallel import largest, total
 
@@ -33,7 +33,7 @@ def delaunay(dim, seed):
 
 def random_cells(domain, seed, share=4):
     """Cells chosen by name, so that the choice does not depend on the partition."""
-    keys = rule.mix(rule.name_of(labelled_of(domain).names) + np.uint64(seed))
+    keys = bisection_rule.mix(bisection_rule.name_of(labelled_of(domain).names) + np.uint64(seed))
     return np.flatnonzero(keys % np.uint64(share) == 0)
 
 
@@ -53,9 +53,9 @@ def test_random_refinement_keeps_conformity_volume_and_tags(dim, seed):
     mesh = delaunay(dim, seed)
     plain = labelled_of(qols.Domain(mesh))
     two = np.uint64(2)
-    facet_values = rule.name_of(plain.side_vertices(plain.boundary)) % two + 1
+    facet_values = bisection_rule.name_of(plain.side_vertices(plain.boundary)) % two + 1
     facets, facet_values = plain.cell_facets.ravel()[plain.boundary], facet_values.astype(np.int32)
-    cell_values = rule.name_of(plain.names) % two + 1
+    cell_values = bisection_rule.name_of(plain.names) % two + 1
     domain = initial = qols.Domain(
         mesh,
         dmesh.meshtags(mesh, dim - 1, np.sort(facets), facet_values[np.argsort(facets)]),
@@ -102,7 +102,9 @@ def test_meshes_do_not_depend_on_the_partition(dim):
         domain = warped(dim, comm=comm, **({"ghost_mode": ghosts} if ghosts else {}))
         for step in range(4):
             domain = domain.refined(cells=random_cells(domain, step))
-        names.append(sorted(comm.allreduce(rule.name_of(labelled_of(domain).names).tolist())))
+        names.append(
+            sorted(comm.allreduce(bisection_rule.name_of(labelled_of(domain).names).tolist()))
+        )
     assert names[0] == names[1]
 
 

@@ -11,11 +11,11 @@ from dolfinx import mesh as dmesh
 from helpers import WORLD, box, side
 
 import qols_fenicsx as qols
-from qols_fenicsx.domains.domain import hierarchy_of, labelled_of
-from qols_fenicsx.domains.selection import select_sides
-from qols_fenicsx.mesh import rule
-from qols_fenicsx.mesh.coarsening import coarsened
-from qols_fenicsx.mesh.curved import map_element, map_nodes
+from qols_fenicsx.geometry.domain import hierarchy_of, labelled_of
+from qols_fenicsx.geometry.selection import select_sides
+from qols_fenicsx.mesh import bisection_rule
+from qols_fenicsx.mesh.coarsened_meshes import coarsened
+from qols_fenicsx.mesh.curved_cells import map_element, map_nodes
 from qols_fenicsx.mesh.labelled import cell_points, diameters
 from qols_fenicsx.mesh.reference import barycentric
 from qols_fenicsx.parallel import largest, total
@@ -44,7 +44,7 @@ def distance_from_the_shear(mesh, order):
 
 
 def some_cells(domain, seed):
-    keys = rule.mix(rule.name_of(labelled_of(domain).names) + np.uint64(seed))
+    keys = bisection_rule.mix(bisection_rule.name_of(labelled_of(domain).names) + np.uint64(seed))
     return np.flatnonzero(keys % np.uint64(3) == 0)
 
 

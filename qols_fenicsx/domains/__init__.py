@@ -1,1 +1,0 @@
-"""The `Domain` that users hold, and what their keys select on it."""

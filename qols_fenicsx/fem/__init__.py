@@ -1,0 +1,1 @@
+"""Finite element spaces, their norms, and the values and integrals of UFL expressions."""

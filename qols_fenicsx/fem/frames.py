@@ -1,0 +1,213 @@
+"""Piecewise polynomials as NumPy arrays, in frames on which neighbouring cells agree.
+
+A cell's *frame* is the reference simplex with its vertices in the order of their names. Two cells
+then lay out a shared facet or edge alike, on whichever ranks they are.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import cache, cached_property
+from math import comb
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from dolfinx import fem
+from scipy.sparse import csr_array
+from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
+from ufl.core.terminal import Terminal
+
+from qols_fenicsx.fem.forms import evaluate
+from qols_fenicsx.fem.quadrature_values import SIMPLICES
+from qols_fenicsx.mesh import bisection_rule
+from qols_fenicsx.mesh.labelled import LabelledMesh, cell_points
+from qols_fenicsx.parallel import Route
+
+# From barycentric coordinates, one point in each row, to (components, functions, points).
+type Basis = Callable[[np.ndarray], np.ndarray]
+
+_ROUND_OFF = 1e-14
+
+
+class Shared:
+    """A reusable plan that adds up the rows with equal keys, over all ranks."""
+
+    def __init__(self, comm: MPI.Comm, keys: np.ndarray):
+        self._axes = keys.ndim
+        own, self._slots = np.unique(keys.ravel(), return_inverse=True)
+        self._add = _adder(self._slots, len(own))
+        homes = own % np.uint64(comm.size)
+        route = Route(comm, homes)
+        _, slots, ranks = np.unique(route.send(own), return_inverse=True, return_counts=True)
+        self._split = np.flatnonzero(route.reply(ranks[slots] > 1))
+        self._route = Route(comm, homes[self._split])
+        kept, self._kept_slots = np.unique(self._route.send(own[self._split]), return_inverse=True)
+        self._add_kept = _adder(self._kept_slots, len(kept))
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """The sums, laid out as the values are: like the keys, with any further axes."""
+        width = int(np.prod(values.shape[self._axes :]))
+        sums = self._add @ values.reshape(len(self._slots), width)
+        kept = self._add_kept @ self._route.send(sums[self._split])
+        sums[self._split] = self._route.reply(kept[self._kept_slots])
+        return sums.take(self._slots, axis=0).reshape(values.shape)
+
+
+def _adder(slots: np.ndarray, size: int) -> csr_array:
+    return csr_array((np.ones(len(slots)), (slots, np.arange(len(slots)))), (size, len(slots)))
+
+
+class Frames:
+    """The frames of a mesh's owned cells. Facet `i` of a frame lies opposite its vertex `i`.
+
+    Attributes:
+        labelled: The mesh.
+        dim: Its dimension.
+        places: For each of DOLFINx's local vertices, its number in the frame.
+        names: The names of the frame's vertices.
+    """
+
+    def __init__(self, labelled: LabelledMesh):
+        self.labelled, self.dim = labelled, labelled.dim
+        self.places = np.argsort(np.argsort(labelled.names, axis=1), axis=1)
+        self.names = np.sort(labelled.names, axis=1)
+        self._lowered: dict[Expr, Expr] = {}
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @cached_property
+    def across(self) -> Shared:
+        """The sum over both sides of each facet, of an array shaped (cells, facets, ...)."""
+        return Shared(
+            self.labelled.comm,
+            bisection_rule.name_of(self.names[:, bisection_rule.facets(self.dim)]),
+        )
+
+    @cached_property
+    def vertices(self) -> np.ndarray:
+        """The positions of the frames' vertices, as (coordinate, cell, vertex)."""
+        points = cell_points(self.labelled.mesh).transpose(2, 0, 1)
+        return np.take_along_axis(points, np.argsort(self.places, axis=1)[None], axis=2)
+
+    @cached_property
+    def bulges(self) -> np.ndarray:
+        """The cells' maps less the affine ones, as polynomials for each coordinate."""
+        mesh = self.labelled.mesh
+        element = mesh.ufl_domain().ufl_coordinate_element().basix_element
+        x = mesh.geometry.x.T[: self.dim, mesh.geometry.dofmaps[0][: len(self)]]
+        offsets = x - x[..., :1]
+        offsets -= offsets[..., : self.dim + 1] @ barycentric(element.points).T
+        is_bent = np.abs(offsets).max(axis=(0, 2)) > _ROUND_OFF * np.abs(x).max(axis=(0, 2))
+        return self._turned(element, offsets * is_bent[:, None])
+
+    @cached_property
+    def is_bent(self) -> np.ndarray:
+        """Whether each cell's map differs from an affine one by more than round-off."""
+        return self.bulges.any(axis=(0, 2))
+
+    def lowered(self, expression: Expr) -> Expr:
+        """An expression with its derivatives expanded. That is slow, and so done once."""
+        if expression not in self._lowered:
+            is_simple = isinstance(expression, Terminal)
+            self._lowered[expression] = expression if is_simple else expand_derivatives(expression)
+        return self._lowered[expression]
+
+    def facets(self, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The cell of each side, and the side's number in its frame."""
+        cells, local = self.labelled.pairs(sides).T
+        return cells, self.places[cells, local]
+
+    def degree(self, polynomials: np.ndarray) -> int:
+        """The degree of polynomials that have their values at `nodes` along the last axis."""
+        return next(k for k in range(99) if comb(k + self.dim, k) == polynomials.shape[-1])
+
+    def polynomials(self, function: fem.Function) -> np.ndarray:
+        """A Lagrange function's values at the `nodes` of each frame, after its components."""
+        space = function.function_space
+        values = function.x.array.reshape(-1, space.dofmap.bs).T[:, space.dofmap.list[: len(self)]]
+        turned = self._turned(space.element.basix_element, values)
+        return turned.reshape(*function.ufl_shape, *turned.shape[1:])
+
+    def interpolated(self, expression: Expr, degree: int) -> np.ndarray:
+        """The same for any expression, with the nodes of this degree."""
+        element, cells = _element(self.dim, degree), np.arange(len(self), dtype=np.int32)
+        values = evaluate(self.labelled.mesh, expression, element.points, cells)
+        return self._turned(element, np.moveaxis(values, (0, 1), (-2, -1)))
+
+    def raised(self, polynomials: np.ndarray, degree: int) -> np.ndarray:
+        """The same polynomials, at the nodes of a higher degree."""
+        return (
+            polynomials @ lagrange(self.dim, self.degree(polynomials))(nodes(self.dim, degree))[0]
+        )
+
+    def _turned(self, element: basix.finite_element.FiniteElement, dofs: np.ndarray) -> np.ndarray:
+        points = nodes(self.dim, max(element.embedded_superdegree, 1))
+        values = np.empty((*dofs.shape[:-1], len(points)))
+        for places, cells in alike(self.places):
+            table = element.tabulate(0, np.ascontiguousarray(points[:, places[1:]]))[0, :, :, 0]
+            values[..., cells, :] = (
+                dofs[..., cells, :] @ np.where(np.abs(table) > 1e-13, table, 0).T
+            )
+        return values
+
+
+def alike(rows: np.ndarray) -> Iterator[tuple[tuple[int, ...], np.ndarray | slice]]:
+    """Each distinct row of vertex numbers, and where it occurs."""
+    codes = rows @ 4 ** np.arange(rows.shape[1])
+    kinds = np.flatnonzero(np.bincount(codes))
+    for kind in kinds:
+        where = np.flatnonzero(codes == kind)
+        yield tuple(rows[where[0]].tolist()), where if len(kinds) > 1 else slice(None)
+
+
+@cache
+def _element(
+    dim: int, degree: int, variant: str = "gll_warped"
+) -> basix.finite_element.FiniteElement:
+    return basix.create_element(
+        basix.ElementFamily.P, SIMPLICES[dim], degree, basix.LagrangeVariant[variant]
+    )
+
+
+def barycentric(points: np.ndarray) -> np.ndarray:
+    """The barycentric coordinates of points of the reference simplex."""
+    return np.column_stack([1 - points.sum(axis=1), points])
+
+
+def nodes(dim: int, degree: int) -> np.ndarray:
+    """The barycentric coordinates of the Lagrange nodes, the vertices first."""
+    return barycentric(_element(dim, degree).points)
+
+
+def multi_indices(dim: int, degree: int) -> np.ndarray:
+    """Whole numbers that stand for those coordinates, and add up to the degree."""
+    return np.rint(degree * barycentric(_element(dim, degree, "equispaced").points)).astype(int)
+
+
+@cache
+def lagrange(dim: int, degree: int, gradient: bool = False) -> Basis:
+    """The basis that belongs to `nodes`, or its gradient."""
+
+    def basis(points: np.ndarray) -> np.ndarray:
+        table = _element(dim, degree).tabulate(1, np.ascontiguousarray(points[:, 1:]))
+        return (table[1:] if gradient else table[:1])[..., 0].transpose(0, 2, 1)
+
+    return basis
+
+
+@cache
+def legendre(dim: int, degree: int) -> Basis:
+    """Polynomials on a simplex that are orthonormal in the mean. The first is one."""
+
+    def basis(points: np.ndarray) -> np.ndarray:
+        table = basix.tabulate_polynomials(
+            basix.PolynomialType.legendre,
+            SIMPLICES[dim],
+            degree,
+            np.ascontiguousarray(points[:, 1:]),
+        )
+        return table[None] / table[0, 0]
+
+    return basis

@@ -1,1 +1,0 @@
-"""Mesh files of every format, read into a `Domain`."""

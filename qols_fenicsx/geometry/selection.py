@@ -1,0 +1,86 @@
+"""The cells and facets that a user's key stands for: a tag, a group name or a predicate."""
+
+from collections.abc import Callable
+
+import numpy as np
+from dolfinx import mesh as dmesh
+
+from qols_fenicsx.geometry.domain import Domain, Groups, labelled_of
+from qols_fenicsx.parallel import anywhere, collectively, gathered
+
+type Key = int | str | Callable[[np.ndarray], np.ndarray]
+
+
+def select_cells(domain: Domain, keyword: str, key: int | str) -> np.ndarray:
+    """The owned cells with this tag or group name."""
+    cells = _tagged(domain, keyword, "cell", key, domain.cell_tags, domain.cell_groups)
+    return cells[cells < len(labelled_of(domain).names)]
+
+
+def select_sides(domain: Domain, keyword: str, key: Key) -> np.ndarray:
+    """This rank's sides of the facets with this tag or name, interior ones included.
+
+    A predicate selects the boundary facets whose vertices all pass it.
+    """
+    labelled = labelled_of(domain)
+    if callable(key):
+        points = labelled.side_points(labelled.boundary)
+        passed = np.zeros(points.shape[:2], dtype=bool)
+        with collectively(labelled.comm):
+            if len(points):
+                answer = np.asarray(key(points.reshape(-1, 3).T.copy()))
+                if answer.shape not in ((), (passed.size,)):
+                    raise ValueError(
+                        f"{keyword}: {describe(key)} must return one truth value per point, "
+                        f"but gave the shape {answer.shape} for {passed.size} points."
+                    )
+                passed.ravel()[:] = answer
+        sides = labelled.boundary[passed.all(axis=1)]
+    else:
+        facets = _tagged(domain, keyword, "facet", key, domain.facet_tags, domain.facet_groups)
+        sides = labelled.sides_of(facets)
+    if not anywhere(labelled.comm, len(sides) > 0):
+        raise ValueError(f"{keyword}: {describe(key)} selects no boundary facet.")
+    return sides
+
+
+def describe(key: Key) -> str:
+    """A tag, name or predicate as error messages call it."""
+    if callable(key):
+        return f"the predicate {getattr(key, '__name__', key)}"
+    return f"the group {key!r}" if isinstance(key, str) else f"the tag {key}"
+
+
+def describe_cells(domain: Domain, chosen: np.ndarray) -> str:
+    """The materials of some owned cells, as error messages call them."""
+    if domain.cell_tags is None:
+        return "any cell"
+    tagged, values = labelled_of(domain).cell_values(domain.cell_tags)
+    if not (tags := _distinct(domain, values[chosen & tagged])):
+        return "the cells without a tag"
+    groups = [k for k, v in domain.cell_groups.items() if np.isin(v, tags).any()]
+    names = [name for name in groups if isinstance(name, str)]
+    return f"the cells with the tags {tags}" + (f", in the groups {names}" if names else "")
+
+
+def _distinct(domain: Domain, values: np.ndarray) -> list[int]:
+    return sorted(set().union(*gathered(domain.mesh.comm, np.unique(values).tolist())))
+
+
+def _tagged(
+    domain: Domain,
+    keyword: str,
+    entity: str,
+    key: int | str,
+    tags: dmesh.MeshTags | None,
+    groups: Groups,
+) -> np.ndarray:
+    known = _distinct(domain, np.empty(0) if tags is None else tags.values)
+    if tags is None or (key not in groups and key not in known):
+        numbers = sorted({*known, *(k for k in groups if not isinstance(k, str))})
+        names = sorted(k for k in groups if isinstance(k, str))
+        raise ValueError(
+            f"{keyword}: the mesh has no {entity} group or tag {key!r}. "
+            f"Its {entity} tags are {numbers or 'none'}, and its names {names or 'none'}."
+        )
+    return tags.indices[np.isin(tags.values, groups.get(key, key))]

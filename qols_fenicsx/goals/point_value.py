@@ -1,0 +1,94 @@
+"""The value of a field at a point."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from dolfinx import fem
+
+from qols_fenicsx.fem import evaluation
+from qols_fenicsx.fem.forms import evaluate
+from qols_fenicsx.fem.frames import nodes
+from qols_fenicsx.fem.sites import Sites
+from qols_fenicsx.geometry.domain import labelled_of
+from qols_fenicsx.geometry.selection import describe, select_cells
+from qols_fenicsx.goals.earlier_meshes import EarlierMeshes
+from qols_fenicsx.goals.goal import Fields, Goal, GoalValue
+from qols_fenicsx.goals.probe import Probe
+from qols_fenicsx.mesh.labelled import cell_points, diameters
+from qols_fenicsx.mesh.locator import cells_around
+from qols_fenicsx.parallel import anywhere, gathered, largest
+from qols_fenicsx.problems.problem import Problem
+
+# As shares of the domain's length: how near a material must come to count as holding a point.
+_SLACK, _CURVED_SLACK = 1e-9, 1e-3
+# Cells whose distances from a point differ by this share of their size hold it alike.
+_SAME = 1e-7
+
+
+@dataclass(frozen=True)
+class Point(Goal):
+    """One component of a field at a point."""
+
+    x: tuple[float, ...]
+    field: str
+    component: tuple[int, ...]
+    within: int | str | None = None
+
+    def probe(self, problem: Problem, fields: Fields) -> Probe:
+        """The cells that hold the point, in each material that comes that near."""
+        self._function(fields)
+        domain, labelled = problem.domain, labelled_of(problem.domain)
+        evaluation.locate(domain.mesh, [self.x])
+        cells, reference, gaps = cells_around(domain.mesh, np.array(self.x[: labelled.dim]))
+        materials = np.zeros(len(cells), dtype=int)
+        if domain.cell_tags is not None:
+            materials = labelled.cell_values(domain.cell_tags)[1][cells]
+        # A curved joint misses the true one, on which the point may lie.
+        slack = domain.length_scale * (_CURVED_SLACK if labelled.is_curved else _SLACK)
+        is_near = gaps <= max(slack, -largest(labelled.comm, -gaps))
+        if self.within is not None:
+            is_near &= np.isin(cells, select_cells(domain, "goals.point", self.within))
+            if not anywhere(labelled.comm, is_near):
+                raise ValueError(f"goals.point: {self.x} does not lie in {describe(self.within)}.")
+        present = np.unique(np.concatenate(gathered(labelled.comm, materials[is_near])))
+        for material in present:
+            own = is_near & (materials == material)
+            least = -largest(labelled.comm, -gaps[own])
+            is_near[own] = gaps[own] <= least + _SAME * diameters(domain.mesh)[cells[own]]
+        return Probe(
+            cells[is_near], reference[is_near], self.field, self.component, len(present) > 1
+        )
+
+    def read(self, problem: Problem, earlier: EarlierMeshes, fields: Fields) -> GoalValue:
+        """Evaluate it there, and in the cells around."""
+        function, labelled, probe = (
+            self._function(fields),
+            labelled_of(problem.domain),
+            self.probe(problem, fields),
+        )
+        rows = np.arange(len(probe.cells))
+        own = Sites(labelled.mesh, probe.cells, probe.reference[:, None], rows).values(function)
+        values = np.concatenate(gathered(labelled.comm, own))
+        chosen, scale = (
+            np.moveaxis(values, 0, -1)[self.component],
+            float(np.linalg.norm(values.mean(axis=0))),
+        )
+        points = np.ascontiguousarray(nodes(labelled.dim, 4)[:, 1:])
+        nearby = evaluate(labelled.mesh, function, points, probe.cells.astype(np.int32))
+        nearby, spread = (
+            np.moveaxis(nearby, (0, 1), (-2, -1))[self.component],
+            float(np.abs(chosen - chosen.mean()).max()),
+        )
+        centres = cell_points(labelled.mesh).mean(axis=1)
+        distances = np.linalg.norm(centres - self.x[: labelled.dim], axis=1)
+        return GoalValue(float(chosen.mean()), scale, probe.cells, nearby, distances, spread)
+
+    def _function(self, fields: Fields) -> fem.Function:
+        if self.field not in fields:
+            raise ValueError(f"goals.point: field must be in {list(fields)}, not {self.field!r}.")
+        if self.component not in set(np.ndindex(shape := fields[self.field].ufl_shape)):
+            raise ValueError(
+                f"goals.point: {self.field} has the shape {shape}, which the component "
+                f"{self.component or None} does not fit."
+            )
+        return fields[self.field]

@@ -1,0 +1,1 @@
+"""Files: meshes and CAD parts in, results out, and solutions out and in again."""

@@ -1,0 +1,237 @@
+"""From an open model to valid curved cells, by meshing more finely only where that is needed."""
+
+from collections.abc import Callable
+
+import gmsh
+import numpy as np
+
+from qols_fenicsx.io.mesher import curved_mesh, modes
+from qols_fenicsx.io.mesher.boundary import Boundary, is_straight
+from qols_fenicsx.io.mesher.cells import Cells
+from qols_fenicsx.io.mesher.crossings import crossing_facets
+from qols_fenicsx.io.mesher.groups import faces_of_parts
+from qols_fenicsx.io.mesher.messages import CrossingError, Job, MeshingError, place
+from qols_fenicsx.io.mesher.model import Model
+from qols_fenicsx.io.mesher.sizes import Requests, Sizes, set_options
+from qols_fenicsx.io.mesher.triangulation import Triangulation
+
+# How often the faces are meshed again where they cross, and the model where cells fold.
+_FACE_ROUNDS, _FOLD_ROUNDS = 10, 3
+# How often Gmsh may fail on a face. Each time it halves the segments of the rim so often.
+_FACE_FAILURES, _HALVINGS = 3, 4
+# Each round asks for this share of the size that was too large.
+_SHRINK = 0.6
+# Drawing back is harmless if it moves no more than this share of the volume. Beyond so many
+# cells the share grows with them, as does the cost of another round.
+_HARMLESS, _CHEAP = 1e-5, 2000
+# No round follows one with this many facets more than twice those of the first.
+_MORE_FACETS = 12_000
+
+# For each of the `WAYS`: Gmsh's algorithms, and whether to use Netgen's optimiser, which may crash.
+_WAYS: tuple[tuple[dict[str, int], bool], ...] = (
+    ({}, True),
+    ({}, False),
+    ({"Algorithm": 1, "Algorithm3D": 10}, True),
+    ({"Algorithm": 5, "Algorithm3D": 4, "MeshSizeExtendFromBoundary": 1}, False),
+)
+_MOST_OPTIMISED = 200_000
+
+
+class Mesher:
+    """The meshing of the open model.
+
+    Attributes:
+        requests: Where the cells must be smaller. What proves to be necessary is added.
+    """
+
+    def __init__(self, model: Model, job: Job, progress: Callable[[str, float | None], None]):
+        assert job.order
+        self.dim, self.order, self.progress = model.dim, job.order, progress
+        self.keeps_mesh = model.is_meshed and not len(job.requests)
+        algorithms, self.optimises = _WAYS[job.attempt]
+        self.faces = faces_of_parts(self.dim)
+        self.numbers = {tag: x.number for x in model.labels if x.dim < self.dim for tag in x.tags}
+        size = job.size
+        if model.is_meshed and not self.keeps_mesh:
+            # The new mesh is to be no coarser than the script's own.
+            own = Triangulation.from_gmsh(self.dim)
+            size = float(_longest(own.points[own.cells]).max()) / 2
+        self.sizes, self.requests = Sizes(self.dim, size), Requests(job.requests, self.dim)
+        set_options(
+            ElementOrder=1, SecondOrderIncomplete=0, HighOrderOptimize=0, MaxRetries=_HALVINGS
+        )
+        set_options(**algorithms)
+
+    def run(self) -> Cells:
+        """Make valid cells, or raise a MeshingError."""
+        if self.keeps_mesh:
+            gmsh.model.mesh.setOrder(1)
+            return self._curved(self._triangulation(self.dim))[0]
+        self.sizes.check()
+        tried: list[tuple[float, Cells, Requests]] = []
+        for _ in range(_FOLD_ROUNDS):
+            try:
+                straight = self._straight()
+            except MeshingError:
+                if not tried:
+                    raise
+                break
+            cells, folded = self._curved(straight)
+            tried.append((_loss(cells), cells, self.requests))
+            if tried[-1][0] <= _HARMLESS * max(1, len(straight.cells) / _CHEAP):
+                break
+            self.requests += _requests_at_folds(cells, folded)
+        _, cells, self.requests = min(tried, key=lambda entry: entry[0])
+        return cells
+
+    def _straight(self) -> Triangulation:
+        self._mesh_faces()
+        if self.dim == 3:
+            self.progress("meshing the solids", self._patience())
+            if fault := _generate(3):
+                raise MeshingError(self._located(*fault))
+            count = gmsh.option.getNumber("Mesh.NbTetrahedra")
+            is_curved = self.order > 1 and not all(is_straight(2, face) for face in self.faces)
+            if self.optimises and is_curved and count <= _MOST_OPTIMISED:
+                self.progress("improving the cells", 10 + 3e-3 * count)
+                # This removes the flat tetrahedra along a surface, which are the first to fold.
+                gmsh.model.mesh.optimize("Netgen")
+        self.progress("checking the cells", None)
+        mesh = self._triangulation(self.dim)
+        corners = mesh.points[mesh.cells]
+        is_flat = np.abs(mesh.determinants()) <= 1e-12 * _longest(corners) ** self.dim
+        if self.dim == 3 and is_flat.any():
+            raise MeshingError(f"a cell near {place(corners[is_flat][0].mean(axis=0))} is flat")
+        return mesh
+
+    def _patience(self) -> float | None:
+        """CPU seconds after which Gmsh is taken to be stuck: many times what it should need."""
+        if self.sizes.is_scripted:
+            return None
+        cells = self.sizes.count() + 10 * len(self.requests.rows)
+        return 60 + len(self.faces) / 2 + 1e-3 * cells
+
+    def _mesh_faces(self) -> None:
+        most, failures = np.inf, 0
+        for _ in range(_FACE_ROUNDS):
+            self.progress("meshing the faces", self._patience())
+            gmsh.model.mesh.clear()
+            self.sizes.apply(self.requests)
+            fault = _generate(2)
+            if self.dim == 2 and not fault:
+                return
+            mesh = self._triangulation(2)
+            segments, facets = mesh.simplices[1:]
+            most = min(most, 2 * len(facets.tags) + _MORE_FACETS)
+            if fault:
+                error = MeshingError(self._located(*fault))
+                rims = [c for face in fault[1] for c in gmsh.model.getAdjacencies(*face)[1]]
+                failures += 1
+                culprits, dim = segments[np.isin(segments.tags, rims)], 1
+            else:
+                culprits, dim = facets[crossing_facets(mesh)], 2
+                if not len(culprits.tags):
+                    return
+                faces = sorted({self.numbers.get(tag, tag) for tag in culprits.tags.tolist()})
+                where = place(mesh.points[culprits.vertices[0]].mean(axis=0))
+                error = CrossingError(f"the faces {faces[:6]} cross or coincide near {where}")
+            bent = [tag for tag in np.unique(culprits.tags) if not is_straight(dim, tag)]
+            corners = mesh.points[culprits.vertices[np.isin(culprits.tags, bent)]]
+            if not len(corners) or len(facets.tags) > most or failures == _FACE_FAILURES:
+                break
+            self.requests += _finer(corners)
+        raise error
+
+    def _located(self, reason: str, entities: list[tuple[int, int]]) -> str:
+        if not entities:
+            return reason
+        (dim, tag), box = entities[0], np.reshape(gmsh.model.getBoundingBox(*entities[0]), (2, 3))
+        name = f"the face {self.numbers.get(tag, tag)}" if dim < self.dim else "the part"
+        ends = " to ".join(place(end[: self.dim]) for end in box)
+        return f"{name} that reaches from {ends} got no valid cells ({reason})"
+
+    def _triangulation(self, dim: int) -> Triangulation:
+        """Gmsh's mesh, without the faces that belong to no part."""
+        mesh = Triangulation.from_gmsh(dim)
+        facets = mesh.simplices[self.dim - 1]
+        mesh.simplices[self.dim - 1] = facets[np.isin(facets.tags, self.faces)]
+        return mesh
+
+    def _curved(self, straight: Triangulation) -> tuple[Cells, np.ndarray]:
+        """Valid cells on Gmsh's present mesh, and which of them had to be drawn back."""
+        self.progress(f"curving {len(straight.cells):,} cells", None)
+        if self.dim == 2:
+            _check_plane(straight.points[np.unique(straight.cells)])
+        straight.orient()
+        boundary = Boundary.of(straight, max(5, self.order + 2))
+        cells = Cells.of(straight, boundary, self.order if boundary.is_curved() else 1)
+        curved_mesh.untangle(cells.curved)
+        if (folded := cells.curved.folded()).any():
+            curved_mesh.force(cells.curved)
+        return cells, folded
+
+
+def _generate(dim: int) -> tuple[str, list[tuple[int, int]]] | None:
+    """Make straight cells, or say why not and on which entities."""
+    # An error that is raised while meshing leaves Gmsh locked.
+    gmsh.option.setNumber("General.AbortOnError", 0)
+    gmsh.logger.start()
+    gmsh.model.mesh.generate(dim)
+    log = gmsh.logger.get()
+    gmsh.logger.stop()
+    gmsh.option.setNumber("General.AbortOnError", 2)
+    errors = [line.removeprefix("Error: ").strip() for line in log if line.startswith("Error")]
+    entities = [
+        e for e in gmsh.model.getEntities(dim) if not len(gmsh.model.mesh.getElementTypes(*e))
+    ]
+    return (errors[0] if errors else "it is empty", entities) if errors or entities else None
+
+
+def _check_plane(points: np.ndarray) -> None:
+    """Raise unless the vertices of a model without solids have a constant z."""
+    extent = np.ptp(points, axis=0)
+    slack = 1e-9 * extent.max() + 8 * np.spacing(np.abs(points).max())
+    if extent[2] <= slack:
+        return
+    normal = np.linalg.svd(points - points[0], full_matrices=False)[2][-1]
+    if np.ptp(points @ normal) <= slack:
+        raise ValueError("its faces lie in a plane other than of constant z: rotate them into one")
+    raise ValueError(
+        "it holds a surface in 3D, but no solid. Close the surface in the CAD program, and "
+        "export it as a solid"
+    )
+
+
+def _longest(corners: np.ndarray) -> np.ndarray:
+    ends = corners[:, modes.pairs(corners.shape[1] - 1)]
+    return np.linalg.norm(ends[:, :, 1] - ends[:, :, 0], axis=2).max(axis=1)
+
+
+def _finer(corners: np.ndarray) -> np.ndarray:
+    """Requests for smaller simplices in place of these."""
+    return np.column_stack([corners.mean(axis=1), _SHRINK**1.5 * _longest(corners)])
+
+
+def _requests_at_folds(cells: Cells, folded: np.ndarray) -> np.ndarray:
+    """Requests for shorter edges in place of the most curved one of each folded cell."""
+    mesh, dim = cells.curved, cells.straight.dim
+    ends = modes.pairs(dim)
+    middles = np.eye(dim + 1)[ends].mean(axis=1)
+    rises = (
+        modes.basis(mesh.order, middles)[:, dim + 1 :] @ cells.placed[mesh.cells[folded, dim + 1 :]]
+    )
+    chosen = ends[np.linalg.norm(rises, axis=2).argmax(axis=1)]
+    return _finer(
+        cells.straight.points[np.take_along_axis(cells.straight.cells[folded], chosen, 1)]
+    )
+
+
+def _loss(cells: Cells) -> float:
+    """Roughly the share of the volume that drawing back has moved."""
+    dim, order = cells.straight.dim, cells.curved.order
+    moves = modes.at_nodes(dim - 1, order, 5) @ cells.drawn_back()[cells.facets]
+    corners = cells.placed[cells.facets[:, :dim]]
+    spans = corners[:, 1:] - corners[:, :1]
+    sizes = np.sqrt(np.abs(np.linalg.det(spans @ spans.mT)))
+    moved = dim * sizes @ np.linalg.norm(moves, axis=2).mean(axis=1)
+    return float(moved / cells.straight.determinants().sum())

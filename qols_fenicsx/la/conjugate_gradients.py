@@ -1,0 +1,99 @@
+"""Conjugate gradients for a positive definite system, under multigrid or a factorisation."""
+
+import dataclasses
+from collections.abc import Callable
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from qols_fenicsx.fem.blocks import Block
+from qols_fenicsx.la.defect_correction import Residual
+from qols_fenicsx.la.krylov import iterate
+from qols_fenicsx.la.preconditioners import precondition
+from qols_fenicsx.la.saddle_point import ConvergenceError, SaddlePoint
+from qols_fenicsx.parallel import offset, total
+
+
+class ConjugateGradients:
+    """The solver of a system that has one block, which is the Gram matrix of its space.
+
+    Args:
+        system: The system.
+        factorise: Whether to factorise it, whatever its size.
+        is_patient: Whether a slow iteration goes on.
+    """
+
+    watcher: Callable[[int, float, float], None] | None = None
+
+    def __init__(self, system: SaddlePoint, factorise: bool, is_patient: bool):
+        self.name, self.iterations = "direct" if factorise else "cg", 0
+        ((name, block),) = system.trials.items()
+        workspace, size = system.workspace, block.size
+        self._comm, self._nullspace = workspace.comm, system.nullspaces.get(name)
+        block = pinned(system, name)
+        self._ksp = ksp = workspace.keep(PETSc.KSP().create(workspace.comm))
+        ksp.setOptionsPrefix(workspace.prefix)
+        ksp.setOperators(block.matrix)
+        ksp.setType(PETSc.KSP.Type.CG)
+        ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+        ksp.setTolerances(rtol=0, max_it=5000)
+        precondition(ksp, block, factorise)
+        ksp.setMonitor(self._report)
+        self.own_rtol, _, _, most = ksp.getTolerances()
+        self._most, self._solve = (
+            most if is_patient else None,
+            workspace.applying(ksp.solve, size, size),
+        )
+        pc = workspace.keep(ksp.getPC())
+        self._precondition = workspace.applying(pc.apply, size, size)
+        self._is_exact = pc.getType() in ("cholesky", "lu", "redundant")
+
+    def residual(self, b: np.ndarray, x: np.ndarray) -> Residual:
+        """The residual, with its size in the preconditioner's norm."""
+        vector = b.copy()
+        if self._nullspace is not None:
+            self._nullspace.balance(vector)
+        self._change = self._precondition(vector)
+        square = total(self._comm, vector @ self._change)
+        if not 0 <= square < np.inf:
+            raise ConvergenceError(
+                "The preconditioner is not positive definite. Check any petsc_options; or the "
+                "problem is too ill-conditioned for double precision."
+            )
+        return Residual(vector, float(np.sqrt(square)))
+
+    def step(self, residual: Residual, reduction: float) -> np.ndarray:
+        """The change that lowers the latest residual by this factor."""
+        if self._is_exact:
+            change, self.iterations = self._change, self.iterations + (self.name == "cg")
+        else:
+            try:
+                change = iterate(self._ksp, self._solve, residual, reduction, self._most)
+            finally:
+                self.iterations += self._ksp.getIterationNumber()
+        if self._nullspace is not None:
+            self._nullspace.remove(change)
+        return change
+
+    def _report(self, ksp: PETSc.KSP, number: int, residual: float) -> None:
+        if self.watcher is not None:
+            self.watcher(self.iterations + number, residual, ksp.getTolerances()[0])
+
+
+def pinned(system: SaddlePoint, name: str) -> Block:
+    """A trial space whose norm has a spring on as many unknowns as its kernel has dimensions.
+
+    The loads balance, so the springs carry no force and change nothing.
+    """
+    block, workspace = system.trials[name], system.workspace
+    if name not in system.nullspaces:
+        return block
+    diagonal, matrix = system.diagonal(name), workspace.keep(block.matrix.copy())
+    pins = system.nullspaces[name].pins(diagonal)
+    for row, spring in zip(pins + offset(workspace.comm, block.size), diagonal[pins], strict=True):
+        matrix.setValue(row, row, spring, addv=True)
+    matrix.assemble()
+    block = dataclasses.replace(block)
+    block.adopt(matrix)
+    return block

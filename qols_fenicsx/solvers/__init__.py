@@ -1,1 +1,0 @@
-"""Linear solvers, with one preconditioner for each norm."""

@@ -1,1 +1,0 @@
-"""Finite element spaces with their norms: Gram matrices, and maps between spaces."""

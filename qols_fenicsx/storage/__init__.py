@@ -1,1 +1,0 @@
-"""Solutions with their meshes, in files from which a run can go on."""
