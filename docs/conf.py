@@ -6,18 +6,21 @@ import tomllib
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-sys.path.insert(0, str(ROOT))
+sys.path[:0] = [str(ROOT), str(ROOT / "docs")]
 
 project = "qols_fenicsx"
 author = copyright = "The qols_fenicsx developers"
 release = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["version"]
 
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+extensions = ["formulas", "myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_heading_anchors = 4
-highlight_language = "none"  # Indented blocks are formulas.
+myst_enable_extensions = ["dollarmath"]
+myst_dmath_double_inline = True
+highlight_language = "none"  # A block that names no language is a program's output.
 
 html_theme = "furo"
 html_title = f"{project} {release}"
+html_math_renderer = "mathml"
 html_copy_source = False
 html_static_path = ["static"]
 html_css_files = ["site.css"]
@@ -71,6 +74,9 @@ def keep_colons(app, what, name, obj, options, lines):
 
 
 def hide_private_arguments(app, what, name, obj, options, signature, returns):
+    """Show no constructor for a class that users only receive."""
+    if what == "class" and obj.__name__ in ("Certificate", "Quantity", "Result", "Solution"):
+        return "", None
     return signature and re.sub(r", _\w+=.*\)$", ")", signature), returns
 
 
