@@ -1,9 +1,14 @@
 import gc
+import importlib.util
 from pathlib import Path
 
 from mpi4py import MPI  # Loaded first, since DOLFINx and PETSc bind to its MPI library.
 
 import pytest
+
+# PyTorch imports Triton late, and that crashes a process in which PyVista has drawn off screen.
+if importlib.util.find_spec("triton"):
+    importlib.import_module("triton")
 
 
 @pytest.fixture
