@@ -64,6 +64,8 @@ def geometric(ksp: PETSc.KSP, block: Block) -> dict[str, object]:
 
     GAMG goes on from where those end, unless that level is small enough to factorise.
     """
+    if block.space.ufl_element().discontinuous:
+        return algebraic()  # It is cut at joints, of which the bisections know nothing.
     workspace = block.workspace
     key = (block.labelled, id(block.clamped))
     if key not in workspace.shared:
