@@ -56,6 +56,7 @@ class Assessment:
     @cached_property
     def certificate(self) -> Certificate:
         """The energy error."""
+        self._refuse_joints()
         found, form = self._qualified(self._certified), self._control.weak_form
         if (gap := gap_of(self.problem.domain)) is None or form is None or not found.norm:
             return self._with_relative_shape(found, found.norm)
@@ -67,10 +68,15 @@ class Assessment:
     def quantity(self, goal: Goal) -> Quantity:
         """A goal's value and error."""
         check_goal(goal)
+        self._refuse_joints()
         now, kept = goal.fingerprint(self.problem, self.origin), self._quantities.get(goal)
         if anywhere(self.problem.domain.mesh.comm, kept is None or kept[0] != now):
             self._quantities[goal] = now, self._qualified(partial(self._measured, goal))
         return self._quantities[goal][1]
+
+    def _refuse_joints(self) -> None:
+        if (form := self._control.weak_form) is not None and form.contact:
+            raise NotImplementedError("contact: errors are not assessed across joints.")
 
     @cached_property
     def _control(self) -> ErrorControl:

@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from qols_fenicsx.discrete.record import Level, Result
-from qols_fenicsx.discrete.settings import Settings
+from qols_fenicsx.discrete.settings import Settings, check_choice
 from qols_fenicsx.discrete.status_line import Status
 from qols_fenicsx.fem.blocks import Space
 from qols_fenicsx.geometry.domain import hierarchy_of
@@ -254,12 +254,15 @@ class Operators:
 
 def minimal_form(problem: Problem, settings: Settings) -> WeakForm | None:
     """A problem's weak form, if these settings mean minimal test spaces for it. Collective."""
+    control = problem.error_control()
+    if (form := control.weak_form) is not None and form.contact:
+        _check_joints(problem, form, settings)
+        return form
     # Options for the blocks of a saddle point, or for its test meshes, ask for that saddle point.
     is_open = not settings.petsc_options and settings.test_meshes == "coarsened"
     if settings.test_spaces != "minimal" and not (settings.test_spaces == "auto" and is_open):
         return None
-    control = problem.error_control()
-    if (form := control.weak_form) is None:
+    if form is None:
         obstacle = f"{type(problem).__name__} has no weak form"
     elif settings.formulation in form.other_formulations:
         obstacle = f"it is for the second-order formulation, not for {settings.formulation!r}"
@@ -274,6 +277,31 @@ def minimal_form(problem: Problem, settings: Settings) -> WeakForm | None:
     )
     is_known = not problem.formulations or settings.formulation in (None, *problem.formulations)
     return form if is_wanted and is_known and not obstacle else None
+
+
+def _check_joints(problem: Problem, form: WeakForm, settings: Settings) -> None:
+    """Only minimal test spaces carry `contact`. Raise, or warn, if something else was asked for."""
+    formulation = settings.formulation
+    if form.obstacle:
+        raise ValueError(f"contact needs a symmetric, coercive problem, but {form.obstacle}.")
+    if settings.test_spaces not in ("auto", "minimal"):
+        raise ValueError(
+            f"test_spaces={settings.test_spaces!r} cannot carry the jump of u at a contact. "
+            'Use "auto" or "minimal".'
+        )
+    if formulation is not None:
+        check_choice("formulation", formulation, problem.formulations)
+    if formulation in form.other_formulations and settings.test_spaces == "minimal":
+        raise ValueError(
+            'test_spaces="minimal" does not apply: it is for the second-order formulation, not '
+            f"for {formulation!r}, which cannot carry a contact either."
+        )
+    if formulation in form.other_formulations:
+        warnings.warn(
+            f'"second-order" with minimal test spaces is used in place of "{formulation}", which '
+            "cannot carry the jump of u at a contact.",
+            stacklevel=2,
+        )
 
 
 def _size(spaces: Mapping[str, Space]) -> int:

@@ -4,6 +4,7 @@ A cell's *frame* is the reference simplex with its vertices in the order of thei
 then lay out a shared facet or edge alike, on whichever ranks they are.
 """
 
+import hashlib
 from collections.abc import Callable, Iterator
 from functools import cache, cached_property
 from math import comb
@@ -18,11 +19,13 @@ from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 from ufl.core.terminal import Terminal
 
+from qols_fenicsx.fem.boundary_field import BoundaryField
 from qols_fenicsx.fem.forms import evaluate
 from qols_fenicsx.fem.quadrature_values import SIMPLICES
 from qols_fenicsx.mesh import bisection_rule
+from qols_fenicsx.mesh.branches import find_branches, vertex_sets
 from qols_fenicsx.mesh.labelled import LabelledMesh, cell_points
-from qols_fenicsx.parallel import Route
+from qols_fenicsx.parallel import Route, gathered, offset
 
 # From barycentric coordinates, one point in each row, to (components, functions, points).
 type Basis = Callable[[np.ndarray], np.ndarray]
@@ -58,21 +61,65 @@ def _adder(slots: np.ndarray, size: int) -> csr_array:
     return csr_array((np.ones(len(slots)), (slots, np.arange(len(slots)))), (size, len(slots)))
 
 
+class Joints:
+    """The interior facets across which functions may jump, each seen from its two sides.
+
+    Attributes:
+        sides: This rank's sides of them, sorted.
+        cells: The cell of each.
+        facets: Its number in that cell's frame.
+        branches: The table of `find_branches`.
+        across: The sum over both sides, of an array with a row for each side.
+    """
+
+    def __init__(self, frames: "Frames", sides: np.ndarray):
+        comm, self.sides = frames.labelled.comm, sides
+        self.cells, self.facets = frames.facets(sides)
+        self.branches = find_branches(frames.labelled, sides)
+        self.across = Shared(comm, bisection_rule.name_of(frames.labelled.side_vertices(sides)))
+        numbers = offset(comm, len(sides)) + np.arange(len(sides), dtype=float)
+        self._signs = np.sign(2 * numbers - self.across(numbers))
+
+    def difference(self, rows: np.ndarray) -> np.ndarray:
+        """Each side's row less the other side's. The two results are exact opposites."""
+        signs = self._signs.reshape(-1, *[1] * (rows.ndim - 1))
+        return signs * self.across(signs * rows)
+
+    def opposite(self, rows: np.ndarray) -> np.ndarray:
+        """For each side, the other side's row of names."""
+        halves = np.ascontiguousarray(rows).view(np.uint32).astype(float)
+        return (self.across(halves) - halves).astype(np.uint32).view(np.uint64)
+
+    def rows(self, sides: np.ndarray) -> np.ndarray:
+        """Where some of the sides are among them all."""
+        return np.searchsorted(self.sides, sides)
+
+
 class Frames:
     """The frames of a mesh's owned cells. Facet `i` of a frame lies opposite its vertex `i`.
 
+    Args:
+        labelled: The mesh.
+        contact: A field on the facets across which functions may jump.
+
     Attributes:
         labelled: The mesh.
+        joints: Those facets, or None if there are none.
         dim: Its dimension.
         places: For each of DOLFINx's local vertices, its number in the frame.
         names: The names of the frame's vertices.
     """
 
-    def __init__(self, labelled: LabelledMesh):
+    def __init__(self, labelled: LabelledMesh, contact: BoundaryField | None = None):
         self.labelled, self.dim = labelled, labelled.dim
         self.places = np.argsort(np.argsort(labelled.names, axis=1), axis=1)
         self.names = np.sort(labelled.names, axis=1)
         self._lowered: dict[Expr, Expr] = {}
+        self.joints: Joints | None = None
+        if contact:
+            sides = np.sort(contact.sides)
+            digests = gathered(labelled.comm, hashlib.sha256(sides.tobytes()).digest())
+            self.joints = labelled.kept(tuple(digests), lambda: Joints(self, sides))
 
     def __len__(self) -> int:
         return len(self.names)
@@ -118,6 +165,15 @@ class Frames:
         """The cell of each side, and the side's number in its frame."""
         cells, local = self.labelled.pairs(sides).T
         return cells, self.places[cells, local]
+
+    def node_names(
+        self, indices: np.ndarray, cells: np.ndarray | slice = slice(None)
+    ) -> np.ndarray:
+        """Names for the nodes with these multi-indices. They differ where a function may jump."""
+        names = bisection_rule.mix(self.names[cells] @ indices.T.astype(np.uint64))
+        if self.joints is not None:
+            names += self.joints.branches[cells][:, vertex_sets(indices)].astype(np.uint64)
+        return names
 
     def degree(self, polynomials: np.ndarray) -> int:
         """The degree of polynomials that have their values at `nodes` along the last axis."""

@@ -9,7 +9,8 @@ import numpy as np
 from dolfinx import fem, la
 from scipy.sparse import csr_array
 
-from qols_fenicsx.fem.frames import Frames, alike, barycentric, legendre, multi_indices
+from qols_fenicsx.fem.cut_space import CutSpace, cut_space
+from qols_fenicsx.fem.frames import Frames, alike, barycentric, lagrange, legendre, multi_indices
 from qols_fenicsx.fem.points import Points
 from qols_fenicsx.petsc import Workspace
 
@@ -20,20 +21,44 @@ type Contribution = tuple[np.ndarray, np.ndarray]
 class LagrangeSpace:
     """Continuous piecewise polynomials. Their values are arrays of (local node, component).
 
+    If the frames have joints, the functions are scalars that may jump there.
+
     Attributes:
         space: The DOLFINx space.
         nodes: The local number of each node of each frame.
+        twins: For each side of a joint, the nodes of the other side; or None.
     """
 
     def __init__(self, frames: Frames, degree: int, shape: tuple[int, ...]):
         self.frames, self.degree = frames, degree
-        self.space = frames.labelled.space(("P", degree, shape) if shape else ("P", degree))
+        self.twins: np.ndarray | None = None
+        if frames.joints is None:
+            self.space = frames.labelled.space(("P", degree, shape) if shape else ("P", degree))
+        else:
+            assert not shape
+            self.space, self.twins = frames.labelled.kept((frames.joints, degree), self._cut)
         self._map, self.components = self.space.dofmap.index_map, self.space.dofmap.bs
         self.owned, indices = self._map.size_local, multi_indices(frames.dim, degree)
         self.nodes = np.empty((len(frames), len(indices)), dtype=np.int32)
         own = self.space.dofmap.list[: len(frames)]
         for places, cells in alike(frames.places):
             self.nodes[cells] = own[cells][:, _positions(indices[:, places], indices)]
+
+    def _cut(self) -> CutSpace:
+        frames, joints = self.frames, self.frames.joints
+        assert joints is not None
+        indices = multi_indices(frames.dim, self.degree)
+        names = frames.node_names(indices)
+        twins = joints.opposite(_on_joints(frames, names))
+        ordered = np.empty_like(names)
+        for places, cells in alike(frames.places):
+            ordered[cells] = names[cells][:, np.argsort(_positions(indices[:, places], indices))]
+        return cut_space(frames.labelled, self.degree, ordered, twins)
+
+    def joint_nodes(self, at: Points) -> np.ndarray:
+        """The nodes of some sides of joints, followed by those of the other sides."""
+        assert self.frames.joints is not None and self.twins is not None
+        return np.hstack([self.side_nodes(at), self.twins[self.frames.joints.rows(at.entities)]])
 
     def side_nodes(self, at: Points) -> np.ndarray:
         """The nodes of some sides, in the order of the Lagrange basis on a facet."""
@@ -52,7 +77,8 @@ class LagrangeSpace:
 
     def unknowns(self, function: fem.Function) -> np.ndarray:
         """This rank's unknowns of a Lagrange function, which may be of a lower degree."""
-        if function.function_space.ufl_element() == self.space.ufl_element():
+        # With joints, the element does not tell this space from a discontinuous one.
+        if self.twins is None and function.ufl_element() == self.space.ufl_element():
             return function.x.array[: self.owned * self.components].copy()
         raised = self.frames.raised(self.frames.polynomials(function), self.degree)
         rows = np.moveaxis(raised.reshape(self.components, *self.nodes.shape), 0, -1)
@@ -87,10 +113,10 @@ class LagrangeSpace:
         Args:
             workspace: The owner of the result.
             contributions: The matrices.
-            pattern: Rows of nodes that couple. By default they are the cells.
+            pattern: Rows of nodes that couple. By default they are the cells and the joints.
         """
         size, width = self.owned * self.components, self.components
-        counts = self._couplings(self.nodes if pattern is None else pattern)
+        counts = self._couplings(self._pattern() if pattern is None else pattern)
         matrix = workspace.keep(PETSc.Mat().create(workspace.comm))
         matrix.setSizes([(size, None)] * 2, bsize=width)
         matrix.setType(PETSc.Mat.Type.AIJ)
@@ -107,6 +133,13 @@ class LagrangeSpace:
         """The global number of each local node."""
         return np.r_[slice(*self._map.local_range), self._map.ghosts].astype(PETSc.IntType)
 
+    def _pattern(self) -> np.ndarray:
+        if self.twins is None:
+            return self.nodes
+        parts = self.nodes, np.hstack([_on_joints(self.frames, self.nodes), self.twins])
+        columns = np.arange(max(part.shape[1] for part in parts))
+        return np.concatenate([part[:, columns % part.shape[1]] for part in parts])
+
     def _couplings(self, rows: np.ndarray) -> np.ndarray:
         """For each owned node, bounds on how many nodes it couples to, on its rank and off it."""
         size, starts = len(self.numbers), np.arange(len(rows) + 1, dtype=np.int32) * rows.shape[1]
@@ -119,6 +152,33 @@ class LagrangeSpace:
         counts = self.summed([(np.arange(size), counts)], 2)[: self.owned]
         limits = self.owned, self._map.size_global - self.owned
         return np.minimum(counts, limits).astype(PETSc.IntType)
+
+
+class Jump:
+    """On each side of the joints, some piecewise polynomials less those on the other side.
+
+    Making one is collective. The nodal values are subtracted, so a large offset does not spoil it.
+    """
+
+    def __init__(self, frames: Frames, polynomials: np.ndarray):
+        assert frames.joints is not None
+        self._joints, self._basis = (
+            frames.joints,
+            lagrange(frames.dim - 1, frames.degree(polynomials)),
+        )
+        self._nodal = frames.joints.difference(_on_joints(frames, polynomials))
+
+    def __call__(self, at: Points) -> np.ndarray:
+        """The values on some of those sides."""
+        rows = self._nodal[self._joints.rows(at.entities)]
+        return at.combined(self._basis, rows, intrinsic=True)[0]
+
+
+def _on_joints(frames: Frames, rows: np.ndarray) -> np.ndarray:
+    """For each side of a joint, its entries of an array of (cell, node)."""
+    assert frames.joints is not None
+    on_facets = facet_nodes(frames.dim, frames.degree(rows))
+    return rows[frames.joints.cells[:, None], on_facets[frames.joints.facets]]
 
 
 @cache

@@ -5,7 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from dolfinx import mesh as dmesh
 
+from qols_fenicsx.fem.frames import Shared
 from qols_fenicsx.geometry.domain import Domain, Groups, labelled_of
+from qols_fenicsx.mesh import bisection_rule
 from qols_fenicsx.parallel import anywhere, collectively, gathered
 
 type Key = int | str | Callable[[np.ndarray], np.ndarray]
@@ -44,8 +46,33 @@ def select_sides(domain: Domain, keyword: str, key: Key) -> np.ndarray:
     return sides
 
 
-def describe(key: Key) -> str:
-    """A tag, name or predicate as error messages call it."""
+def select_interface(domain: Domain, keyword: str, pair: tuple) -> tuple[np.ndarray, np.ndarray]:
+    """This rank's sides of the facets between two materials: those in the one, and in the other."""
+    if len(pair) != 2 or not all(isinstance(key, (int, np.integer, str)) for key in pair):
+        raise TypeError(f"{keyword}: a pair of materials has two tags or names, not {pair!r}.")
+    labelled = labelled_of(domain)
+    inside = np.zeros((*labelled.names.shape, 2), dtype=bool)
+    for i, key in enumerate(pair):
+        inside[select_cells(domain, keyword, key), :, i] = True
+    if anywhere(labelled.comm, inside.all(axis=2)):
+        raise ValueError(
+            f"{keyword}: {describe(pair)} share cells. A pair needs two different materials."
+        )
+    sides = np.flatnonzero(inside.any(axis=2))
+    inside = inside.reshape(-1, 2)[sides]
+    across = Shared(labelled.comm, bisection_rule.name_of(labelled.side_vertices(sides)))
+    is_between = across(1.0 * inside).all(axis=1)
+    if not anywhere(labelled.comm, is_between):
+        raise ValueError(f"{keyword}: {describe(pair)} share no facet.")
+    return sides[is_between & inside[:, 0]], sides[is_between & inside[:, 1]]
+
+
+def describe(key: Key | tuple | np.integer) -> str:
+    """A tag, name, predicate or pair of materials as error messages call it."""
+    if isinstance(key, tuple):
+        return "the materials " + " and ".join(
+            repr(k) if isinstance(k, str) else str(k) for k in key
+        )
     if callable(key):
         return f"the predicate {getattr(key, '__name__', key)}"
     return f"the group {key!r}" if isinstance(key, str) else f"the tag {key}"

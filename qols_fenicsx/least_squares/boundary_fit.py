@@ -13,13 +13,14 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from qols_fenicsx.fem.frames import lagrange, legendre, nodes
-from qols_fenicsx.fem.lagrange import Contribution, LagrangeSpace
+from qols_fenicsx.fem.frames import lagrange, legendre, multi_indices, nodes
+from qols_fenicsx.fem.lagrange import Contribution, LagrangeSpace, facet_nodes
 from qols_fenicsx.fem.norms import scalar_weights
-from qols_fenicsx.fem.points import Points, gauss, is_varying
+from qols_fenicsx.fem.points import Points, Rule, gauss, is_varying
 from qols_fenicsx.la.saddle_point import ConvergenceError
 from qols_fenicsx.least_squares.split_norms import WAVE_NUMBER
 from qols_fenicsx.least_squares.weak_form import Dirichlet, WeakForm
+from qols_fenicsx.mesh.branches import vertex_sets
 from qols_fenicsx.mesh.labelled import measures
 from qols_fenicsx.parallel import total
 from qols_fenicsx.petsc import Workspace
@@ -145,10 +146,29 @@ class BoundaryFit:
 
         size = total(comm, [np.einsum("nm,nmc->", f.weights, h**2) for f, h in pairs])
         if total(comm, squares()) <= 1e-28 * size:
-            return values, np.zeros(len(space.frames))
+            return self._interpolated_at_joints(form, values), np.zeros(len(space.frames))
         loads = space.summed((f.loads(f.mismatch(values, h)) for f, h in pairs), space.components)
         values += space.values(space.function(self._solve(loads[: space.owned].ravel())))
-        return values, squares()
+        return self._interpolated_at_joints(form, values), squares()
+
+    def _interpolated_at_joints(self, form: WeakForm, values: np.ndarray) -> np.ndarray:
+        """Give the nodes on joints the data's own values, in place.
+
+        Two fits would differ there though the data agree, and a good conductor makes that costly.
+        """
+        space, frames = self._space, self._space.frames
+        if frames.joints is None:
+            return values
+        sets, given = vertex_sets(multi_indices(frames.dim, space.degree)), []
+        points = Rule(nodes(frames.dim - 1, space.degree), np.ones(1))
+        for part, _ in form.dirichlet:
+            at = Points(frames, points, part.sides)
+            own, data = facet_nodes(frames.dim, space.degree)[at.facets], at.data(part.value)
+            counts = (frames.joints.branches[at.cells[:, None], sets[own]] > 0) & np.isfinite(data)
+            given.append((space.side_nodes(at), np.stack([np.where(counts, data, 0), counts], 2)))
+        sums, counts = space.summed(given, 2).T
+        values[counts > 0, 0] = sums[counts > 0] / counts[counts > 0]
+        return values
 
     @property
     def _owned_count(self) -> int:

@@ -64,6 +64,33 @@ class Bubbles:
 bubbles_of = cache(Bubbles)
 
 
+class _JumpBubbles:
+    """The bubbles that jump across joints, made orthogonal in energy to the continuous ones."""
+
+    def __init__(self, form: WeakForm, frames: Frames, basis: Bubbles, energies: np.ndarray):
+        assert frames.joints is not None
+        self._joints = joints = frames.joints
+        conductances = np.zeros(len(joints.sides))
+        for part in form.joints:
+            at = Points(frames, gauss(frames.dim - 1, 2), part.sides)
+            conductances[joints.rows(part.sides)] = part.share * at.mean(
+                at.measure * at.data(part.value)
+            )
+        own = energies[joints.cells, joints.facets]
+        self._shares = own / joints.across(own)
+        in_series = 1 / joints.across(1 / own)
+        self._weights = 0.5 / (
+            in_series + np.outer(joints.across(conductances), basis.trace_squares)
+        )
+
+    def __call__(self, residual: np.ndarray) -> np.ndarray:
+        """Their squared indicators, from each cell's part of the residual at its facets."""
+        joints = self._joints
+        own = residual[joints.cells, joints.facets, :, 0]
+        squares = self._weights * (own - self._shares * joints.across(own)) ** 2
+        return np.bincount(joints.cells, squares.sum(axis=1), len(residual))
+
+
 class BubbleEstimator:
     """The squared dual norm of a residual over the bubbles, cell by cell."""
 
@@ -91,6 +118,11 @@ class BubbleEstimator:
             self.on_facets(energies)[at.cells, at.facets] += np.outer(
                 alpha, self.basis.trace_squares
             )
+        self._jumps = (
+            _JumpBubbles(form, frames, self.basis, self.on_facets(energies))
+            if form.contact
+            else None
+        )
         self.on_facets(energies)[:] = frames.across(self.on_facets(energies))
         self._weights = 1 / energies
         self.on_facets(self._weights)[:] /= frames.across(np.ones((len(frames), dim + 1, 1)))
@@ -105,6 +137,7 @@ class BubbleEstimator:
     def __call__(self, residual: np.ndarray) -> np.ndarray:
         """The squared indicators, from each cell's part of the residual at its bubbles."""
         facets = self.on_facets(residual)
+        jumps = 0.0 if self._jumps is None else self._jumps(facets)
         facets[:] = self._frames.across(facets)
         facets[self._held] -= np.einsum("nbi,ijn->nbj", facets[self._held], self._projectors)
-        return np.einsum("nb,nbc,nbc->n", self._weights, residual, residual)
+        return np.einsum("nb,nbc,nbc->n", self._weights, residual, residual) + jumps

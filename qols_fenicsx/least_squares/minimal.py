@@ -15,7 +15,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from qols_fenicsx.fem.frames import Frames, lagrange, legendre, nodes
+from qols_fenicsx.fem.frames import lagrange, legendre, nodes
 from qols_fenicsx.fem.lagrange import LagrangeSpace, from_moments
 from qols_fenicsx.fem.nullspace import Nullspace
 from qols_fenicsx.fem.points import Points
@@ -48,14 +48,15 @@ class MinimalDiscretisation:
 
     def __init__(self, form: WeakForm, degree: int, workspace: Workspace):
         labelled = form.hierarchy.labelled
-        self.frames = frames = Frames(labelled)
+        self.frames = frames = form.frames()
         self.space = space = LagrangeSpace(frames, degree, form.shape)
         self.quadrature = Quadrature(frames, degree)
         self.fit = BoundaryFit(workspace, form, space)
         self.estimator = BubbleEstimator(form, frames, degree)
         self.pressures: PressureSpace | None = None
         self._snapshots = Snapshots(labelled.comm)
-        self._snapshots.add(terminals_of([*form.coefficients, *(p.value for p in form.robin)]))
+        on_facets = (part.value for part in (*form.robin, *form.joints))
+        self._snapshots.add(terminals_of([*form.coefficients, *on_facets]))
 
         block = stiffness_block(workspace, form, space, self.quadrature, self.fit)
         self.system = SaddlePoint(workspace, {}, {}, {"u": block}, {("u", "u"): block.matrix}, {})

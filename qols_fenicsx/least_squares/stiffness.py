@@ -1,6 +1,7 @@
 """The matrices of a weak form. Local ones come from matrix products over many cells at once."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import lru_cache
 
 from petsc4py import PETSc
@@ -10,17 +11,21 @@ import ufl
 
 from qols_fenicsx.fem import embeddings
 from qols_fenicsx.fem.blocks import Block
+from qols_fenicsx.fem.boundary_field import BoundaryField
 from qols_fenicsx.fem.frames import lagrange
 from qols_fenicsx.fem.lagrange import Contribution, LagrangeSpace
-from qols_fenicsx.fem.norms import StrainNorm
-from qols_fenicsx.fem.points import Points, Rule
+from qols_fenicsx.fem.norms import StrainNorm, scalar_weights
+from qols_fenicsx.fem.points import Points, Rule, gauss
 from qols_fenicsx.least_squares.boundary_fit import BoundaryFit
 from qols_fenicsx.least_squares.weak_form import WeakForm
 from qols_fenicsx.least_squares.weak_residual import Quadrature
+from qols_fenicsx.parallel import anywhere
 from qols_fenicsx.petsc import Workspace
 
 # The matrices of so many entries are made together, and stay in the processor's cache.
 _CHUNK = 400_000
+# A facet of a joint is stiff if it conducts so many times better than the cells beside it.
+_STIFF = 3.0
 
 
 def stiffness_block(
@@ -38,22 +43,49 @@ def stiffness_block(
         for part in form.robin:
             at = quadrature.sides(part)
             yield side_matrices(space, at, part.share * at.measure * at.data(part.value))
+        for part in form.joints:
+            at = quadrature.sides(part)
+            yield joint_matrices(space, at, part.share * at.measure * at.data(part.value))
 
     def coarser() -> tuple[Block, PETSc.Mat]:
         # Linear displacements are too stiff in bending to correct a high degree.
         degree = 2 if form.shape and space.degree > 2 else 1
-        lower = LagrangeSpace(space.frames, degree, form.shape)
-        held = BoundaryFit(workspace, form, lower)
-        coarse = stiffness_block(workspace, form, lower, Quadrature(space.frames, degree), held)
+        frames, simpler = space.frames, form
+        if bonded is not None:
+            frames, simpler, degree = bonded.frames(), bonded, space.degree
+        lower = LagrangeSpace(frames, degree, form.shape)
+        held = BoundaryFit(workspace, simpler, lower)
+        coarse = stiffness_block(workspace, simpler, lower, Quadrature(frames, degree), held)
         inclusion = embeddings.inclusion(
             coarse, Block(workspace, coarse.labelled, space.space, form.energy)
         )
         return coarse, workspace.keep(inclusion.matMult(held.free_projector()))
 
+    bonded = _bonded_where_stiff(form, space)
     block = Block(workspace, space.frames.labelled, space.space, form.energy)
     block.adopt(space.matrix(workspace, _constrained(local(), fit)))
-    block.coarser = coarser if space.degree > 1 else None
+    block.coarser = coarser if space.degree > 1 or bonded is not None else None
     return block
+
+
+def _bonded_where_stiff(form: WeakForm, space: LagrangeSpace) -> WeakForm | None:
+    """The form without the stiff facets of its joints; or None if it has none.
+
+    A point smoother removes the jump across such a facet at once, but cannot move its two sides
+    together. So the next level is the space of the same degree that is continuous there.
+    """
+    frames, joints = space.frames, space.frames.joints
+    if joints is None or form.contact is None:
+        return None
+    at = Points(frames, gauss(frames.dim - 1, 1), joints.sides)
+    depth = frames.dim * at.volume[:, 0] / at.measure[:, 0] / space.degree
+    cells = scalar_weights(frames.labelled, form.energy.gradient)[at.cells] / depth
+    is_stiff = joints.across(at.data(form.contact)[:, 0] - _STIFF * cells) > 0
+    if not anywhere(frames.labelled.comm, is_stiff):
+        return None
+    parts = (p._replace(sides=np.setdiff1d(p.sides, joints.sides[is_stiff])) for p in form.joints)
+    soft = tuple(part for part in parts if anywhere(frames.labelled.comm, len(part.sides) > 0))
+    return replace(form, contact=BoundaryField(form.contact.mesh, soft))
 
 
 def _constrained(contributions: Iterable[Contribution], fit: BoundaryFit) -> Iterator[Contribution]:
@@ -104,6 +136,15 @@ def side_matrices(space: LagrangeSpace, at: Points, density: np.ndarray) -> Cont
     return space.side_nodes(at), _blocked(
         mass_matrices(at.rule, space.degree, density), space.components
     )
+
+
+def joint_matrices(space: LagrangeSpace, at: Points, density: np.ndarray) -> Contribution:
+    """The matrices of ∮ density [u][v] on some sides of joints."""
+    nodes = space.joint_nodes(at)
+    # On the rim of a joint a node is its own twin. Large terms that cancel would cost digits.
+    jumps = np.not_equal(*np.split(nodes, 2, axis=1))
+    local = mass_matrices(at.rule, space.degree, density) * (jumps[:, None] & jumps[:, :, None])
+    return nodes, _blocked(np.block([[local, -local], [-local, local]]), 1)
 
 
 def divergence_matrices(space: LagrangeSpace, at: Points) -> np.ndarray:

@@ -33,13 +33,17 @@ class PointLoad(NamedTuple):
 
 
 class Loads(NamedTuple):
-    """The functional ∫ source·v - source_flux:∇v - divergence q + ∮ inflow·v, and a point load."""
+    """The functional ∫ source·v - source_flux:∇v - divergence q + ∮ inflow·v, and a point load.
+
+    `jump` has opposite values g on the two sides of some joints, and adds ∮ h g [v] there.
+    """
 
     source: Expr | None
     source_flux: Expr | None
     inflow: BoundaryField
     divergence: Expr | None = None
     point: PointLoad | None = None
+    jump: BoundaryField | None = None
 
 
 class Dirichlet(NamedTuple):
@@ -97,6 +101,8 @@ class WeakForm:
         other_formulations: The names of the problem's formulations that it does not stand for.
         residuals: What the other formulations call the test spaces.
         unit: The coefficient by which the squared estimator is divided.
+        contact: The conductance h on the joints, across which a scalar u may jump by [u]. They
+            add ∮ h [u][v] to the energy, and only minimal test spaces carry them.
     """
 
     hierarchy: Hierarchy
@@ -115,6 +121,7 @@ class WeakForm:
     other_formulations: tuple[str, ...] = ()
     residuals: tuple[str, ...] = ("balance", "dirichlet")
     unit: float = 1.0
+    contact: BoundaryField | None = None
 
     @property
     def components(self) -> int:
@@ -132,6 +139,15 @@ class WeakForm:
     def robin(self) -> tuple[Part, ...]:
         """The coefficients of the boundary term ∮ α u·v."""
         return self.energy.boundary.parts if self.energy.boundary else ()
+
+    @property
+    def joints(self) -> tuple[Part, ...]:
+        """The parts of `contact`."""
+        return self.contact.parts if self.contact else ()
+
+    def frames(self) -> Frames:
+        """The frames of its mesh, with its joints."""
+        return Frames(self.hierarchy.labelled, self.contact)
 
     def state(self, frames: Frames, fields: Mapping[str, fem.Function]) -> State:
         """The unknowns among a solution's fields."""

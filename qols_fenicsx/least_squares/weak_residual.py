@@ -9,7 +9,7 @@ from ufl.core.expr import Expr
 
 from qols_fenicsx.fem.boundary_field import Part
 from qols_fenicsx.fem.frames import Basis, Frames, lagrange
-from qols_fenicsx.fem.lagrange import LagrangeSpace
+from qols_fenicsx.fem.lagrange import Jump, LagrangeSpace
 from qols_fenicsx.fem.points import Points, dot, gauss, is_varying
 from qols_fenicsx.least_squares.weak_form import State, WeakForm, gradient_at
 from qols_fenicsx.parallel import anywhere
@@ -71,6 +71,7 @@ class WeakResidual:
         self.cells = quadrature.cells(data)
         self._inflow = [(part, quadrature.sides(part)) for part in loads.inflow.parts]
         self._robin = [(part, quadrature.sides(part)) for part in form.robin]
+        self._joints = [(part, quadrature.sides(part)) for part in form.joints]
 
     def parts(self, state: State, tests: TestFunctions) -> Iterator[tuple[Points, np.ndarray]]:
         """Its parts on cells and sides, each as (entity, test function, component)."""
@@ -101,6 +102,28 @@ class WeakResidual:
         for part, at in self._robin:
             density = part.share * at.measure * at.data(part.value) * at.value(state.u)
             yield at, -_tested(at, tests.traces, density)
+        if self._joints:
+            yield from self._through_joints(state, tests)
+
+    def _through_joints(
+        self, state: State, tests: TestFunctions
+    ) -> Iterator[tuple[Points, np.ndarray]]:
+        """The heat that crosses. What leaves one side enters the other, to the last digit."""
+        frames = self._joints[0][1].frames
+        assert frames.joints is not None
+        jump, rows = Jump(frames, state.u[0]), []
+        for part, at in self._joints:
+            density = part.share * at.measure * at.data(part.value)
+            rows.append(
+                _tested(
+                    at, tests.traces, (density * (at.data(self._form.loads.jump) - jump(at)))[None]
+                )
+            )
+        places = [frames.joints.rows(at.entities) for _, at in self._joints]
+        halves = np.concatenate(rows)[np.argsort(np.concatenate(places))]
+        moments = frames.joints.difference(halves)
+        for (_, at), own in zip(self._joints, places, strict=True):
+            yield at, moments[own]
 
     def vector(self, state: State, space: LagrangeSpace) -> np.ndarray:
         """Its value at the basis functions of each local node, as (node, component)."""
@@ -158,4 +181,19 @@ def energies(
         for row, (a, b) in zip(products, pairs, strict=True):
             density = at.measure * at.data(part.value) * dot(at.value(a.u), at.value(b.u))
             row += np.bincount(at.cells, part.share * at.mean(density), len(row))
+    for row, (a, b) in zip(products, pairs, strict=True) if form.contact else ():
+        row += joint_energies(form, quadrature, a.u[0], b.u[0])
+    return products
+
+
+def joint_energies(
+    form: WeakForm, quadrature: Quadrature, u: np.ndarray, v: np.ndarray
+) -> np.ndarray:
+    """For each cell, its half of ∮ h [u][v] over its joints."""
+    frames, products = quadrature.frames, np.zeros(len(quadrature.frames))
+    first, second = Jump(frames, u), Jump(frames, v)
+    for part in form.joints:
+        at = quadrature.sides(part)
+        density = part.share * at.measure * at.data(part.value) * first(at) * second(at)
+        products += np.bincount(at.cells, at.mean(density), len(frames))
     return products

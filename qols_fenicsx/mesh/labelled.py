@@ -1,5 +1,6 @@
 """A distributed DOLFINx mesh whose cells carry their bisection labels."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import cache, cached_property
 from math import factorial
@@ -51,6 +52,7 @@ class LabelledMesh:
     lineage: np.ndarray
     cuts: np.ndarray = field(default_factory=lambda: np.empty((0, 2), dtype=np.uint64))
     _spaces: dict = field(default_factory=dict, repr=False)
+    _kept: dict = field(default_factory=dict, repr=False)
 
     @classmethod
     def initial(cls, mesh: dmesh.Mesh) -> "LabelledMesh":
@@ -113,6 +115,12 @@ class LabelledMesh:
             made = _element(self.mesh.basix_cell(), element)
             self._spaces[element] = fem.functionspace(self.mesh, made)
         return self._spaces[element]
+
+    def kept[T](self, key: Hashable, make: Callable[[], T]) -> T:
+        """What `make` gives, made once for each key. All ranks must give the same key."""
+        if key not in self._kept:
+            self._kept[key] = make()
+        return self._kept[key]
 
     def cellwise(self, values: np.ndarray) -> fem.Function:
         """The piecewise constant function with one scalar, vector or tensor per owned cell."""

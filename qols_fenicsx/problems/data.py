@@ -81,7 +81,7 @@ def boundary_conditions(
                     )
             claim[sides] = len(claims) - 1
             read = partial(reader.expression, claims[-1], datum, [shape])
-            parts[keyword] += _parts(labelled, sides, read)
+            parts[keyword] += parts_of(labelled, sides, read)
 
     bare = [k for k, (d, _) in conditions.items() if d is not None and not isinstance(d, Mapping)]
     if len(bare) > 1:
@@ -96,7 +96,7 @@ def boundary_conditions(
             boundary[claim[boundary] < 0],
         )
         if anywhere(mesh.comm, len(rest) > 0):
-            parts[keyword] += _parts(labelled, rest, read)
+            parts[keyword] += parts_of(labelled, rest, read)
         else:
             read(boundary)  # It is not needed, but a mistake in it is still one.
     return {keyword: BoundaryField(mesh, tuple(found)) for keyword, found in parts.items()}
@@ -121,7 +121,7 @@ def check_finite(domain: Domain, keyword: str, datum: Expr | BoundaryField) -> N
                 raise ValueError(f"{keyword} is not finite near {centre[: labelled.dim].tolist()}.")
 
 
-def _parts(
+def parts_of(
     labelled: LabelledMesh, sides: np.ndarray, read: Callable[[np.ndarray], Expr]
 ) -> list[Part]:
     """A datum on some sides, as parts that lie either on the boundary or inside."""

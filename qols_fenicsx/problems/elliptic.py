@@ -19,6 +19,7 @@ from qols_fenicsx.geometry.domain import Domain, hierarchy_of, labelled_of
 from qols_fenicsx.least_squares.functional import LeastSquares
 from qols_fenicsx.least_squares.weak_form import Dirichlet, Loads, WeakForm
 from qols_fenicsx.parallel import anywhere, collectively
+from qols_fenicsx.problems.contact import check_conductances, read_contact
 from qols_fenicsx.problems.error_control import ErrorControl
 from qols_fenicsx.problems.expressions import Datum
 from qols_fenicsx.problems.problem import Problem, affordable_degree, own_functional
@@ -57,6 +58,9 @@ class EllipticProblem(Problem):
         dirichlet: The value of u.
         neumann: The value of n·p.
         robin: A pair (α, h), meaning n·p + α u = h.
+        contact: A dict of conductances h, by a tag of interior facets or by a pair of materials.
+            There u may jump, and the heat that crosses is h times the jump. This needs a problem
+            without advection, and without a negative reaction or α.
     """
 
     formulations = tuple(FORMULATIONS)
@@ -74,6 +78,7 @@ class EllipticProblem(Problem):
         dirichlet: Datum = None,
         neumann: Datum = None,
         robin: Datum = None,
+        contact: Datum = None,
     ):
         super().__init__(domain)
         d = domain.mesh.topology.dim
@@ -87,6 +92,10 @@ class EllipticProblem(Problem):
             dirichlet=(dirichlet, ()), neumann=(neumann, ()), robin=(robin, (2,))
         )
         self.neumann = neumann | insulated
+        others = {"dirichlet": self.dirichlet, "neumann": neumann, "robin": self.robin}
+        self.contact = read_contact(domain, self._reader(), contact, others)
+        # The jump at which no heat crosses a joint. Only the adjoint of a flux has one.
+        self.free_jump = BoundaryField(domain.mesh)
         self.check()
 
     def least_squares(
@@ -99,6 +108,11 @@ class EllipticProblem(Problem):
         if formulation is not None and formulation not in FORMULATIONS:
             raise ValueError(
                 f"formulation must be one of {list(FORMULATIONS)}, not {formulation!r}."
+            )
+        if self.contact:
+            raise ValueError(
+                "contact: none of the paper's functionals lets u jump. `solve` and `adapt` carry "
+                "a joint with minimal test spaces."
             )
         self._check_diffusion()
         chosen = FORMULATIONS[formulation or "mild"]
@@ -130,6 +144,9 @@ class EllipticProblem(Problem):
         """Raise unless the data are finite, A is positive definite, and sources balance."""
         super().check()
         self._check_diffusion()
+        check_conductances(self.domain, self.contact)
+        if self.contact and (obstacle := _obstacle(self)):
+            raise ValueError(f"contact needs a symmetric, coercive problem, but {obstacle}.")
         hierarchy, floating = hierarchy_of(self.domain), floating_pieces(self)
         # With advection, the balance involves the adjoint's kernel, which is not known.
         if floating.any() and not is_nonzero(hierarchy, self.advection).any():
@@ -182,7 +199,8 @@ def loads_of(problem: EllipticProblem) -> Loads:
     """A problem's right-hand side, without the insulated parts."""
     inflow = problem.neumann | problem.robin.map(lambda pair: pair[1])
     parts = (part for part in inflow.parts if not isinstance(part.value, ufl.classes.Zero))
-    return Loads(problem.source, problem.source_flux, BoundaryField(inflow.mesh, tuple(parts)))
+    inflow = BoundaryField(inflow.mesh, tuple(parts))
+    return Loads(problem.source, problem.source_flux, inflow, jump=problem.free_jump or None)
 
 
 def weak_form_of(problem: EllipticProblem) -> WeakForm:
@@ -205,6 +223,7 @@ def weak_form_of(problem: EllipticProblem) -> WeakForm:
         eliminated=("flux",),
         obstacle=own_functional(problem, EllipticProblem) or _obstacle(problem),
         other_formulations=tuple(name for name in FORMULATIONS if name != "second-order"),
+        contact=problem.contact or None,
     )
 
 
