@@ -1,24 +1,40 @@
 """Pictures of fields and meshes, in PyVista."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
+from qols_fenicsx.fem import evaluation
 from qols_fenicsx.fem.sites import check_simplices, named_functions
 from qols_fenicsx.parallel import collectively
-from qols_fenicsx.plot import screen
+from qols_fenicsx.plot import camera, colours, screen, sections
 from qols_fenicsx.plot.convergence import plot_convergence
 from qols_fenicsx.plot.screen import Destination, can_render, has_display
-from qols_fenicsx.plot.surfaces import Surface, visible_surfaces
+from qols_fenicsx.plot.sections import Cut, Plane
+from qols_fenicsx.plot.surfaces import Surface, visible_surface
 
 __all__ = ["can_render", "has_display", "plot", "plot_convergence", "plot_mesh"]
 
 # A deformed shape moves by at most this share of its size.
 _DEFORMATION = 0.12
+# Sizes in pixels: of one view of a solid, the strips for title and colour bar, and a mark's radius.
+_VIEW, _STRIP, _MARK = (700, 540), 80, 7
+
+
+@dataclass
+class _View:
+    """A surface, the direction from which it is seen, its caption, and the point to mark on it."""
+
+    surface: Surface
+    direction: np.ndarray
+    caption: str
+    mark: np.ndarray | None
 
 
 def plot(
@@ -26,6 +42,10 @@ def plot(
     indicators: fem.Function,
     what: str = "u",
     path: Destination = None,
+    *,
+    mark: npt.ArrayLike | None = None,
+    cut: Cut = None,
+    title: str | None = None,
 ) -> Path | None:
     """Draw a field, the indicators or the mesh. All ranks must call this; the first one draws.
 
@@ -38,6 +58,9 @@ def plot(
         what: The name of a field, "indicators" or "mesh".
         path: A PNG file to write, which needs no display. Without it the picture appears in the
             notebook, or in a window.
+        mark: A point of the mesh, which gets a red dot.
+        cut: The axis across which a solid is cut, alone or with the plane's position.
+        title: The text in place of the field's name.
 
     Returns:
         The file that was written, if any.
@@ -50,108 +73,184 @@ def plot(
         sampled["colour"] = functions[what]
     if "stress" in fields and "u" in fields and fields["u"].ufl_shape == (mesh.geometry.dim,):
         sampled["displacement"] = fields["u"]
-    return _draw(mesh, sampled, what, path)
+    if title is None:
+        title = f"{what} (magnitude)" if what in functions and functions[what].ufl_shape else what
+    return _draw(mesh, sampled, what, path, title, mark, cut)
 
 
 def plot_mesh(mesh: dmesh.Mesh, path: Destination = None, *, title: str = "mesh") -> Path | None:
     """Draw a DOLFINx mesh, as `plot` does."""
     check_simplices(mesh)
-    return _draw(mesh, {}, title, path)
+    return _draw(mesh, {}, "mesh", path, title, None, None)
 
 
 def _draw(
-    mesh: dmesh.Mesh, functions: Mapping[str, fem.Function], name: str, path: Destination
+    mesh: dmesh.Mesh,
+    functions: Mapping[str, fem.Function],
+    what: str,
+    path: Destination,
+    title: str,
+    mark: npt.ArrayLike | None,
+    cut: Cut,
 ) -> Path | None:
-    target = screen.png_path(path)
-    surfaces = visible_surfaces(mesh, functions)
+    target, dim = screen.png_path(path), mesh.topology.dim
+    point, motion = (None, None) if mark is None else _marked(mesh, mark, functions)
+    if dim == 2 and cut is not None:
+        raise ValueError("cut is for a solid, and this mesh is 2D.")
+    if dim == 3:
+        plane = sections.cutting_plane(mesh, cut, point)
+        face = sections.section(mesh, plane, functions)
+    outside = visible_surface(mesh, functions)
     with collectively(mesh.comm):
-        if surfaces:
-            _render(surfaces, mesh.topology.dim, name, target)
+        if outside:
+            screen.optional("pyvista")
+            if target is None:
+                screen.check_screen()
+            views = [_View(outside, np.array([0, 0, 1.0]), "", point)]
+            if dim == 3 and face:
+                views = _whole_and_cut(outside, face, plane, point)
+            if not all(np.isfinite(a).all() for v in views for a in v.surface.values.values()):
+                raise ValueError(f"Cannot plot {what!r}: it has values that are not finite.")
+            remarks = [] if point is None else [f"marked at {_written(point, outside, dim)}"]
+            if "displacement" in functions:
+                remarks.insert(0, f"deformed by {_deform(views, motion):g} × u")
+            _render(views, what, title, ", ".join(remarks), target)
     return target
 
 
-def _render(surfaces: list[Surface], dim: int, name: str, target: Path | None) -> None:
-    pyvista = screen.optional("pyvista")
-    if target is None:
-        screen.check_screen()
-    if not all(np.isfinite(values).all() for s in surfaces for values in s.values.values()):
-        raise ValueError(f"Cannot plot {name!r}: it has values that are not finite.")
-    title, style = _style(surfaces, name)
-    style |= {"ambient": 0.35, "diffuse": 0.7} if dim == 3 else {"lighting": False}
-    if "displacement" in surfaces[0].values:
-        title += f"\ndeformed by {_deform(surfaces):g} × u"
-
-    # Graphics cards work in single precision, so the mesh is moved to the unit box.
-    low, extent = surfaces[0].points.min(axis=0), np.ptp(surfaces[0].points, axis=0)
-    height = 700 if dim == 3 else int(np.clip(900 * extent[1] / extent[0], 100, 760)) + 200
-    size = 1000 if dim == 2 else 700 * len(surfaces), height
-    with screen.plotter(size, is_shown=target is None, columns=len(surfaces)) as plotter:
-        plotter.add_text(title, font_size=11)
-        for column, surface in enumerate(surfaces):
-            plotter.subplot(0, column)
-            points, values = (surface.points - low) / extent.max(), surface.values.get("colour")
-            grid = pyvista.PolyData.from_regular_faces(points, surface.pieces)
-            plotter.add_mesh(grid, scalars=None if values is None else _scalars(values), **style)
-            if values is None or name == "indicators":
-                screen.add_lines(plotter, points, surface.outlines, color="#203050")
-            if dim == 3:
-                plotter.add_axes()
-            elif values is not None and values.shape[1:] == (2,):
-                _add_arrows(plotter, points, values)
-        _aim(plotter, extent / extent.max(), dim)
-        screen.deliver(plotter, target)
+def _marked(
+    mesh: dmesh.Mesh, mark: npt.ArrayLike, functions: Mapping[str, fem.Function]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The three coordinates of a point of the mesh, and its displacement."""
+    given, dim = np.asarray(mark), mesh.topology.dim
+    if given.dtype.kind not in "iuf" or given.shape not in ((dim,), (3,)):
+        raise ValueError(f"mark must be a goal, its value or {dim} coordinates, not {mark!r}.")
+    evaluation.locate(mesh, [given])
+    point, motion = np.zeros((2, 3))
+    point[: len(given)] = given
+    if "displacement" in functions:
+        motion[:dim] = evaluation.evaluate(functions["displacement"], [given])[0]
+    return point, motion
 
 
-def _deform(surfaces: list[Surface]) -> float:
-    """Move the points by a round multiple of the displacement, and return that factor."""
-    most = max(np.linalg.norm(s.values["displacement"], axis=1).max() for s in surfaces)
+def _written(coordinates: np.ndarray, outside: Surface, count: int) -> str:
+    """The first coordinates, to about a thousandth of the part's size."""
+    places = 3 - int(np.floor(np.log10(np.ptp(outside.points, axis=0).max())))
+    text = ", ".join(f"{round(x, places) + 0:.12g}" for x in coordinates[:count].tolist())
+    return f"({text})" if count > 1 else text
+
+
+def _whole_and_cut(
+    outside: Surface, face: Surface, plane: Plane, point: np.ndarray | None
+) -> list[_View]:
+    """A solid from a side on which the point shows, and from more nearly in front of its cut."""
+    size, direction = np.ptp(outside.points, axis=0).max(), camera.FRONT
+    if point is not None:
+        direction = camera.facing(outside, point, 0.01 * size)
+    side = np.sign(direction[plane.axis])
+    is_kept = point is not None and side * plane.heights(point) < 1e-3 * size
+    caption = f"cut at {'xyz'[plane.axis]} = {_written(np.array([plane.position]), outside, 1)}"
+    return [
+        _View(outside, direction, "", point),
+        _View(
+            sections.half(outside, face, plane, side),
+            direction + side * np.eye(3)[plane.axis],
+            caption,
+            point if is_kept else None,
+        ),
+    ]
+
+
+def _deform(views: list[_View], motion: np.ndarray | None) -> float:
+    """Move points and marks by a round multiple of the displacement, and return that factor."""
+    most = max(np.linalg.norm(v.surface.values["displacement"], axis=1).max() for v in views)
     if most == 0:
         return 1.0
-    limit = _DEFORMATION * np.ptp(surfaces[0].points, axis=0).max() / most
+    limit = _DEFORMATION * np.ptp(views[0].surface.points, axis=0).max() / most
     decade = 10 ** np.floor(np.log10(limit))
     factor = decade * max(step for step in (1, 2, 5) if step == 1 or step * decade <= limit)
-    for surface in surfaces:
-        displacement = surface.values["displacement"]
-        surface.points[:, : displacement.shape[1]] += factor * displacement
+    for view in views:
+        displacement = view.surface.values["displacement"]
+        view.surface.points[:, : displacement.shape[1]] += factor * displacement
+        if view.mark is not None:
+            view.mark = view.mark + factor * motion
     return factor
 
 
-def _scalars(values: np.ndarray) -> np.ndarray:
-    return values if values.ndim == 1 else np.linalg.norm(values.reshape(len(values), -1), axis=1)
+def _render(views: list[_View], what: str, title: str, remarks: str, target: Path | None) -> None:
+    scale = None
+    if "colour" in views[0].surface.values:
+        scale = colours.scale_of([view.surface for view in views], what == "indicators")
+        title += scale.remark
+
+    # Graphics cards work in single precision, so the mesh is moved to the unit box.
+    low, extent = views[0].surface.points.min(axis=0), np.ptp(views[0].surface.points, axis=0)
+    for view in views:
+        view.surface.points = (view.surface.points - low) / extent.max()
+        view.mark = None if view.mark is None else (view.mark - low) / extent.max()
+
+    # The rows are the title, the views and the colour bar.
+    is_solid = len(views) > 1
+    width, height = 1000, int(np.clip(900 * extent[1] / extent[0], 100, 760)) + 40
+    if is_solid:
+        width, height = _VIEW
+    room = (width - 100, height - (100 if is_solid else 40))
+    pixel = max(camera.pixel_size(view.surface.points, view.direction, room) for view in views)
+    layout: dict[str, Any] = {"shape": (3, len(views)), "row_weights": [_STRIP, height, _STRIP]}
+    layout["groups"] = [(row, np.s_[:]) for row in (0, 2)]
+    size = width * len(views), height + 2 * _STRIP
+    with screen.plotter(size, is_shown=target is None, **layout) as scene:
+        _add_centred(scene, f"{title}\n{remarks}".strip(), size[0], 11)
+        for column, view in enumerate(views):
+            scene.subplot(1, column)
+            actor = _add_surface(scene, view.surface, scale, is_solid)
+            if view.mark is not None:
+                dot = screen.optional("pyvista").Sphere(radius=_MARK * pixel, center=view.mark)
+                scene.add_mesh(dot, color="red", lighting=False)
+            if is_solid:
+                scene.add_axes(viewport=(0, 0, 0.18, 0.22))
+                _add_centred(scene, view.caption, width, 10)
+            camera.aim(scene, view.surface.points, view.direction, height * pixel)
+        if scale is not None:
+            scene.subplot(2, 0)
+            _add_bar(scene, actor, scale)
+        screen.deliver(scene, target)
 
 
-def _style(surfaces: list[Surface], name: str) -> tuple[str, dict[str, Any]]:
-    """The picture's title, and the keywords of `add_mesh` that set the colours."""
-    sampled = [(s, s.values["colour"]) for s in surfaces if "colour" in s.values]
-    if not sampled:
-        return name, {"color": "white"}
-    scalars = np.concatenate([_scalars(values) for _, values in sampled])
-    title = name if sampled[0][1].ndim == 1 else f"{name} (magnitude)"
-    bar = {"position_x": 0.15, "position_y": 0.02, "width": 0.7, "fmt": "%.4g"}
-    bar |= {"title": "", "label_font_size": 16}
-    style: dict[str, Any] = {"cmap": "viridis", "scalar_bar_args": bar}
-    if name == "indicators" and scalars.max() > 0:
-        limits = max(scalars[scalars > 0].min(), 1e-6 * scalars.max()), scalars.max()
-        return title, style | {"clim": limits, "log_scale": True}
+def _add_centred(scene: Any, text: str, width: int, font_size: int) -> None:
+    actor = scene.add_text(text, position=(width // 2, 10), font_size=font_size)
+    actor.GetTextProperty().SetJustificationToCentered()
 
-    # A singularity would take the whole colour scale for a spot too small to see.
-    areas, means = [], []
-    for surface, values in sampled:
-        edges = np.diff(surface.points[surface.pieces], axis=1)
-        areas.append(np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]), axis=1))
-        means.append(_scalars(values)[surface.pieces].mean(axis=1))
-    bulk = np.quantile(
-        np.concatenate(means), [0.002, 0.998], weights=np.concatenate(areas), method="inverted_cdf"
+
+def _add_surface(scene: Any, surface: Surface, scale: colours.Scale | None, is_solid: bool) -> Any:
+    points, values = surface.points, surface.values.get("colour")
+    style: dict[str, Any] = {"ambient": 0.5, "diffuse": 0.55} if is_solid else {"lighting": False}
+    if scale is None or values is None:
+        style["color"] = "white"
+    else:
+        style |= {"scalars": colours.scalars(values), "cmap": "viridis", "show_scalar_bar": False}
+        style |= {"clim": scale.ticks[[0, -1]], "log_scale": scale.is_logarithmic}
+    grid = screen.optional("pyvista").PolyData.from_regular_faces(points, surface.pieces)
+    actor = scene.add_mesh(grid, **style)
+    lines = surface.creases
+    if scale is None or scale.is_logarithmic:
+        lines = np.concatenate([lines, surface.outlines])
+    if len(lines):
+        # A face that slopes away from the camera would hide half the width of a line.
+        actor.mapper.SetRelativeCoincidentTopologyPolygonOffsetParameters(1.5, 1)
+        screen.add_lines(scene, points, lines, color="#203050")
+    if not is_solid and values is not None and values.shape[1:] == (2,):
+        _add_arrows(scene, points, values)
+    return actor
+
+
+def _add_bar(scene: Any, actor: Any, scale: colours.Scale) -> None:
+    place = {"position_x": 0.15, "position_y": 0.2, "width": 0.7, "height": 0.7}
+    bar = scene.add_scalar_bar(
+        "", mapper=actor.mapper, fmt=f"%.{scale.digits}g", label_font_size=18, **place
     )
-    low, high = scalars.min(), scalars.max()
-    if high - low <= 1e-9 * abs(high):
-        # Do not paint the round-off of a constant.
-        margin = 0.1 * abs(high) or 1.0
-        low, high = low - margin, high + margin
-    elif high - low > 3 * (bulk[1] - bulk[0]) > 1e-6 * abs(bulk[1]):
-        title += f": from {low:.4g} to {high:.4g}, beyond the colour scale"
-        low, high = bulk
-    return title, style | {"clim": [v if abs(v) > 1e-6 * (high - low) else 0 for v in (low, high)]}
+    bar.SetCustomLabels(screen.optional("pyvista").convert_array(scale.ticks))
+    bar.SetUseCustomLabels(True)
 
 
 def _add_arrows(plotter: Any, points: np.ndarray, vectors: np.ndarray, across: int = 28) -> None:
@@ -165,21 +264,3 @@ def _add_arrows(plotter: Any, points: np.ndarray, vectors: np.ndarray, across: i
     arrows = np.pad(vectors[chosen] / lengths, ((0, 0), (0, 1))) * 0.7 / across
     if len(chosen):
         plotter.add_arrows(points[chosen] - arrows / 2, arrows, color="white", lighting=False)
-
-
-def _aim(plotter: Any, extent: np.ndarray, dim: int) -> None:
-    if dim == 3:
-        plotter.link_views()
-        plotter.subplot(0, 0)
-        plotter.view_vector((1.0, 0.7, 0.55))
-        plotter.camera.zoom(0.82)
-        return
-    plotter.view_xy()
-    plotter.enable_parallel_projection()
-    # Fill the window, but leave a strip at the bottom for the colour bar.
-    width, height = plotter.window_size
-    pixel = max(extent[0] / (width - 100), extent[1] / (height - 160))
-    centre = np.array([extent[0] / 2, extent[1] / 2 - 20 * pixel, 0])
-    plotter.camera.focal_point, plotter.camera.position = centre, np.add(centre, (0, 0, 2))
-    plotter.camera.parallel_scale = height * pixel / 2
-    plotter.reset_camera_clipping_range()

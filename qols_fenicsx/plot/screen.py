@@ -67,7 +67,7 @@ def png_path(path: Destination) -> Path | None:
 
 
 @contextmanager
-def plotter(size: tuple[int, int], *, is_shown: bool, columns: int = 1) -> Iterator[Any]:
+def plotter(size: tuple[int, int], *, is_shown: bool, **layout: Any) -> Iterator[Any]:
     """A PyVista plotter, in a window only if it is to be shown outside a notebook."""
     pyvista = optional("pyvista")
     if not can_render():
@@ -78,11 +78,11 @@ def plotter(size: tuple[int, int], *, is_shown: bool, columns: int = 1) -> Itera
         # Otherwise VTK tries X first, and warns that it failed.
         os.environ.setdefault("VTK_DEFAULT_OPENGL_WINDOW", "vtkEGLRenderWindow")
     made = pyvista.Plotter(
-        shape=(1, columns),
         off_screen=None if is_shown and not in_notebook() else True,
         notebook=False,
         window_size=list(size),
         border=False,
+        **layout,
     )
     try:
         yield made

@@ -1,20 +1,23 @@
 """Cells and facets cut into flat pieces, with functions sampled on them, on the first rank."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
+import scipy
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
 from qols_fenicsx.fem.sites import Sites, degree_of
 from qols_fenicsx.mesh import bisection_rule
 from qols_fenicsx.mesh.curved_cells import map_element
-from qols_fenicsx.mesh.labelled import cell_nodes, cell_points
-from qols_fenicsx.parallel import gathered, largest, total_count
+from qols_fenicsx.mesh.labelled import cell_nodes
+from qols_fenicsx.parallel import gathered, total_count
 
 # Cells are cut finer than their degree needs until a picture has about this many triangles.
 _TRIANGLES = 200_000
+# An edge is drawn as sharp if the surface turns by more than this across it.
+_CREASE = np.radians(40)
 
 
 @dataclass
@@ -27,6 +30,7 @@ class Surface:
         outlines: The same for the segments that make up the edges of the uncut triangles.
         tags: For each piece, the tag of its cell or facet.
         values: Functions at each point, by name.
+        creases: The segments along a solid's sharp edges.
     """
 
     points: np.ndarray
@@ -34,28 +38,39 @@ class Surface:
     outlines: np.ndarray
     tags: np.ndarray
     values: dict[str, np.ndarray]
+    creases: np.ndarray = field(default_factory=lambda: np.empty((0, 2), dtype=int))
+
+    def areas(self) -> np.ndarray:
+        """The area of each triangle."""
+        edges = np.diff(self.points[self.pieces], axis=1)
+        return np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]), axis=1) / 2
 
 
-def visible_surfaces(mesh: dmesh.Mesh, functions: Mapping[str, fem.Function]) -> list[Surface]:
-    """In 2D the mesh. In 3D its outside, and that of the half behind its middle. Collective.
+def visible_surface(mesh: dmesh.Mesh, functions: Mapping[str, fem.Function]) -> Surface | None:
+    """In 2D the mesh, and in 3D its outside. All ranks call this, and only the first gets it."""
+    topology = mesh.topology
+    if topology.dim == 2:
+        return surface(mesh, np.arange(len(cell_nodes(mesh))), None, functions)
+    topology.create_connectivity(2, 3)
+    kind, facets = fem.IntegralType.exterior_facet, dmesh.exterior_facet_indices(topology)
+    cells, local = fem.compute_integration_domains(kind, topology, facets).reshape(-1, 2).T
+    if outside := surface(mesh, cells, local, functions):
+        outside.creases = _creases(outside)
+    return outside
 
-    Only the first rank gets the surfaces; the others get an empty list.
-    """
-    corners = cell_points(mesh)
-    cells = np.arange(len(corners))
-    if mesh.topology.dim == 2:
-        surfaces = [surface(mesh, cells, None, functions)]
-    else:
-        # Halving the thinnest direction lays open the largest section.
-        high, low = (
-            sign * np.array([largest(mesh.comm, sign * corners[..., k]) for k in range(3)])
-            for sign in (1, -1)
-        )
-        axis = np.argmin(high - low)
-        behind = corners[..., axis].mean(axis=1) < (low[axis] + high[axis]) / 2
-        views = [outer_facets(mesh, shown) for shown in (cells, cells[behind])]
-        surfaces = [surface(mesh, *view, functions) for view in views]
-    return [found for found in surfaces if found and len(found.pieces)]
+
+def _creases(outside: Surface) -> np.ndarray:
+    """The segments of the facets' outlines at which the two pieces that meet make an angle."""
+    edges = np.sort(outside.pieces[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2))
+    key = [len(outside.points), 1]
+    slots = np.flatnonzero(np.isin(edges @ key, np.sort(outside.outlines) @ key))
+    corners = outside.points[outside.pieces[slots // 3]]
+    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    middles = outside.points[edges[slots]].mean(axis=1)
+    other = scipy.spatial.KDTree(middles).query(middles, k=2)[1]
+    first, second = normals[other.T]
+    lengths = np.linalg.norm(first, axis=1) * np.linalg.norm(second, axis=1)
+    return edges[slots[np.abs((first * second).sum(axis=1)) < np.cos(_CREASE) * lengths]]
 
 
 def outer_facets(

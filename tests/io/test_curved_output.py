@@ -99,7 +99,7 @@ def test_vtk_sees_the_curved_shape(shared_tmp_path, dim, size, order, miss):
 def test_a_coarse_disc_is_drawn_round(shared_tmp_path):
     mesh = part(lambda occ: occ.addDisk(0, 0, 0, 1, 1), 2, 1.0, 3).mesh
     one = fem.Function(fem.functionspace(mesh, ("DG", 0)))
-    pixels = imread(pictures.plot({"u": one}, one, path=shared_tmp_path / "disc"))[40:-100, :, :3]
+    pixels = imread(pictures.plot({"u": one}, one, path=shared_tmp_path / "disc"))[80:-80, :, :3]
     is_drawn = pixels.min(axis=2) < 0.9
     # Its seven straight sides would leave out 13%.
     assert is_drawn.sum() / is_drawn.any(axis=0).sum() ** 2 == pytest.approx(np.pi / 4, rel=0.01)

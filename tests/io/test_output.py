@@ -306,7 +306,7 @@ def test_convergence_plot_with_a_bound_and_a_value(tmp_path):
 @pytest.mark.parallel
 def test_a_solid_is_drawn_deformed(shared_tmp_path, monkeypatch):
     mesh, titles = box(2), []
-    monkeypatch.setattr(pyvista.Plotter, "add_text", lambda _, text, **__: titles.append(text))
+    monkeypatch.setattr(pictures, "_add_centred", lambda _, text, *__: titles.append(text))
     u = interpolated(mesh, ("P", 1, (2,)), lambda x: 1e-5 * x[:2] * [[1], [0]])
     fields = {"u": u, "stress": polynomials(mesh, 1)["stress"][0]}
     pixels = imread(plot(fields, constant(mesh), "stress", shared_tmp_path / "s"))[:-100, :, :3]
