@@ -1,13 +1,13 @@
 """Quadrature over cells or sides that follows the data, and that knows its own error."""
 
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from qols_fenicsx.fem.cut_cells import Pieces, partition
 from qols_fenicsx.fem.frames import Frames
-from qols_fenicsx.fem.points import Datum, Points, Rule, gauss, is_varying
+from qols_fenicsx.fem.points import Chunk, Datum, Points, Rule, gauss, is_varying
 from qols_fenicsx.fem.roughness import Detector, lattice, misfits, shrunk
 from qols_fenicsx.fem.switches import poles, switches
 from qols_fenicsx.parallel import summed, total
@@ -25,6 +25,8 @@ _PROBES = {1: 4_000, 2: 50_000, 3: 200_000}
 _SPLITS = {1: (4, 16, 64, 256), 2: (2, 4, 8, 16, 32), 3: (2, 4, 8)}
 # The same for the subdivisions on which jumps and kinks are sought.
 _STARTS = {1: (1, 4, 16, 64, 256), 2: (1, 2, 3, 4, 6, 8, 16), 3: (1, 2, 3, 4, 6)}
+# With so many points at once, the arrays of a reduction stay in the processor's cache.
+_POINTS_AT_ONCE = 2**15
 
 
 class Checked(NamedTuple):
@@ -105,6 +107,23 @@ class AdaptiveQuadrature:
         for kind, where in plain if plain or self._groups else [(2 * is_probed, entities[:0])]:
             pair = rules[max(kind // 2 - 1, 0) : kind // 2 + 1]
             self._groups.append((where, [Points(frames, rule, entities[where]) for rule in pair]))
+
+    def in_chunks(self) -> Self:
+        """Reduce a few entities at a time from now on, which saves time and memory.
+
+        Ranks differ in their numbers of chunks. So a reduction may sample data, but must not
+        communicate otherwise.
+        """
+        groups, self._groups = self._groups, []
+        for where, points in groups:
+            step = max(_POINTS_AT_ONCE // points[-1].rule.weights.shape[-1], 64)
+            if isinstance(points[-1], _Cut) or len(where) <= step:
+                self._groups.append((where, points))
+                continue
+            for start in range(0, len(where), step):
+                run = slice(start, start + step)
+                self._groups.append((where[run], [Chunk(at, run) for at in points]))
+        return self
 
     def __call__(self, reduce: Reduction) -> np.ndarray:
         """Join the rows that a function makes from some points and their entities' positions."""

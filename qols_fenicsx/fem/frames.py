@@ -21,16 +21,19 @@ from ufl.core.terminal import Terminal
 
 from qols_fenicsx.fem.boundary_field import BoundaryField
 from qols_fenicsx.fem.forms import evaluate
+from qols_fenicsx.fem.neighbours import Neighbours
 from qols_fenicsx.fem.quadrature_values import SIMPLICES
 from qols_fenicsx.mesh import bisection_rule
 from qols_fenicsx.mesh.branches import find_branches, vertex_sets
-from qols_fenicsx.mesh.labelled import LabelledMesh, cell_points
+from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.parallel import Route, gathered, offset
 
 # From barycentric coordinates, one point in each row, to (components, functions, points).
 type Basis = Callable[[np.ndarray], np.ndarray]
 
 _ROUND_OFF = 1e-14
+# By element and order of the vertices: the matrix from its coefficients to values at `nodes`.
+_TURNS: dict[tuple[int, tuple[int, ...]], np.ndarray] = {}
 
 
 class Shared:
@@ -112,7 +115,8 @@ class Frames:
 
     def __init__(self, labelled: LabelledMesh, contact: BoundaryField | None = None):
         self.labelled, self.dim = labelled, labelled.dim
-        self.places = np.argsort(np.argsort(labelled.names, axis=1), axis=1)
+        columns = np.ascontiguousarray(labelled.names.T)
+        self.places = np.column_stack([np.sum(columns < own, axis=0) for own in columns])
         self.names = np.sort(labelled.names, axis=1)
         self._lowered: dict[Expr, Expr] = {}
         self.joints: Joints | None = None
@@ -125,24 +129,45 @@ class Frames:
         return len(self.names)
 
     @cached_property
-    def across(self) -> Shared:
+    def across(self) -> Neighbours:
         """The sum over both sides of each facet, of an array shaped (cells, facets, ...)."""
-        return Shared(
-            self.labelled.comm,
-            bisection_rule.name_of(self.names[:, bisection_rule.facets(self.dim)]),
-        )
+        return Neighbours(self.labelled.comm, self._in_order(self.labelled.cell_facets), self.names)
+
+    def around(self, values: np.ndarray) -> np.ndarray:
+        """The sum over all cells at each vertex, of an array shaped (cells, vertices)."""
+        numbers, add = self._vertex_plan
+        return add(np.bincount(numbers, values.ravel()))[numbers].reshape(values.shape)
+
+    @cached_property
+    def _vertex_plan(self) -> tuple[np.ndarray, Shared]:
+        """This rank's own numbers for the vertices spare it a sort of all cells' names."""
+        nodes = self.labelled.mesh.geometry.dofmaps[0][: len(self), : self.dim + 1]
+        nodes = self._in_order(nodes).ravel()
+        numbers = (np.cumsum(np.bincount(nodes) > 0) - 1)[nodes]
+        names = np.empty(numbers.max(initial=-1) + 1, dtype=self.names.dtype)
+        names[numbers] = self.names.ravel()
+        return numbers, Shared(self.labelled.comm, names)
 
     @cached_property
     def vertices(self) -> np.ndarray:
         """The positions of the frames' vertices, as (coordinate, cell, vertex)."""
-        points = cell_points(self.labelled.mesh).transpose(2, 0, 1)
-        return np.take_along_axis(points, np.argsort(self.places, axis=1)[None], axis=2)
+        geometry = self.labelled.mesh.geometry
+        corners = self._in_order(geometry.dofmaps[0][: len(self), : self.dim + 1])
+        return np.ascontiguousarray(geometry.x.T[: self.dim]).take(corners, axis=1)
+
+    def _in_order(self, rows: np.ndarray) -> np.ndarray:
+        """A value for each of DOLFINx's local vertices, in the order of the frames' vertices."""
+        ordered = np.empty_like(rows)
+        np.put_along_axis(ordered, self.places, rows, axis=1)
+        return ordered
 
     @cached_property
     def bulges(self) -> np.ndarray:
         """The cells' maps less the affine ones, as polynomials for each coordinate."""
         mesh = self.labelled.mesh
         element = mesh.ufl_domain().ufl_coordinate_element().basix_element
+        if element.degree == 1:
+            return np.zeros((self.dim, len(self), self.dim + 1))
         x = mesh.geometry.x.T[: self.dim, mesh.geometry.dofmaps[0][: len(self)]]
         offsets = x - x[..., :1]
         offsets -= offsets[..., : self.dim + 1] @ barycentric(element.points).T
@@ -152,7 +177,7 @@ class Frames:
     @cached_property
     def is_bent(self) -> np.ndarray:
         """Whether each cell's map differs from an affine one by more than round-off."""
-        return self.bulges.any(axis=(0, 2))
+        return self.bulges.any(axis=0).any(axis=1)
 
     def lowered(self, expression: Expr) -> Expr:
         """An expression with its derivatives expanded. That is slow, and so done once."""
@@ -194,24 +219,29 @@ class Frames:
 
     def raised(self, polynomials: np.ndarray, degree: int) -> np.ndarray:
         """The same polynomials, at the nodes of a higher degree."""
-        return (
-            polynomials @ lagrange(self.dim, self.degree(polynomials))(nodes(self.dim, degree))[0]
-        )
+        if (own := self.degree(polynomials)) == degree:
+            return polynomials
+        return polynomials @ lagrange(self.dim, own)(nodes(self.dim, degree))[0]
 
     def _turned(self, element: basix.finite_element.FiniteElement, dofs: np.ndarray) -> np.ndarray:
         points = nodes(self.dim, max(element.embedded_superdegree, 1))
         values = np.empty((*dofs.shape[:-1], len(points)))
-        for places, cells in alike(self.places):
-            table = element.tabulate(0, np.ascontiguousarray(points[:, places[1:]]))[0, :, :, 0]
-            values[..., cells, :] = (
-                dofs[..., cells, :] @ np.where(np.abs(table) > 1e-13, table, 0).T
-            )
+        for places, cells in self._alike:
+            key = (element.hash(), places)
+            if key not in _TURNS:
+                table = element.tabulate(0, np.ascontiguousarray(points[:, places[1:]]))[0, :, :, 0]
+                _TURNS[key] = np.where(np.abs(table) > 1e-13, table, 0).T
+            values[..., cells, :] = dofs[..., cells, :] @ _TURNS[key]
         return values
+
+    @cached_property
+    def _alike(self) -> list[tuple[tuple[int, ...], np.ndarray | slice]]:
+        return list(alike(self.places))
 
 
 def alike(rows: np.ndarray) -> Iterator[tuple[tuple[int, ...], np.ndarray | slice]]:
     """Each distinct row of vertex numbers, and where it occurs."""
-    codes = rows @ 4 ** np.arange(rows.shape[1])
+    codes = (rows @ 4 ** np.arange(rows.shape[1])).astype(np.uint8)
     kinds = np.flatnonzero(np.bincount(codes))
     for kind in kinds:
         where = np.flatnonzero(codes == kind)

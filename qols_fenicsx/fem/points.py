@@ -253,7 +253,9 @@ class Points:
     def jacobian(self) -> np.ndarray:
         """The derivative of the coordinates by those of the frame."""
         vertices = self.frames.vertices[:, self.cells]
-        affine = (vertices[..., 1:] - vertices[..., :1]).transpose(0, 2, 1)[..., None]
+        edges = (vertices[..., 1:] - vertices[..., :1]).transpose(0, 2, 1)
+        # Whatever is computed from it inherits its layout, and NumPy needs the cells innermost.
+        affine = np.ascontiguousarray(edges)[..., None]
         return (
             affine + self.gradient(self.frames.bulges).swapaxes(0, 1) if self._is_bent else affine
         )
@@ -269,7 +271,13 @@ class Points:
 
     @cached_property
     def _determinant(self) -> np.ndarray:
-        return dot(self.jacobian[:, 0], cofactors(self.jacobian)[:, 0])
+        J = self.jacobian
+        if len(J) == 2:
+            return J[0, 0] * J[1, 1] - J[1, 0] * J[0, 1]
+        cycle = (0, 1, 2), (1, 2, 0), (2, 0, 1)
+        return np.sum(
+            [J[i, 0] * (J[j, 1] * J[k, 2] - J[j, 2] * J[k, 1]) for i, j, k in cycle], axis=0
+        )
 
     @cached_property
     def inverse(self) -> np.ndarray:
@@ -286,6 +294,21 @@ class Points:
     def measure(self) -> np.ndarray:
         """The density whose mean over each entity is its length, area or volume."""
         return np.sqrt(dot(self.normal, self.normal)) if self.on_sides else self.volume
+
+
+class Chunk(Points):
+    """A run of the entities of some points, whose samples of the data it shares.
+
+    Sampling communicates, and so is done for all entities at once, when the first run asks.
+    """
+
+    def __init__(self, whole: Points, run: slice):
+        super().__init__(whole.frames, whole.rule, whole.entities[run])
+        self._whole, self._run = whole, run
+
+    def data(self, datum: Datum) -> np.ndarray:
+        """A datum's values."""
+        return self._whole.data(datum)[..., self._run, :]
 
 
 def is_varying(datum: Datum) -> bool:
