@@ -148,7 +148,7 @@ def _interpolated(
     at, data, is_limit = _samples(frames, _facet_nodes(dim, degree), dirichlet)
     is_held = np.zeros(frames.names.shape)
     is_held[at.cells[:, None], at.places] = 1
-    near = np.flatnonzero(Shared(comm, frames.names)(is_held).any(axis=1))
+    near = np.flatnonzero(frames.around(is_held).any(axis=1))
 
     vertices = frames.names[at.cells[:, None], at.places]
     given = _node_names(vertices, indices[indices[:, -1] == 0, :-1]).ravel()

@@ -8,14 +8,19 @@ from typing import NamedTuple
 import numpy as np
 
 from qols_fenicsx.certificates.flux_basis import FluxBasis
-from qols_fenicsx.fem.frames import Frames
-from qols_fenicsx.la.two_point_scheme import TwoPointScheme
+from qols_fenicsx.certificates.flux_mass import FluxMass
+from qols_fenicsx.fem.frames import Frames, Shared
+from qols_fenicsx.la.cell_balance import CellBalance
+from qols_fenicsx.mesh import bisection_rule
 from qols_fenicsx.mesh.hierarchy import Hierarchy
-from qols_fenicsx.parallel import largest, offset, total
+from qols_fenicsx.parallel import anywhere, total
 
 # The iteration ends once as many steps again would gain less than this share of the square.
 _GAIN = 0.04
 _MOST_STEPS = 300
+# Those of the cells' balances during the iteration. The next is tried if restoring the balances
+# then costs more than `_DRIFT` of the square.
+_TOLERANCES, _DRIFT = (0.1, 1e-3, 1e-6), 0.02
 
 
 class Moments(NamedTuple):
@@ -31,8 +36,12 @@ class FluxEquilibrator:
     Where a reaction or a Robin term can absorb an imbalance, the balance has a weight: ∫ c for a
     cell, and ∮ α for a facet. The imbalance's square over that weight is then a penalty. A
     Dirichlet facet has an infinite weight, and a balance with no weight is a constraint. Conjugate
-    gradients minimise the distance from the given flux plus the penalties. Each step keeps the
-    constraints, so the number of steps affects how sharp a bound is, but never whether it holds.
+    gradients minimise the distance from the given flux plus the penalties. The constraints are
+    restored at the end, so the iteration affects how sharp a bound is, but never whether it holds.
+
+    The iteration's *state* has a row for each cell: the flux's coefficients, and last the mean
+    that the cell absorbs. As that is an unknown of its own, a small weight does not magnify what
+    an inexact solve leaves of the balance. States are in Fortran's order, for NumPy's speed.
 
     Args:
         hierarchy: The mesh.
@@ -45,6 +54,8 @@ class FluxEquilibrator:
     Attributes:
         is_floating: For each piece, whether no balance on it has a weight.
         is_grounded: For each cell, whether it is the one that fixes such a piece's potential.
+        balance: The solver of the cells' mean balances.
+        steps: The number of steps of conjugate gradients so far.
     """
 
     def __init__(
@@ -56,112 +67,140 @@ class FluxEquilibrator:
         cell_weights: np.ndarray,
         facet_weights: np.ndarray,
     ):
-        self._hierarchy, self._comm, self._across = hierarchy, frames.labelled.comm, frames.across
+        self._comm, self._across, self.steps = frames.labelled.comm, frames.across, 0
         self._basis, self._shape = basis, (len(frames), frames.dim + 1, basis.per_facet)
-        self._weights = Moments(cell_weights[:, None], facet_weights[..., None])
+        self._means = [*range(frames.dim + 1), -1]
+        self._weights = Moments(cell_weights[:, None], np.asfortranarray(facet_weights)[..., None])
         self._penalty = Moments(
-            *(np.divide(1, g, np.zeros(g.shape), where=g > 0) for g in self._weights)
+            *(np.divide(1, g, np.zeros_like(g), where=g > 0) for g in self._weights)
         )
-        self._sides = self._across(np.ones(facet_weights.shape))[..., None]
+        self._robin = cells, facets = np.nonzero(self._penalty.facets[..., 0])
+        corners = frames.names[cells[:, None], bisection_rule.facets(frames.dim)[facets]]
+        self._across_robin = Shared(self._comm, bisection_rule.name_of(corners))
+        self._sides = self._across_robin(np.ones((len(cells), 1)))
 
-        a, b = np.triu_indices(frames.dim)
-        self._metric = metric[:, a, b] * np.where(a == b, 0.5, 1)
-        self._products = basis.products[a, b] + basis.products[b, a]
+        self._flux_mass = FluxMass(basis, metric)
         # With only the diagonal of the mass matrix, the cells couple as in a two-point scheme.
-        self._inverse_diagonal = 1 / (self._metric @ np.einsum("nii->ni", self._products))
-        self._facet_inverse = self._outflows(self._inverse_diagonal)
-        self._resistance = 1 / (self._across(self._facet_inverse) + self._weights.facets)
-        self._scheme = self._connect()
-
-    def _connect(self) -> TwoPointScheme:
-        hierarchy, size = self._hierarchy, self._shape[0]
-        inverse, weights = self._facet_inverse[..., 0], self._weights.facets[..., 0]
-        resistance = self._resistance[..., 0]
-        own = np.broadcast_to(offset(self._comm, size) + np.arange(size)[:, None], inverse.shape)
-        other = self._across(own + 1.0).astype(int) - own - 2
-        is_first = own < other
-        conductances = inverse * self._across(inverse * ~is_first) * resistance
-        leak = np.multiply(weights, resistance, np.ones(weights.shape), where=np.isfinite(weights))
-        ground = self._weights.cells[:, 0] + np.sum(inverse * leak, axis=1)
-        self.is_floating = hierarchy.piece_sums(ground) == 0
-        self.is_grounded = np.zeros(size, dtype=bool)
-        for piece in np.flatnonzero(self.is_floating):
-            numbers = np.where(hierarchy.pieces == piece, own[:, 0], -1)
-            self.is_grounded |= numbers == largest(self._comm, numbers)
-        ground += self.is_grounded * inverse[:, 0]
-        links = np.column_stack([own[is_first], other[is_first]])
-        return TwoPointScheme(self._comm, ground, links, conductances[is_first])
+        self._inverse_diagonal = _joined(1 / self._flux_mass.diagonal, cell_weights)
+        inverse = self._outflows(self._inverse_diagonal)
+        inner = self._inverse_diagonal[:, basis.divergences]
+        self._shares = Moments(
+            inner / (inner + self._weights.cells),
+            inverse / (self._across(inverse) + self._weights.facets),
+        )
+        self.balance = CellBalance(
+            hierarchy, self._across, inverse[..., 0], cell_weights, facet_weights
+        )
+        self.is_floating, self.is_grounded = self.balance.is_floating, self.balance.is_grounded
 
     def close(self) -> None:
-        """Free the factorisation, on all ranks together."""
-        self._scheme.close()
+        """Free the solver of the cells' balances, on all ranks together."""
+        self.balance.close()
 
     def _outflows(self, flux: np.ndarray) -> np.ndarray:
         """A view of the moments on the facets."""
-        return flux[:, self._basis.outflows].reshape(self._shape)
+        return flux[:, self._basis.outflows].reshape(self._shape, order="F")
 
-    def imbalances(self, flux: np.ndarray, loads: Moments | None = None) -> Moments:
+    def imbalances(self, flux: np.ndarray, loads: Moments) -> Moments:
         """div p + source on the cells, and inflow - Σ p·n on the facets."""
         outflows = self._outflows(flux)
         cells = np.column_stack([outflows[..., 0].sum(axis=1), flux[:, self._basis.divergences]])
-        facets = -self._across(outflows)
-        return (
-            Moments(cells + loads.cells, facets + loads.facets) if loads else Moments(cells, facets)
-        )
+        return Moments(cells + loads.cells, loads.facets - self._across(outflows))
 
-    def _correction(self, imbalances: Moments) -> np.ndarray:
-        """The change of a flux that best removes these imbalances, by the lumped mass matrix."""
-        change, inner = np.zeros(self._inverse_diagonal.shape), self._basis.divergences
-        inverse = self._inverse_diagonal[:, inner]
-        change[:, inner] = -inverse / (inverse + self._weights.cells) * imbalances.cells[:, 1:]
-        outflows = self._outflows(change)
-        outflows[:] = self._facet_inverse * self._resistance * imbalances.facets
-        potential = self._scheme(imbalances.cells[:, 0] + outflows[..., 0].sum(axis=1))[:, None]
-        inverse = self._facet_inverse[..., 0]
-        between = self._resistance[..., 0] * self._across(inverse * potential)
-        outflows[..., 0] += inverse * (between - potential)
-        return change
+    def _relax(self, state: np.ndarray, loads: Moments | None = None) -> np.ndarray:
+        """Meet all balances but the cells' means, by the lumped mass. Returns what those lack."""
+        outflows, inner = self._outflows(state), state[:, self._basis.divergences]
+        excess = self._across(outflows)
+        if loads:
+            excess -= loads.facets
+        excess *= self._shares.facets
+        outflows -= excess
+        inner -= self._shares.cells * (inner + loads.cells[:, 1:] if loads else inner)
+        return self._lack(state, loads)
 
-    def _mass(self, flux: np.ndarray) -> np.ndarray:
-        return np.einsum("nk,kni->ni", self._metric, flux @ self._products)
+    def _lack(self, state: np.ndarray, loads: Moments | None) -> np.ndarray:
+        """The part of each cell's mean imbalance that it does not absorb."""
+        lack = self._outflows(state)[..., 0].sum(axis=1) - state[:, -1]
+        return lack + loads.cells[:, 0] if loads else lack
 
-    def _gradient(self, gap: np.ndarray, imbalances: Moments) -> tuple[np.ndarray, float]:
-        """Half the gradient of the square that is minimised, and that square."""
-        slope = self._mass(gap)
-        cells, facets = (
-            self._penalty.cells * imbalances.cells,
-            self._penalty.facets * imbalances.facets,
-        )
-        square = np.vdot(gap, slope) + np.vdot(cells, imbalances.cells)
-        square += np.vdot(facets / self._sides, imbalances.facets)
-        slope[:, self._basis.divergences] += cells[:, 1:]
-        facets[..., 0] -= cells[:, :1]
-        self._outflows(slope)[:] -= facets
-        return slope, total(self._comm, square)
+    def _mass(self, state: np.ndarray) -> np.ndarray:
+        """The product with the matrix of the distance, and of the penalty on the cells' means."""
+        product = np.empty_like(state)
+        self._flux_mass(state[:, :-1], product[:, :-1])
+        product[:, -1] = self._penalty.cells[:, 0] * state[:, -1]
+        return product
+
+    def _gradient(
+        self, gap: np.ndarray, loads: Moments | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Half the gradient of the square that is minimised, and each cell's part of it."""
+        slope, inner, robin = self._mass(gap), self._basis.divergences, self._robin
+        squares = np.einsum("ni,ni->n", gap, slope)
+        if self._penalty.cells.any():
+            cells = gap[:, inner] + loads.cells[:, 1:] if loads else gap[:, inner]
+            slope[:, inner] += self._penalty.cells * cells
+            squares += self._penalty.cells[:, 0] * np.einsum("ni,ni->n", cells, cells)
+        facets = self._across_robin(self._outflows(gap)[robin])
+        if loads:
+            facets -= loads.facets[robin]
+        pull = self._penalty.facets[robin] * facets
+        self._outflows(slope)[robin] += pull
+        squares += np.bincount(robin[0], np.sum(pull * facets / self._sides, axis=1), len(gap))
+        return slope, squares
 
     def equilibrate(self, target: np.ndarray, loads: Moments) -> np.ndarray:
         """The coefficients of the flux. On a floating piece, the loads must add up to zero."""
-        flux = target + self._correction(self.imbalances(target, loads))
-        slope, square = self._gradient(flux - target, self.imbalances(flux, loads))
-        noise = 1e-28 * total(self._comm, np.vdot(target, target / self._inverse_diagonal))
-        direction, previous = np.zeros(flux.shape), np.inf
+        gap = np.zeros_like(self._inverse_diagonal)
+        left = self.imbalances(target, loads)
+        size = np.einsum("ni,ni,ni->", target, target, self._flux_mass.diagonal)
+        noise = 1e-28 * total(self._comm, size)
+        lack = self._relax(gap, left)
+        for tolerance in _TOLERANCES:
+            gap[:, self._means] += self.balance.approximate(lack, tolerance)[0]
+            square = self._minimise(gap, left, tolerance, noise)
+            flows, drift = self.balance.exact(self._lack(gap, left), square)
+            gap[:, self._means] += flows
+            if self.balance.scheme.is_exact or drift <= _DRIFT * square + noise:
+                break
+            lack = self._lack(gap, left)
+        flux = gap[:, :-1] + target
+        # The sum has the round-off of the target, which may be far larger than the gap.
+        flux += self._correction(self.defects(flux, loads), square)[:, :-1]
+        return flux
+
+    def _minimise(self, gap: np.ndarray, loads: Moments, tolerance: float, noise: float) -> float:
+        """Lower the square by projected conjugate gradients, in place, and return it."""
+        slope, squares = self._gradient(gap, loads)
+        square, previous = total(self._comm, squares), np.inf
+        direction = np.zeros_like(gap)
         for step in range(1, _MOST_STEPS):
-            descent = -self._inverse_diagonal * slope
-            descent += self._correction(self.imbalances(descent))
-            product = -total(self._comm, np.vdot(slope, descent))
+            ascent = self._inverse_diagonal * slope
+            flows, potential = self.balance.approximate(self._relax(ascent), tolerance)
+            ascent[:, self._means] += flows
+            # The multipliers found so far leave the slope, so that later solves only correct them.
+            self._outflows(slope)[..., 0] -= potential[:, None]
+            slope[:, -1] += potential
+            product = total(self._comm, np.vdot(slope.T, ascent.T))
             if product <= noise + 1e-12 * square:
                 break
-            direction, previous = descent + product / previous * direction, product
-            hessian_product, curvature = self._gradient(direction, self.imbalances(direction))
-            flux += product / curvature * direction
-            slope += product / curvature * hessian_product
-            gain = product**2 / curvature
-            square -= gain
-            if step * gain <= _GAIN * square:
+            direction *= product / previous
+            direction -= ascent
+            hessian_product, curvatures = self._gradient(direction)
+            length, previous = product / total(self._comm, curvatures), product
+            gap += np.multiply(length, direction, out=ascent)
+            slope += np.multiply(length, hessian_product, out=ascent)
+            square -= length * product
+            self.steps += 1
+            if step * length * product <= _GAIN * square:
                 break
-        for _ in range(2):
-            flux += self._correction(self.defects(flux, loads))
-        return flux
+        return max(square, 0.0)
+
+    def _correction(self, imbalances: Moments, beside: float) -> np.ndarray:
+        """The state that best removes these imbalances, by the lumped mass matrix."""
+        change = np.zeros_like(self._inverse_diagonal)
+        flows = self.balance.exact(self._relax(change, imbalances), beside)[0]
+        change[:, self._means] += flows
+        return change
 
     def defects(self, flux: np.ndarray, loads: Moments) -> Moments:
         """The imbalances of the constraints. They are round-off, if all went well."""
@@ -173,10 +212,18 @@ class FluxEquilibrator:
             )
         )
 
-    def squared_dual_norm(self, imbalances: Moments) -> np.ndarray:
-        """For each cell, its part of a squared bound on the dual norm of these imbalances."""
-        change = self._correction(imbalances)
-        left = self.imbalances(change, imbalances)
-        facets = np.sum(self._penalty.facets * left.facets**2 / self._sides, axis=(1, 2))
-        cells = np.sum(self._penalty.cells * left.cells**2, axis=1)
-        return np.abs(np.sum(change * self._mass(change), axis=1)) + cells + facets
+    def squared_dual_norm(self, imbalances: Moments, beside: float = 0.0) -> np.ndarray:
+        """For each cell, its part of a squared bound on the dual norm of these imbalances.
+
+        The bound need not be sharp where it is far below the square `beside`.
+        """
+        if not anywhere(self._comm, any(part.any() for part in imbalances)):
+            return np.zeros(self._shape[0])
+        change = self._correction(imbalances, beside)
+        change[:, -1] += self._lack(change, imbalances)
+        return np.abs(self._gradient(change, imbalances)[1])
+
+
+def _joined(coefficients: np.ndarray, absorbed: np.ndarray) -> np.ndarray:
+    """A state from its two parts."""
+    return np.asfortranarray(np.vstack([coefficients.T, absorbed]).T)

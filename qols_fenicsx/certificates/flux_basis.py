@@ -19,15 +19,15 @@ from qols_fenicsx.mesh.reference import interpolated, orientations, transformed
 class FluxBasis:
     """The fields on a frame whose divergence and normal components are of this degree.
 
-    A field's coefficients are the Legendre moments of its outflow through each facet, then those
-    of its divergence but for the mean, and lastly those of bubbles that have neither.
+    A field's coefficients are the Legendre moments of its outflows, each moment for all facets in
+    turn. Then come those of its divergence but for the mean, and lastly those of bubbles.
 
     Attributes:
         degree: That degree.
         per_facet: The number of moments on a facet.
         outflows: Where those of all facets are among the coefficients.
         divergences: Where those of the divergence are.
-        products: The means of products of components, as (component, component, field, field).
+        components: The fields in Legendre polynomials, as (component, polynomial, field).
         projection: The matrix from moments against the fields to the nearest field's coefficients.
     """
 
@@ -45,7 +45,7 @@ class FluxBasis:
         values, *derivatives = self._tabulate(cell.points)
         divergence = np.sum([d[..., i] for i, d in enumerate(derivatives)], axis=0)
         tests = legendre(dim, degree)(cell.points)[0] * cell.weights
-        moments = np.vstack([*rows, tests[1:] @ divergence])
+        moments = np.vstack([*np.stack(rows, axis=1), tests[1:] @ divergence])
         self.per_facet = len(rows[0])
         self.outflows = slice((dim + 1) * self.per_facet)
         self.divergences = slice(self.outflows.stop, len(moments))
@@ -56,8 +56,9 @@ class FluxBasis:
         self._fields = root @ np.hstack(
             [np.linalg.pinv(moments @ root), null_space(moments @ root)]
         )
-        self.products = self._fields.T @ products @ self._fields
-        self.projection = np.linalg.inv(np.trace(self.products))
+        polynomials = legendre(dim, degree + 1)(cell.points)[0] * cell.weights
+        self.components = polynomials @ self(cell.points).mT
+        self.projection = np.linalg.inv(np.sum(self.components.mT @ self.components, axis=0))
 
     def _tabulate(self, points: np.ndarray, derivatives: int = 1) -> np.ndarray:
         return self._element.tabulate(derivatives, np.ascontiguousarray(points[:, 1:]))

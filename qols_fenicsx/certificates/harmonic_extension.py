@@ -5,11 +5,12 @@ from contextlib import closing
 import numpy as np
 
 from qols_fenicsx.certificates.residual import Energy
-from qols_fenicsx.fem.frames import Shared
 from qols_fenicsx.fem.points import Points, hat_slopes
 from qols_fenicsx.la.two_point_scheme import TwoPointScheme
 from qols_fenicsx.mesh import bisection_rule
 from qols_fenicsx.parallel import Directory, Gather, anywhere
+
+_TOLERANCE = 1e-5
 
 
 def harmonically_extended(energy: Energy, u: np.ndarray, near: np.ndarray) -> np.ndarray:
@@ -22,7 +23,7 @@ def harmonically_extended(energy: Energy, u: np.ndarray, near: np.ndarray) -> np
     gap = near - frames.raised(u, frames.degree(near))
     if not dirichlet or not anywhere(energy.comm, np.abs(gap) > 1e-13 * np.abs(near)):
         return near
-    slopes, add = hat_slopes(dim), Shared(energy.comm, frames.names)
+    slopes, add = hat_slopes(dim), frames.around
     stiffness = slopes @ np.linalg.inv(energy.metric) @ slopes.T
 
     def mean_slope(at: Points, _: np.ndarray) -> np.ndarray:
@@ -44,8 +45,8 @@ def harmonically_extended(energy: Energy, u: np.ndarray, near: np.ndarray) -> np
     is_link = is_free[:, edges].all(axis=2)
     links = numbers.reshape(is_free.shape)[:, edges][is_link], -stiffness[:, *edges.T][is_link]
     with closing(
-        TwoPointScheme(energy.comm, directory.store(add(ground).ravel()), *links)
+        TwoPointScheme(energy.comm, dim, directory.store(add(ground).ravel()), *links)
     ) as network:
-        values = network(directory.store(add(loads * is_free).ravel()))
+        values = network(directory.store(add(loads * is_free).ravel()), _TOLERANCE)
     values = Gather(energy.comm, directory.size, numbers)(values).reshape(is_free.shape)
     return near + frames.raised(values * is_free, frames.degree(near))

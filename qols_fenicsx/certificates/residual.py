@@ -20,7 +20,7 @@ from qols_fenicsx.fem.points import Points, dot, hat_slopes, times
 from qols_fenicsx.geometry.domain import hierarchy_of
 from qols_fenicsx.least_squares.weak_form import Loads
 from qols_fenicsx.mesh.reference import cofactors
-from qols_fenicsx.parallel import anywhere
+from qols_fenicsx.parallel import anywhere, total
 from qols_fenicsx.problems.elliptic import EllipticProblem
 
 ROUND_OFF = 1e-14
@@ -56,7 +56,7 @@ class Energy:
         data = [problem.diffusion, problem.advection, problem.reaction]
         self.cells = AdaptiveQuadrature(
             frames, order, [*data, *(d for load in loads for d in load[:2])]
-        )
+        ).in_chunks()
         sides = np.unique(np.concatenate([field.sides for field in fields]))
         self.sides, self.side_places = (
             AdaptiveQuadrature(frames, order, fields, sides),
@@ -66,7 +66,8 @@ class Energy:
         self._shares = np.where(np.isin(sides, np.concatenate([[], *inside])), 0.5, 1)[:, None]
         self._metrics: dict[Points, np.ndarray] = {}
 
-        self.cells(self._check_diffusion)
+        if anywhere(self.comm, ~(self.cells(self._least_minor) > 0)):
+            raise ValueError("diffusion must be positive definite, but is not in a part of a cell.")
         self.metric = self.cells(lambda at, _: np.moveaxis(at.mean(self.flux_metric(at)), -1, 0))
         self.volumes = self.cells(lambda at, _: at.mean(at.measure))
         self.poincare, self.trace, self.steepest = self.cells(self._constants).T
@@ -121,7 +122,10 @@ class Energy:
 
     def flux_of(self, at: Points, u: np.ndarray, extra: np.ndarray | None = None) -> np.ndarray:
         """A∇u, plus a vector field, as a flux on the frames."""
+        # One matrix for both steps would square a flat cell's aspect ratio in the round-off.
         A, gradient = at.data(self.problem.diffusion), self.gradient(at, u)
+        if extra is None and A.ndim == 2:
+            return times(A * at.volume * at.inverse, gradient)
         flux = A * gradient if A.ndim == 2 else times(A, gradient)
         return times(at.volume * at.inverse, flux if extra is None else flux + extra)
 
@@ -129,30 +133,34 @@ class Energy:
         """∇u in the domain's coordinates."""
         return times(at.inverse.swapaxes(0, 1), at.gradient(u))
 
-    def _check_diffusion(self, at: Points, _: np.ndarray) -> np.ndarray:
-        """Raise unless A is positive definite at the samples, which are denser than a problem's."""
+    def _least_minor(self, at: Points, _: np.ndarray) -> np.ndarray:
+        """The least leading minor of A at the samples, which are denser than a problem's."""
         A = at.data(self.problem.diffusion)
         least = A
         if A.ndim > 2:
             adjugate, minor = cofactors(A), A[0, 0] * A[1, 1] - A[0, 1] * A[1, 0]
             least = np.minimum(np.minimum(A[0, 0], minor), dot(A[0], adjugate[0]))
-        if anywhere(self.comm, ~(least > 0)):
-            raise ValueError("diffusion must be positive definite, but is not in a part of a cell.")
         return least.min(axis=1)
 
-    def _constants(self, at: Points, where: np.ndarray) -> np.ndarray:
-        dim, mean = self.frames.dim, self.metric[where]
-        inverse, corners = np.linalg.inv(mean), np.eye(dim + 1)[:, 1:]
+    def _constants(self, at: Points, _: np.ndarray) -> np.ndarray:
+        dim, metric = self.frames.dim, self.flux_metric(at)
+        corners, mean = np.eye(dim + 1)[:, 1:], at.mean(metric)
         edges = np.array([a - b for a, b in combinations(corners, 2)])
-        diameter = np.einsum("ei,nij,ej->ne", edges, mean, edges).max(axis=1)
-        slope = np.einsum("ei,nij,ej->ne", hat_slopes(dim), inverse, hat_slopes(dim)).max(axis=1)
-        # The metric's eigenvalues relative to its mean lie between 1 / below and above.
-        ratio = np.einsum("nik,kjnp->ijnp", inverse, self.flux_metric(at))
-        adjugate = cofactors(ratio)
-        above, below = (
-            1 + CAUTION * _distance_from_identity(matrix).max(axis=1)
-            for matrix in (ratio, adjugate / dot(ratio[0], adjugate[0]))
-        )
+        if metric.shape[-1] == 1:
+            A, K = at.data(self.problem.diffusion), at.inverse
+            pushed = K * A if A.ndim == 2 else np.einsum("jl...,kl...->jk...", K, A)
+            inverse = np.einsum("ik...,jk...->ij...", K, pushed * at.volume)[..., 0]
+            above = below = np.ones(1)
+        else:
+            inverse = np.moveaxis(np.linalg.inv(np.moveaxis(mean, -1, 0)), 0, -1)
+            # The metric's eigenvalues relative to its mean lie between 1 / below and above.
+            ratio = np.einsum("ikn,kjnp->ijnp", inverse, metric)
+            adjugate = cofactors(ratio)
+            above, below = (
+                1 + CAUTION * _distance_from_identity(matrix).max(axis=1)
+                for matrix in (ratio, adjugate / dot(ratio[0], adjugate[0]))
+            )
+        diameter, slope = _largest_square(edges, mean), _largest_square(hat_slopes(dim), inverse)
         squares = diameter * above / np.pi**2, diameter * above * (1 + 2 * np.pi / dim) / np.pi**2
         return np.sqrt(np.column_stack([*squares, slope * below]))
 
@@ -173,8 +181,15 @@ class Energy:
 
     def squares(self, u: np.ndarray) -> Checked:
         """Its integral over each cell and that cell's sides."""
+        if not anywhere(self.comm, u != 0):
+            return Checked(*np.zeros((3, len(u))))
         found = self.integrals(lambda at, where: at.mean(self._density(at, where, u)))
         return found._replace(value=np.abs(found.value))
+
+
+def _largest_square(vectors: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    """The largest M e·e over some vectors e, for each of the matrices (row, column, cell)."""
+    return np.tensordot(vectors[:, :, None] * vectors[:, None], matrices).max(axis=0)
 
 
 def _distance_from_identity(matrix: np.ndarray) -> np.ndarray:
@@ -371,10 +386,12 @@ class Residual:
         quadrature = np.sqrt(wider**2 + errors[0]) - wider + errors[1]
 
         means = (self._means(m.difference[:, 0], i) for i, m in enumerate(self._moments))
-        defect = CAUTION * np.sqrt(equilibrator.squared_dual_norm(self._as_loads(*means)))
-        defect += np.sqrt(
-            equilibrator.squared_dual_norm(equilibrator.defects(self.equilibrated, self.moments))
+        square, left = (
+            total(energy.comm, gap**2),
+            equilibrator.defects(self.equilibrated, self.moments),
         )
+        defect = CAUTION * np.sqrt(equilibrator.squared_dual_norm(self._as_loads(*means), square))
+        defect += np.sqrt(equilibrator.squared_dual_norm(left, square))
         unknown = self._worst(cells.rough[:, 2], sides.rough[:, 2])
         return ResidualBound(gap, found[1], quadrature, defect, wider - gap + rough[1], unknown)
 

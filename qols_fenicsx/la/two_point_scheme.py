@@ -5,11 +5,14 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from qols_fenicsx.la import multigrid
 from qols_fenicsx.la.saddle_point import ConvergenceError
 from qols_fenicsx.parallel import offset, total_count
 from qols_fenicsx.petsc import Workspace
 
-_MUMPS_FROM = 5000
+# Up to so many nodes, by dimension, a factorisation costs less than multigrid.
+FACTORISED_UP_TO = {2: 30_000, 3: 6_000}
+_MOST_CYCLES = 100
 
 
 class TwoPointScheme:
@@ -17,13 +20,23 @@ class TwoPointScheme:
 
     Args:
         comm: The ranks, by which the nodes are numbered.
+        dim: The dimension of the mesh that the network comes from.
         ground: Each owned node's conductance to the potential zero.
         links: The global numbers of two nodes in each row. One rank lists each link.
         conductances: Those of the links.
+
+    Attributes:
+        is_exact: Whether the network is small, and so is factorised.
+        cycles: The number of multigrid cycles so far.
     """
 
     def __init__(
-        self, comm: MPI.Comm, ground: np.ndarray, links: np.ndarray, conductances: np.ndarray
+        self,
+        comm: MPI.Comm,
+        dim: int,
+        ground: np.ndarray,
+        links: np.ndarray,
+        conductances: np.ndarray,
     ):
         self._workspace = workspace = Workspace(comm)
         size, (i, j) = len(ground), links.T.astype(PETSc.IntType)
@@ -37,23 +50,24 @@ class TwoPointScheme:
         matrix.setDiagonal(diagonal)
         matrix.setOption(PETSc.Mat.Option.SPD, True)
 
-        options = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
-        options["pc_factor_zeropivot"] = "0"
-        if total_count(comm, size) > _MUMPS_FROM and PETSc.Sys.hasExternalPackage("mumps"):
-            options = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
-        elif comm.size > 1:
-            options = {"pc_type": "redundant"} | {f"redundant_{k}": v for k, v in options.items()}
-        workspace.set_defaults(workspace.prefix, {"ksp_type": "preonly", **options})
+        self.is_exact, self.cycles = total_count(comm, size) <= FACTORISED_UP_TO[dim], 0
+        options = _factorisation(comm) if self.is_exact else _multigrid()
+        workspace.set_defaults(workspace.prefix, options)
         self._ksp = workspace.keep(PETSc.KSP().create(comm))
         self._ksp.setOptionsPrefix(workspace.prefix)
         self._ksp.setOperators(matrix)
         self._ksp.setFromOptions()
         self._b, self._x = workspace.vector(ground), workspace.vector(ground)
 
-    def __call__(self, sources: np.ndarray) -> np.ndarray:
-        """The potential at each owned node."""
+    def __call__(self, sources: np.ndarray, tolerance: float) -> np.ndarray:
+        """The potential at each owned node, with about this relative error in energy.
+
+        An iteration that stalls returns what it has, so no bound may rest on the tolerance.
+        """
         self._b.array[:] = sources
+        self._ksp.setTolerances(rtol=tolerance, atol=0, max_it=_MOST_CYCLES)
         self._ksp.solve(self._b, self._x)
+        self.cycles += 0 if self.is_exact else self._ksp.getIterationNumber() + 1
         if not np.isfinite(self._x.norm()):
             raise ConvergenceError(
                 "The cells' balances could not be solved: memory ran out, the data are not "
@@ -62,5 +76,23 @@ class TwoPointScheme:
         return self._x.array_r.copy()
 
     def close(self) -> None:
-        """Free the factors."""
+        """Free the factors, or the levels."""
         self._workspace.close()
+
+
+def _factorisation(comm: MPI.Comm) -> dict[str, object]:
+    options: dict[str, object] = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
+    options["pc_factor_zeropivot"] = "0"
+    if comm.size > 1:
+        options = {"pc_type": "redundant"} | {f"redundant_{k}": v for k, v in options.items()}
+    return {"ksp_type": "preonly", **options}
+
+
+def _multigrid() -> dict[str, object]:
+    # The default pivot is absolute, and conductances come in any units.
+    options = {
+        "ksp_type": "cg",
+        "ksp_norm_type": "natural",
+        "mg_coarse_sub_pc_factor_zeropivot": "0",
+    }
+    return multigrid.one_way(multigrid.algebraic()) | options

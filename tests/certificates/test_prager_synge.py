@@ -15,8 +15,10 @@ from qols_fenicsx import examples
 from qols_fenicsx.certificates.prager_synge import bound
 from qols_fenicsx.examples import exact
 from qols_fenicsx.examples.domains import squares
+from qols_fenicsx.fem import adaptive_quadrature
 from qols_fenicsx.fem.forms import Constant, compile_form
 from qols_fenicsx.fem.norms import H1Norm
+from qols_fenicsx.la import two_point_scheme
 
 
 def interpolant(mesh, element, values):
@@ -90,6 +92,31 @@ def test_any_function_on_any_mesh_is_bounded(dim, seed):
     assert error <= certificate.error <= 8 * error
     squares = certificate.indicators**2 / ufl.CellVolume(problem.domain.mesh)
     assert integral(squares * ufl.dx) == pytest.approx(certificate.error**2)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("dim", "seed"), [(2, 2), (2, 5), (3, 2)])
+def test_multigrid_and_chunks_give_the_bound_of_the_factorisation(dim, seed, monkeypatch):
+    problem, _, near = drawn(dim, seed)
+    factorised = bound(problem, near).certificate.error
+    monkeypatch.setitem(two_point_scheme.FACTORISED_UP_TO, dim, 0)
+    monkeypatch.setattr(adaptive_quadrature, "_POINTS_AT_ONCE", 1)
+    assert bound(problem, near).certificate.error == pytest.approx(factorised, rel=0.01)
+
+
+@pytest.mark.parallel
+def test_a_failed_solve_of_the_balances_costs_sharpness_only(monkeypatch):
+    mesh = box(2, 12)
+    x = ufl.SpatialCoordinate(mesh)
+    problem = qols.EllipticProblem(qols.Domain(mesh), source=2.0, dirichlet={side(0, 0): 0.0})
+    zero = fem.Function(fem.functionspace(mesh, ("P", 1)))
+    error = true_error(problem, zero, x[0] * (2 - x[0]), 2)
+    monkeypatch.setitem(two_point_scheme.FACTORISED_UP_TO, 2, 0)
+    assert error <= bound(problem, zero).certificate.error < 1.05 * error
+    monkeypatch.setattr(two_point_scheme.TwoPointScheme, "__call__", lambda _, b, __: 0 * b)
+    certificate = bound(problem, zero).certificate
+    assert error <= certificate.error < 30 * error
+    assert integral((ufl.div(certificate.flux) + 2) ** 2 * ufl.dx) < 1e-20
 
 
 @pytest.mark.parallel
