@@ -6,6 +6,8 @@ from mpi4py import MPI  # Loaded first, since DOLFINx and PETSc bind to its MPI 
 
 import pytest
 
+pytest_plugins = ["system_libraries"]
+
 # PyTorch imports Triton late, and that crashes a process in which PyVista has drawn off screen.
 if importlib.util.find_spec("triton"):
     importlib.import_module("triton")
