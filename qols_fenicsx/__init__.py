@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from qols_fenicsx.problems.error_control import ErrorControl
     from qols_fenicsx.problems.problem import Problem
     from qols_fenicsx.problems.stokes import StokesProblem
+    from qols_fenicsx.problems.totals import total
     from qols_fenicsx.solution import Solution, load
     from qols_fenicsx.solver import Solver, solve
 
@@ -60,6 +61,7 @@ __all__ = [
     "plot_convergence",
     "read_mesh",
     "solve",
+    "total",
     "weights",
 ]
 
@@ -80,6 +82,7 @@ _HOMES = {
     "problems.error_control": ["ErrorControl"],
     "problems.problem": ["Problem"],
     "problems.stokes": ["StokesProblem"],
+    "problems.totals": ["total"],
     "solution": ["Solution", "load"],
     "solver": ["Solver", "solve"],
     "la.saddle_point": ["ConvergenceError"],

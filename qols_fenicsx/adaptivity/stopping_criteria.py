@@ -4,10 +4,12 @@ import math
 from typing import NamedTuple
 
 from qols_fenicsx.adaptivity.marking import Indicators
+from qols_fenicsx.adaptivity.singular_peaks import PeakWatch
 from qols_fenicsx.adaptivity.target import ErrorEstimate, Target
 from qols_fenicsx.certificates.prager_synge import JUMPS, UNBALANCED, bound
 from qols_fenicsx.discrete.record import Level
 from qols_fenicsx.discrete.settings import check_positive
+from qols_fenicsx.goals.extremum import Extremum
 from qols_fenicsx.solution import Solution
 
 # Without `max_dofs`, a run ends once it has this many trial and test unknowns.
@@ -46,6 +48,8 @@ class Stopping:
         self._target, self._max_dofs = target, max_dofs
         self._errors: list[tuple[int, float]] = []
         self._flawed_since = math.inf
+        goal = target.goal
+        self._peaks = PeakWatch(goal.name, goal.sign) if isinstance(goal, Extremum) else None
         # The level with the least error, and the latest one that was no setback.
         self._best: _Seen | None = None
         self._calm: _Seen | None = None
@@ -60,6 +64,9 @@ class Stopping:
         """The end of the run, if this level is its last."""
         if estimate.is_small and estimate.flaw is None:
             return Ending(solution)
+        goal = self._target.goal
+        if goal and self._peaks and (warning := self._peaks(solution.measure(goal))):
+            return Ending(solution, warning)
         seen = _Seen(solution, estimate.error if self._target.is_certified else solution.estimator)
         if self._best is not None and _has_drifted(self._best.solution.history, solution.history):
             return Ending(self._best.solution, _DRIFT.format(self._best.solution.history[-1].level))

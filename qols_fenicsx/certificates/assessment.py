@@ -10,11 +10,17 @@ from qols_fenicsx.certificates.adjoint import adjoint_of
 from qols_fenicsx.certificates.dirichlet_lift import has_jumps
 from qols_fenicsx.certificates.dual_weighted_residual import LOCKS, MOST_CHANGE, DualWeighted
 from qols_fenicsx.certificates.enrichment import Enrichment, enriched_solution
+from qols_fenicsx.certificates.extreme_values import extreme_value
 from qols_fenicsx.certificates.goal_bounds import goal_bound
 from qols_fenicsx.certificates.prager_synge import JUMPS, Bound, bound
 from qols_fenicsx.certificates.quadrature_errors import UNSEEN, unseen
 from qols_fenicsx.certificates.results import Certificate, Quantity, blended, with_shape
-from qols_fenicsx.certificates.shape_derivative import Answer, geometric_change, shape_derivative
+from qols_fenicsx.certificates.shape_derivative import (
+    Answer,
+    fixed_totals,
+    geometric_change,
+    shape_derivative,
+)
 from qols_fenicsx.discrete.operators import Operators
 from qols_fenicsx.discrete.record import Result
 from qols_fenicsx.discrete.settings import Settings
@@ -22,7 +28,9 @@ from qols_fenicsx.fem.boundary_field import BoundaryField
 from qols_fenicsx.fem.frames import Frames
 from qols_fenicsx.geometry.domain import gap_of, labelled_of
 from qols_fenicsx.goals.earlier_meshes import EarlierMeshes
+from qols_fenicsx.goals.extremum import Extremum
 from qols_fenicsx.goals.goal import Fields, Functional, Goal, GoalValue, check_goal
+from qols_fenicsx.goals.point_value import Point
 from qols_fenicsx.parallel import anywhere
 from qols_fenicsx.problems.error_control import ErrorControl
 from qols_fenicsx.problems.problem import Problem, outdated_fits
@@ -62,7 +70,8 @@ class Assessment:
             return self._with_relative_shape(found, found.norm)
         # The potential energy is half the Lagrangian of a goal whose adjoint is u itself.
         answer = Answer(self.solved.fields, form.loads)
-        change = shape_derivative(self._frames, gap, form, answer, answer)
+        known = 2 * fixed_totals(self.problem, self.solved.fields["u"])
+        change = shape_derivative(self._frames, gap, form, answer, answer, known)
         return with_shape(found, change.scaled(0.5 / found.norm))
 
     def quantity(self, goal: Goal) -> Quantity:
@@ -171,6 +180,17 @@ class Assessment:
         )
 
     def _measured(self, goal: Goal) -> Quantity:
+        if isinstance(goal, Extremum):
+            if (minimal := self._dual_weighted) is None:
+                fields = self._enrichment.fields, self.solved.fields
+            else:
+                fields = minimal.enriched().fields, minimal.given().fields
+            survey = goal.survey(self.problem, self.origin, *fields)
+            return extreme_value(goal, survey, self._measured)
+        found = self._with_bar(goal)
+        return replace(found, where=goal.x) if isinstance(goal, Point) else found
+
+    def _with_bar(self, goal: Goal) -> Quantity:
         problem, is_elliptic = self.problem, self._control.elliptic is not None
         functional = goal.functional(problem, self.origin)
         if is_elliptic and functional is not None:
@@ -197,11 +217,9 @@ class Assessment:
             found = self._with_data_checked(self._compared(goal, found, bool(functional.outflow)))
         if (gap := gap_of(problem.domain)) is None or not len(gap.model.gap):
             return self._with_relative_shape(found, abs(found.value))
-        form, known = (
-            problem.error_control().weak_form,
-            functional.with_its_size(adjoint.known, found.value),
-        )
-        answers = Answer(fields, form.loads), Answer({"u": adjoint.solution()}, adjoint.loads)
+        form, z = problem.error_control().weak_form, adjoint.solution()
+        known = [functional.with_its_size(adjoint.known, found.value), *fixed_totals(problem, z)]
+        answers = Answer(fields, form.loads), Answer({"u": z}, adjoint.loads)
         return with_shape(found, shape_derivative(self._frames, gap, form, *answers, known))
 
     def _compared(self, goal: Goal, reason: str, is_flux: bool = False) -> Quantity:

@@ -5,6 +5,7 @@ sizes of its parts in the cells bounds that change, and marks the cells. The val
 higher degree. What it still misses is a share of the sum, which the fall of the residuals shows.
 """
 
+import operator
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
@@ -16,12 +17,12 @@ from dolfinx import fem
 
 from qols_fenicsx.certificates.quadrature_errors import quadrature_errors
 from qols_fenicsx.certificates.results import Quantity, shares, with_shape
-from qols_fenicsx.certificates.shape_derivative import Answer, shape_derivative
+from qols_fenicsx.certificates.shape_derivative import Answer, fixed_totals, shape_derivative
 from qols_fenicsx.discrete.operators import Operators
 from qols_fenicsx.discrete.record import Result
 from qols_fenicsx.discrete.settings import Settings
 from qols_fenicsx.fem.boundary_field import BoundaryField
-from qols_fenicsx.fem.frames import Frames
+from qols_fenicsx.fem.frames import Frames, cellwise_values
 from qols_fenicsx.fem.lagrange import LagrangeSpace
 from qols_fenicsx.fem.points import aspect_ratios, dot
 from qols_fenicsx.geometry.domain import gap_of, labelled_of
@@ -94,6 +95,13 @@ class DualWeighted:
                 self._high = _solved(operators, self._form, self._low)
         return self._high
 
+    def given(self) -> Result:
+        """The solution with minimal test spaces, at the degree that was solved."""
+        if self._low is None:
+            with self._operators(0) as operators:
+                self._low = _solved(operators, self._form)
+        return self._low
+
     def quantity(self, goal: Functional | Probe, reason: str, jumps: bool) -> Quantity | None:
         """A goal with its estimated error; or None if the weak form does not know its field.
 
@@ -129,8 +137,13 @@ class DualWeighted:
         found = Quantity(value, float(error + spread), indicators, flaw or reason, flaw is None)
         if (gap := gap_of(self._problem.domain)) is None:
             return found
-        answers = Answer(primal.high.fields, form.loads), Answer(high.fields, adjoint.loads)
-        known = self._known(goal, value) if isinstance(goal, Functional) else None
+        known, motion = fixed_totals(self._problem, high.fields["u"]), None
+        if isinstance(goal, Functional):
+            known, motion = [*known, self._known(goal, value)], goal.motion
+        answers = (
+            Answer(primal.high.fields, form.loads),
+            Answer(high.fields, adjoint.loads, motion.parts if motion else ()),
+        )
         return with_shape(found, shape_derivative(frames, gap, form, *answers, known))
 
     @contextmanager
@@ -154,12 +167,12 @@ class DualWeighted:
         if isinstance(goal, Probe):
             if (linearised := goal.linearised(form, self._frames, fields)) is None:
                 return None
-            loads = Loads(None, None, inflow, point=linearised[2])
+            loads = Loads(None, None, inflow, point=linearised.load)
         else:
             goal.check_shape(form.shape)
             motion = goal.motion or motion
             inflow = goal.trace | goal.outflow.map(lambda w: w * ufl.FacetNormal(mesh))
-            springs = _products(BoundaryField(mesh, form.robin), motion)
+            springs = BoundaryField(mesh, form.robin).combined(motion, operator.mul)
             loads = Loads(goal.weight, None, inflow | springs)
         return replace(form, loads=loads, dirichlet=held_at(form, motion))
 
@@ -182,8 +195,8 @@ class DualWeighted:
         if isinstance(goal, Probe):
             linearised = goal.linearised(form, frames, fields)
             assert linearised is not None
-            values, size, _ = linearised
-            return values.mean() + work, size, np.abs(values - values.mean()).max()
+            values, size, _, misfit = linearised
+            return values.mean() + work, size, np.abs(values - values.mean()).max() + misfit
         space = LagrangeSpace(frames, self._settings.degree + 1, form.shape)
         zero = State(0 * form.state(frames, fields).u)
         loads = WeakResidual(adjoint, self._quadrature).vector(zero, space)
@@ -194,7 +207,7 @@ class DualWeighted:
     def _known(self, goal: Functional, value: float) -> Loads:
         """The terms of a goal that depend on the shape and not on the solution."""
         mesh = self._problem.domain.mesh
-        given = _products(self._form.loads.inflow, goal.motion or BoundaryField(mesh))
+        given = self._form.loads.inflow.combined(goal.motion or BoundaryField(mesh), ufl.dot)
         return goal.with_its_size(given.map(lambda work: -work), value)
 
     def _indicators(
@@ -208,7 +221,7 @@ class DualWeighted:
         du, u, dz, z = np.sqrt(np.abs(squares))
         # An error that is not a cell's own, but comes from afar, is counted where it arises.
         own = np.minimum(
-            du, _POLLUTED * np.sqrt(self._form.unit) * _cellwise(primal.low.indicators)
+            du, _POLLUTED * np.sqrt(self._form.unit) * cellwise_values(primal.low.indicators)
         )
         local = np.maximum(np.abs(products) / np.maximum(du, 1e-300), _LEAST_ALIGNED * dz) * own
         parts, change, lock, whole = summed(comm, [local.sum(), changes.sum(), du @ z, u @ z])
@@ -247,13 +260,8 @@ class DualWeighted:
     def _left(self, pair: _Pair, weights: np.ndarray) -> float:
         """The share of the weighted residual that the higher degree leaves."""
         comm = self._frames.labelled.comm
-        low, high = (total(comm, weights * _cellwise(result.indicators)) for result in pair)
+        low, high = (total(comm, weights * cellwise_values(result.indicators)) for result in pair)
         return min(high / low, 1.0) if low else 0.0
-
-
-def _cellwise(indicators: fem.Function) -> np.ndarray:
-    dofmap = indicators.function_space.dofmap
-    return indicators.x.array[dofmap.list[: dofmap.index_map.size_local, 0]]
 
 
 def _rest(left: np.ndarray | float) -> np.ndarray:
@@ -265,16 +273,3 @@ def _rest(left: np.ndarray | float) -> np.ndarray:
 def _solved(operators: Operators, form: WeakForm, lower: Result | None = None) -> Result:
     guess, expected = (lower.fields, lower.level.estimator / 2) if lower else (None, 0)
     return operators.solve(guess, fraction=_ALGEBRAIC_FRACTION, expected=expected, loads=form)
-
-
-def _products(first: BoundaryField, second: BoundaryField) -> BoundaryField:
-    """The product of two fields, where both are given. For two vectors it is a scalar."""
-    parts = (
-        a._replace(
-            sides=np.intersect1d(a.sides, b.sides),
-            value=ufl.dot(a.value, b.value) if a.value.ufl_shape else a.value * b.value,
-        )
-        for a in first.parts
-        for b in second.parts
-    )
-    return BoundaryField(first.mesh, tuple(parts))

@@ -36,6 +36,10 @@ def warn_if_locked(problem: Problem, solved: Result) -> None:
         for at in quadrature.cells([])
     )
     noise = 1e-10 * largest(comm, np.abs(state.u)) * np.sqrt(stiffness * frames.labelled.num_cells)
+    # So has a body that is held against its expansion.
+    for at in quadrature.cells([]) if form.loads.source_flux is not None else ():
+        squares = np.sum(at.data(form.loads.source_flux) ** 2, axis=(0, 1)) / form.modulus(at)
+        noise += 1e-10 * np.sqrt(total(comm, at.mean(at.volume * squares)))
     if state.pressure is not None:
         noise += 1e-8 * np.sqrt(
             total(

@@ -10,13 +10,14 @@ from ufl.core.expr import Expr
 from qols_fenicsx.fem.adaptive_quadrature import CAUTION, AdaptiveQuadrature
 from qols_fenicsx.fem.boundary_field import BoundaryField
 from qols_fenicsx.fem.fitted_callables import FittedCallable
+from qols_fenicsx.fem.foreign_field import ForeignField
 from qols_fenicsx.fem.frames import Frames
 from qols_fenicsx.fem.points import Points, gauss, is_varying
 from qols_fenicsx.fem.switches import switches
 from qols_fenicsx.fem.transfer import terminals_of
 from qols_fenicsx.geometry.domain import labelled_of
-from qols_fenicsx.mesh.labelled import LabelledMesh
-from qols_fenicsx.parallel import anywhere, summed, total
+from qols_fenicsx.mesh.labelled import LabelledMesh, cell_points, measures
+from qols_fenicsx.parallel import anywhere, largest, summed, total
 from qols_fenicsx.problems.problem import Problem, named_data
 
 UNSEEN = "the mesh's quadrature points miss a part of the data"
@@ -63,12 +64,19 @@ def quadrature_errors(
 
     Solves of two degrees can miss the same jump, so their difference does not show this.
     """
-    frames, errors = Frames(labelled), np.zeros(len(labelled.names))
+    frames, errors, data = Frames(labelled), np.zeros(len(labelled.names)), list(data)
     for datum in data:
         parts = datum.parts if isinstance(datum, BoundaryField) else [(None, datum, False)]
         for sides, value, _ in parts:
             if switches([value]):
                 errors += _misintegrated(frames, value, sides, degree)
+    for field in (t for t in terminals_of(data) if isinstance(t, ForeignField)):
+        # A projection's error is orthogonal to the discrete adjoint, and so enters squared.
+        volumes, values = measures(cell_points(labelled.mesh)), frames.polynomials(field)
+        spread = largest(labelled.comm, values) + largest(labelled.comm, -values)
+        noise = 1e-6 * largest(labelled.comm, np.abs(values))
+        shares = volumes / total(labelled.comm, volumes)
+        errors += shares * (field.misfits / (spread + noise or 1)) ** 2
     return errors
 
 

@@ -80,6 +80,7 @@ class Quantity:
         resolved: Whether mesh and samples see the data well enough to trust even an estimate.
         shape_error: An estimate of what the mesh's distance from the true part adds to `error`,
             which is for the mesh's own shape. It is measured, for a part from a CAD file.
+        where: The place of a point goal, a maximum or a minimum; None for other goals.
     """
 
     value: float
@@ -89,6 +90,8 @@ class Quantity:
     resolved: bool = True
     shape_error: float = 0.0
     _shape: ShapeDerivative | None = None
+    where: tuple[float, ...] | None = None
+    _cell_size: float = 0.0
 
     @property
     def guaranteed(self) -> bool:
@@ -135,6 +138,11 @@ def blended(error: float, *parts: fem.Function) -> fem.Function:
 def shape_of(found: Certificate | Quantity) -> ShapeDerivative | None:
     """Where a result's `shape_error` comes from, if it was measured against a CAD model."""
     return found._shape  # noqa: SLF001
+
+
+def cell_size_of(found: Quantity) -> float:
+    """The diameter of the cell in which a maximum or a minimum lies."""
+    return found._cell_size  # noqa: SLF001
 
 
 def with_shape[R: (Certificate, Quantity)](found: R, change: ShapeDerivative) -> R:

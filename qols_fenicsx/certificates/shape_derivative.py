@@ -17,10 +17,12 @@ from dolfinx import fem
 from qols_fenicsx.fem.boundary_field import Part
 from qols_fenicsx.fem.frames import Frames, lagrange, nodes
 from qols_fenicsx.fem.points import Points, dot, gauss
+from qols_fenicsx.geometry.domain import hierarchy_of
 from qols_fenicsx.geometry.gap import Gap
 from qols_fenicsx.least_squares.weak_form import Loads, WeakForm, gradient_at
 from qols_fenicsx.mesh.labelled import cell_points, measures
 from qols_fenicsx.parallel import summed, total
+from qols_fenicsx.problems.problem import Problem, totals_of
 
 # The derivative is within about a fifth of the true change, and so is each of its local parts.
 _MARGIN, _SCATTER = 1.35, 0.2
@@ -45,10 +47,11 @@ class ShapeDerivative(NamedTuple):
 
 
 class Answer(NamedTuple):
-    """The fields of a solution or of an adjoint, with the loads that they answer."""
+    """The fields of a solution or of an adjoint, with the loads and any motion that they answer."""
 
     fields: Mapping[str, fem.Function]
     loads: Loads
+    motion: tuple[Part, ...] = ()
 
 
 @dataclass(eq=False)
@@ -144,7 +147,7 @@ def shape_derivative(
     form: WeakForm,
     primal: Answer,
     dual: Answer,
-    known: Loads | None = None,
+    known: Iterable[Loads] = (),
 ) -> ShapeDerivative:
     """The derivative along the gap of a goal, which is the dual's loads at u plus `known` at 1."""
     surface, width = _Surface(frames, gap), form.components
@@ -177,17 +180,22 @@ def shape_derivative(
         volume -= dot(at.data(form.advection), grad_u[0]) * z[0]
     moved_u, moved_z = (np.einsum("ci...,i...->c...", g, surface.shift) for g in (grad_u, grad_z))
     held = (part._replace(is_interior=False) for part, _ in form.dirichlet)
+    if dual.motion:
+        turned = surface.sampled(dual.motion, width)[1]
+        moved_z = moved_z - np.einsum("cdn,dnp->cnp", form.held(frames, at.entities), turned)
     density = dot(traction_u, moved_z) + dot(traction_z, moved_u - surface.sampled(held, width)[1])
     density += dot(change_u, z) + dot(change_z, u) - robin_change[0] * dot(u, z)
     carried = dot(inflow_u, z) + dot(inflow_z, u) - robin[0] * dot(u, z)
-    if known is not None:
-        given, change = surface.sampled(known.inflow.parts, 1)
-        volume, carried, density = (
-            volume + at.data(known.source),
-            carried + given[0],
-            density + change[0],
-        )
+    for terms in known:
+        given, change = surface.sampled(terms.inflow.parts, 1)
+        volume = volume + at.data(terms.source)
+        carried, density = carried + given[0], density + change[0]
     return surface.derivative(rise * volume + density, carried)
+
+
+def fixed_totals(problem: Problem, z: fem.Function) -> list[Loads]:
+    """The known terms by which a problem's totals stay what they are as the shape changes."""
+    return [load.fixed_work(hierarchy_of(problem.domain), z) for load in totals_of(problem)]
 
 
 def geometric_change(frames: Frames, gap: Gap) -> ShapeDerivative:

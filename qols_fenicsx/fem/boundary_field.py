@@ -1,6 +1,7 @@
 """Expressions that are given piece by piece on facets."""
 
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,6 +9,8 @@ import numpy as np
 import ufl
 from dolfinx import mesh as dmesh
 from ufl.core.expr import Expr
+
+from qols_fenicsx.parallel import anywhere
 
 
 class Part(NamedTuple):
@@ -72,6 +75,31 @@ class BoundaryField:
         ds = ufl.Measure("ds", domain=self.mesh, subdomain_data=entities)
         integrals = (part.share * part.value * ds(i) for i, part in enumerate(self.parts))
         return sum(integrals, ufl.Form([]))
+
+    def without(self, other: "BoundaryField") -> "BoundaryField":
+        """The field on those of its facets that another one leaves. Collective."""
+        taken = other.sides
+        return self._of(p._replace(sides=p.sides[~np.isin(p.sides, taken)]) for p in self.parts)
+
+    def combined(
+        self, other: "BoundaryField", function: Callable[[Expr, Expr], Expr]
+    ) -> "BoundaryField":
+        """A function of two fields' expressions, on the facets that both have. Collective."""
+        return self._of(
+            a._replace(sides=np.intersect1d(a.sides, b.sides), value=function(a.value, b.value))
+            for a in self.parts
+            for b in other.parts
+        )
+
+    def _of(self, parts: Iterable[Part]) -> "BoundaryField":
+        kept = (part for part in parts if anywhere(self.mesh.comm, len(part.sides) > 0))
+        return BoundaryField(self.mesh, tuple(kept))
+
+    def plus(self, other: "BoundaryField") -> "BoundaryField":
+        """The sum of two fields that may overlap. Collective."""
+        if not self or not other:
+            return self | other
+        return self.without(other) | other.without(self) | self.combined(other, operator.add)
 
     def __or__(self, other: "BoundaryField") -> "BoundaryField":
         return BoundaryField(self.mesh, self.parts + other.parts)

@@ -85,7 +85,7 @@ class FittedCallable(fem.Function):
         rows, sizes = self.x.array.reshape(-1, space.dofmap.bs), np.zeros(2)
         with collectively(labelled.comm):
             for facet, cells in groups(labelled, self.sides):
-                points, fit, back, to_nodes = _fit(labelled.dim, facet, self._degree)
+                points, fit, back, to_nodes = fit_matrices(labelled.dim, facet, self._degree)
                 values = self.sampler(positions(labelled, cells, facet, points))
                 values = values.reshape(space.dofmap.bs, len(cells), len(points))
                 coefficients = values @ fit
@@ -133,7 +133,7 @@ def positions(
 
 
 @cache
-def _fit(dim: int, facet: int | None, degree: int) -> tuple[np.ndarray, ...]:
+def fit_matrices(dim: int, facet: int | None, degree: int) -> tuple[np.ndarray, ...]:
     """Points, and the matrices from values to coefficients, back, and on to the cell's nodes."""
     own = dim if facet is None else dim - 1
     points, weights = quadrature(own, 2 * degree + 1)

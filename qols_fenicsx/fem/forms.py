@@ -34,6 +34,10 @@ class Constant(fem.Constant):
         return f"Constant({self.count():012d})"
 
 
+class MeshConstant(Constant):
+    """A constant that measures its mesh, and so is not shared with another one."""
+
+
 class Form(fem.Form):
     """A compiled form.
 

@@ -297,3 +297,9 @@ def legendre(dim: int, degree: int) -> Basis:
         return table[None] / table[0, 0]
 
     return basis
+
+
+def cellwise_values(function: fem.Function) -> np.ndarray:
+    """The value of a piecewise constant function on each owned cell."""
+    dofmap = function.function_space.dofmap
+    return function.x.array[dofmap.list[: dofmap.index_map.size_local, 0]]

@@ -13,7 +13,8 @@ from ufl.utils.counted import Counted
 
 from qols_fenicsx.fem.boundary_field import BoundaryField, Part
 from qols_fenicsx.fem.fitted_callables import FittedCallable
-from qols_fenicsx.fem.forms import Constant
+from qols_fenicsx.fem.foreign_field import ForeignField
+from qols_fenicsx.fem.forms import Constant, MeshConstant
 from qols_fenicsx.mesh.refinement import Transfer
 from qols_fenicsx.native import share_value
 
@@ -26,10 +27,12 @@ class Carrier:
         self._moved: dict[Expr, Expr] = {}
         # They are made in their old order, on which the signatures of forms depend.
         for terminal in terminals_of(data):
-            if isinstance(terminal, FittedCallable):
+            if isinstance(terminal, (FittedCallable, ForeignField)):
                 self._moved[terminal] = terminal.carried(refinement)
             elif isinstance(terminal, fem.Function):
                 self._moved[terminal] = refinement.function(terminal)
+            elif isinstance(terminal, MeshConstant):
+                self._moved[terminal] = MeshConstant(mesh, terminal.value.copy())
             elif isinstance(terminal, fem.Constant):
                 self._moved[terminal] = linked(terminal, mesh)
             elif isinstance(terminal, ufl.classes.GeometricQuantity):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from ufl import FacetNormal, Form, dot, dx, grad, inner, outer
+from ufl import FacetNormal, Form, diag, dot, dx, elem_mult, grad, inner, outer
 from ufl.core.expr import Expr
 
 from qols_fenicsx import weights
@@ -29,7 +29,9 @@ class Body:
         force: The force per volume.
         held: The value of u where it is given.
         symmetry: A field on the planes of symmetry.
-        exposed: A field on the rest of the boundary.
+        rollers: Where some components of u are given: a row of ones for those, and their values.
+        springs: The stiffness k of an elastic support.
+        exposed: A field on the boundary where no component of u is given.
         sealed: For each owned cell, whether only its mean fixes the pressure there; or False.
         motions: The rigid motions that nothing prevents.
     """
@@ -38,6 +40,8 @@ class Body:
     force: Expr
     held: BoundaryField
     symmetry: BoundaryField
+    rollers: BoundaryField
+    springs: BoundaryField
     exposed: BoundaryField
     sealed: np.ndarray | bool
     motions: Sequence[Expr] = ()
@@ -91,12 +95,11 @@ def mixed(
     sizes, moduli = weights.cell_sizes(domain), weights.cell_means(domain, m)
 
     energy = StrainNorm if law.is_symmetric else H1Norm
-    crossing = _CROSSING * m / weights.cellwise(domain, sizes) * outer(n, n)
+    guides = body.symmetry.map(lambda _: outer(n, n)) | body.rollers.map(lambda r: diag(r[0, :]))
+    crossing = _CROSSING * m / weights.cellwise(domain, sizes)
     mass = _TINY * m * width**2 / area**2 if body.motions else None
-    test_norm = energy(m, mass, boundary=body.symmetry.map(lambda _: crossing))
-    walls = body.held.map(lambda _: m / width) | body.symmetry.map(
-        lambda _: m / width * outer(n, n)
-    )
+    test_norm = energy(m, mass, boundary=guides.map(lambda Q: crossing * Q) | body.springs)
+    walls = body.held.map(lambda _: m / width) | guides.map(lambda Q: m / width * Q) | body.springs
     # A pressure gradient drives the flow φ∇p, where φ is the torsion function.
     phi = weights.torsion(domain, H1Norm(m, m / area), body.held, sizes**2 / (12 * moduli))
     phi = weights.cellwise(domain, phi)
@@ -104,7 +107,7 @@ def mixed(
     outlets = body.exposed.map(lambda _: width / m / law.unit**2)
     smooth = H1Norm(phi / law.unit**2, storage / law.unit**2, boundary=outlets)
 
-    ls = LeastSquares(domain, prefers_reduced=True, stiff=("mass", boundary, "symmetry"))
+    ls = LeastSquares(domain, prefers_reduced=True, stiff=("mass", boundary, "symmetry", "rollers"))
     u = ls.unknown(
         "u", ("P", degree, (d,)), energy(m, mass, boundary=walls), nullspace=body.motions
     )
@@ -112,14 +115,16 @@ def mixed(
     p = ls.unknown("pressure", ("DG", degree - 1), p_norm, mean_zero=body.sealed)
     stress, mismatch = law.stress(u, p), body.held.map(lambda h: u - h)
     crossed = body.symmetry.map(lambda _: dot(u, n))
+    slipped = body.rollers.map(lambda r: elem_mult(r[0, :], u - r[1, :]))
 
     def momentum(v: Expr) -> Form:
         pressed = body.symmetry.map(lambda _: dot(n, stress * n) * n)
+        pressed |= body.rollers.map(lambda r: elem_mult(r[0, :], stress * n))
         return body.work(stress, law.traction(u) | pressed, v / law.unit)
 
     def passages(q: Expr) -> Form:
         """In a narrow passage, L2 is too weak a norm for what is lost on the way."""
-        leaks = mismatch.map(lambda gap: dot(gap, n)) | crossed
+        leaks = (mismatch | slipped).map(lambda gap: dot(gap, n)) | crossed
         return law.volume(u, p) * q * dx - leaks.map(lambda leak: law.a * leak * q).integral()
 
     ls.dual_residual(
@@ -137,4 +142,5 @@ def mixed(
     trace_norm = HdivNorm(1 / (emphasis.boundary * m), width**2 / (emphasis.boundary * m), length)
     ls.trace_residual(boundary, mismatch, degree + 1, trace_norm)
     ls.trace_residual("symmetry", crossed, degree + 1, trace_norm)
+    ls.trace_residual("rollers", slipped, degree + 1, trace_norm)
     return ls

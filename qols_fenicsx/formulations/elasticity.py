@@ -15,16 +15,25 @@ _EMPHASIS = Emphasis(volume=1, passages=16, boundary=4)
 
 @dataclass(frozen=True, eq=False)
 class Solid:
-    """-div(2μ ε(u) - p I) = f and p = -λ div u, with a = λ / (λ + 2μ), which stays finite."""
+    """-div(2μ (ε(u) - θ I) - p I) = f and p = -λ (div u - swelling).
+
+    The factor a = λ / (λ + 2μ) stays finite. θ is the thermal strain, and the swelling its trace.
+    """
 
     body: Body
     mu: Expr
     a: Expr
-    traction: BoundaryField
+    loads: BoundaryField
+    theta: Expr
+    swelling: Expr
 
     def stress(self, u: Expr, p: Expr) -> Expr:
         """The stress."""
-        return 2 * self.mu * sym(grad(u)) - p * Identity(len(u))
+        return 2 * self.mu * sym(grad(u)) - (p + 2 * self.mu * self.theta) * Identity(len(u))
+
+    def traction(self, u: Expr) -> BoundaryField:
+        """The loads, with the pull of the springs."""
+        return self.loads | self.body.springs.map(lambda k: -k * u)
 
 
 def elasticity(solid: Solid, degree: int, length: float) -> LeastSquares:
@@ -32,7 +41,7 @@ def elasticity(solid: Solid, degree: int, length: float) -> LeastSquares:
     a, b = solid.a, (1 - solid.a) / (2 * solid.mu)
 
     def volume(u: Expr, p: Expr) -> Expr:
-        return a * div(u) + b * p
+        return a * (div(u) - solid.swelling) + b * p
 
-    law = Law(2 * solid.mu, True, 1.0, solid.stress, lambda _: solid.traction, volume, a, b)
+    law = Law(2 * solid.mu, True, 1.0, solid.stress, solid.traction, volume, a, b)
     return mixed(solid.body, law, degree, length, "displacement", _EMPHASIS)

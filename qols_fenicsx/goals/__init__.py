@@ -3,16 +3,30 @@
 Keys are those of coefficients and conditions: a tag, a group name or, for facets, a predicate.
 """
 
+from typing import Any
+
 import numpy as np
 import numpy.typing as npt
 
 from qols_fenicsx.geometry.selection import Key
+from qols_fenicsx.goals.extremum import Extremum
 from qols_fenicsx.goals.goal import Goal
 from qols_fenicsx.goals.integrals import BoundaryMean, Flux, Force, Integral, Mean
 from qols_fenicsx.goals.point_value import Point
 from qols_fenicsx.problems.data import Datum
 
-__all__ = ["Goal", "boundary_mean", "flux", "force", "integral", "mean", "point"]
+__all__ = [
+    "Goal",
+    "boundary_mean",
+    "flux",
+    "force",
+    "integral",
+    "maximum",
+    "mean",
+    "minimum",
+    "moment",
+    "point",
+]
 
 
 def mean(key: int | str | None = None) -> Goal:
@@ -45,10 +59,47 @@ def force(key: Key, direction: npt.ArrayLike) -> Goal:
 
     Drag is positive along the flow.
     """
-    along = np.array(_vector("force", "direction", direction))
-    if not along.any():
-        raise ValueError("goals.force needs a direction that is not zero.")
-    return Force(_checked("force", key), tuple((along / np.linalg.norm(along)).tolist()))
+    return Force(_checked("force", key), _unit("force", "direction", direction))
+
+
+def moment(key: Key, axis: npt.ArrayLike, about: npt.ArrayLike) -> Goal:
+    """The moment of what `force` adds up, about an axis of any length through a point.
+
+    In 2D the axis is (0, 0, 1), for which an anticlockwise moment is positive.
+    """
+    if len(direction := _unit("moment", "axis", axis)) != 3:
+        raise ValueError(f"goals.moment: axis must be three numbers, not {axis!r}.")
+    return Force(_checked("moment", key), direction, _vector("moment", "about", about))
+
+
+def maximum(
+    field: str = "u",
+    *,
+    component: int | tuple[int, ...] | None = None,
+    on: Key | None = None,
+    within: int | str | None = None,
+) -> Goal:
+    """A field's largest value, as an estimate. Its `Quantity` has the place as `where`.
+
+    Args:
+        field: The name of one of the solution's fields.
+        component: An index for a vector, and a pair of them for a tensor. Without it, a vector
+            stands for its length.
+        on: The facets to search, in place of the whole domain.
+        within: The material to search.
+    """
+    return _extremum("maximum", 1, field, component, on, within)
+
+
+def minimum(
+    field: str = "u",
+    *,
+    component: int | tuple[int, ...] | None = None,
+    on: Key | None = None,
+    within: int | str | None = None,
+) -> Goal:
+    """A field's smallest value. The arguments are those of `maximum`."""
+    return _extremum("minimum", -1, field, component, on, within)
 
 
 def point(
@@ -65,11 +116,29 @@ def point(
         component: An index for a vector, and a pair of them for a tensor.
         within: The material whose side of a joint is meant. Without it, the bar covers all sides.
     """
+    within = None if within is None else _checked("point", within, (int, np.integer, str))
+    return Point(_vector("point", "x", x), field, _indices("point", component), within)
+
+
+def _extremum(
+    name: str, sign: int, field: str, component: object, on: Key | None, within: int | str | None
+) -> Goal:
+    on = None if on is None else _checked(name, on)
+    within = None if within is None else _checked(name, within, (int, np.integer, str))
+    return Extremum(sign, field, _indices(name, component), on, within)
+
+
+def _indices(name: str, component: Any) -> tuple[int, ...]:
     indices = np.atleast_1d(() if component is None else component)
     if indices.size and (indices.dtype.kind not in "iu" or indices.ndim > 1):
-        raise TypeError(f"goals.point: component must be an index or a pair, not {component!r}.")
-    within = None if within is None else _checked("point", within, (int, np.integer, str))
-    return Point(_vector("point", "x", x), field, tuple(indices.tolist()), within)
+        raise TypeError(f"goals.{name}: component must be an index or a pair, not {component!r}.")
+    return tuple(indices.tolist())
+
+
+def _unit(name: str, keyword: str, given: npt.ArrayLike) -> tuple[float, ...]:
+    if not (along := np.array(_vector(name, keyword, given))).any():
+        raise ValueError(f"goals.{name} needs its {keyword} to be a vector that is not zero.")
+    return tuple((along / np.linalg.norm(along)).tolist())
 
 
 def _checked[K](name: str, key: K, kinds: tuple[type, ...] | None = None) -> K:

@@ -38,7 +38,7 @@ class Functional(NamedTuple):
     def check_shape(self, shape: tuple[int, ...]) -> None:
         """Raise unless it applies to a u of this shape."""
         if self.motion is not None and not shape:
-            raise TypeError("goals.force is for flows and solids, whose u is a vector.")
+            raise TypeError("goals.force is for flows and solids, and so is goals.moment.")
         if self.weight is not None and self.weight.ufl_shape and not shape:
             raise ValueError("goals.integral needs a scalar weight, since u is a scalar.")
         if (shape and self.trace) or (self.weight is not None and self.weight.ufl_shape != shape):

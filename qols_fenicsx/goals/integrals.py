@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.core.expr import Expr
 
 from qols_fenicsx.fem.boundary_field import BoundaryField, Part
 from qols_fenicsx.fem.forms import Constant, compile_form
@@ -134,34 +135,53 @@ class Flux(_Linear):
 
 @dataclass(frozen=True)
 class Force(Goal):
-    """The force on some facets along a unit vector, -∮ direction·σn."""
+    """The force on some facets along a unit vector, or its moment about that axis through a point.
+
+    Either is -∮ motion·σn, for a translation or a rotation.
+    """
 
     key: Key
     direction: tuple[float, ...]
+    about: tuple[float, ...] | None = None
+
+    @property
+    def _name(self) -> str:
+        return "goals.force" if self.about is None else "goals.moment"
 
     def functional(self, problem: Problem, earlier: EarlierMeshes) -> Functional:
-        """A motion of those facets along that vector."""
+        """That motion of those facets."""
         labelled, empty = labelled_of(problem.domain), BoundaryField(problem.domain.mesh)
-        if len(self.direction) != labelled.dim:
-            raise ValueError(f"goals.force: direction must have {labelled.dim} components.")
-        sides = earlier.select(problem.domain, "goals.force", self.key)
+        sides = earlier.select(problem.domain, self._name, self.key)
         if anywhere(labelled.comm, ~np.isin(sides, labelled.boundary)):
-            raise ValueError(f"goals.force: {describe(self.key)} has interior facets.")
-        part = Part(sides, Constant(labelled.mesh, np.array(self.direction)))
-        return Functional(None, empty, empty, motion=BoundaryField(labelled.mesh, (part,)))
+            raise ValueError(f"{self._name}: {describe(self.key)} has interior facets.")
+        motion = BoundaryField(labelled.mesh, (Part(sides, self._motion(labelled)),))
+        return Functional(None, empty, empty, motion=motion)
+
+    def _motion(self, labelled: LabelledMesh) -> Expr:
+        mesh, dim = labelled.mesh, labelled.dim
+        along = Constant(mesh, np.array(self.direction))
+        if self.about is None:
+            if len(self.direction) != dim:
+                raise ValueError(f"goals.force: direction must have {dim} components.")
+            return along
+        if len(self.about) != dim or (dim == 2 and any(self.direction[:2])):
+            also = ", and the axis must be (0, 0, 1) or its opposite" if dim == 2 else ""
+            raise ValueError(f"goals.moment: about must have {dim} components{also}.")
+        arm = ufl.SpatialCoordinate(mesh) - Constant(mesh, np.array(self.about))
+        return along[2] * ufl.perp(arm) if dim == 2 else ufl.cross(along, arm)
 
     def read(self, problem: Problem, earlier: EarlierMeshes, fields: Fields) -> GoalValue:
         """The virtual work of the residual."""
         form, functional = problem.error_control().weak_form, self.functional(problem, earlier)
         if form is None:
-            raise TypeError(f"goals.force is for flows and solids, not {type(problem).__name__}.")
+            raise TypeError(f"{self._name} is for flows and solids, not {type(problem).__name__}.")
         functional.check_shape(form.shape)
         assert functional.motion is not None
         return GoalValue(*reaction(form, dict(fields), functional.motion))
 
     def fingerprint(self, problem: Problem, earlier: EarlierMeshes) -> bytes:
         """The facets, since a predicate may read a variable."""
-        return earlier.select(problem.domain, "goals.force", self.key).tobytes()
+        return earlier.select(problem.domain, self._name, self.key).tobytes()
 
 
 def _on(labelled: LabelledMesh, sides: np.ndarray) -> BoundaryField:

@@ -1,9 +1,10 @@
 """The value of a field at a point."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from dolfinx import fem
+from ufl.core.expr import Expr
 
 from qols_fenicsx.fem import evaluation
 from qols_fenicsx.fem.forms import evaluate
@@ -36,7 +37,7 @@ class Point(Goal):
 
     def probe(self, problem: Problem, fields: Fields) -> Probe:
         """The cells that hold the point, in each material that comes that near."""
-        self._function(fields)
+        check_field("goals.point", fields, self.field, self.component, has_length=False)
         domain, labelled = problem.domain, labelled_of(problem.domain)
         evaluation.locate(domain.mesh, [self.x])
         cells, reference, gaps = cells_around(domain.mesh, np.array(self.x[: labelled.dim]))
@@ -61,34 +62,37 @@ class Point(Goal):
 
     def read(self, problem: Problem, earlier: EarlierMeshes, fields: Fields) -> GoalValue:
         """Evaluate it there, and in the cells around."""
-        function, labelled, probe = (
-            self._function(fields),
-            labelled_of(problem.domain),
-            self.probe(problem, fields),
-        )
-        rows = np.arange(len(probe.cells))
+        labelled, probe = labelled_of(problem.domain), self.probe(problem, fields)
+        function, rows = fields[self.field], np.arange(len(probe.cells))
         own = Sites(labelled.mesh, probe.cells, probe.reference[:, None], rows).values(function)
         values = np.concatenate(gathered(labelled.comm, own))
-        chosen, scale = (
-            np.moveaxis(values, 0, -1)[self.component],
-            float(np.linalg.norm(values.mean(axis=0))),
-        )
+        chosen, scale = self._chosen(values), float(np.linalg.norm(values.mean(axis=0)))
         points = np.ascontiguousarray(nodes(labelled.dim, 4)[:, 1:])
         nearby = evaluate(labelled.mesh, function, points, probe.cells.astype(np.int32))
-        nearby, spread = (
-            np.moveaxis(nearby, (0, 1), (-2, -1))[self.component],
-            float(np.abs(chosen - chosen.mean()).max()),
-        )
+        nearby = self._chosen(nearby.reshape(-1, *function.ufl_shape)).reshape(-1, len(points))
+        spread = float(np.abs(chosen - chosen.mean()).max())
         centres = cell_points(labelled.mesh).mean(axis=1)
         distances = np.linalg.norm(centres - self.x[: labelled.dim], axis=1)
         return GoalValue(float(chosen.mean()), scale, probe.cells, nearby, distances, spread)
 
-    def _function(self, fields: Fields) -> fem.Function:
-        if self.field not in fields:
-            raise ValueError(f"goals.point: field must be in {list(fields)}, not {self.field!r}.")
-        if self.component not in set(np.ndindex(shape := fields[self.field].ufl_shape)):
-            raise ValueError(
-                f"goals.point: {self.field} has the shape {shape}, which the component "
-                f"{self.component or None} does not fit."
-            )
-        return fields[self.field]
+    def _chosen(self, values: np.ndarray) -> np.ndarray:
+        """The component of values whose first axis is for the points."""
+        if values.ndim > 1 and not self.component:
+            return np.linalg.norm(values, axis=1)
+        return np.moveaxis(values, 0, -1)[self.component]
+
+
+def check_field(
+    name: str, fields: Mapping[str, Expr], field: str, component: tuple[int, ...], has_length: bool
+) -> None:
+    """Raise unless there is such a field, with that component or else with a length."""
+    if field not in fields:
+        raise ValueError(f"{name}: field must be in {list(fields)}, not {field!r}.")
+    shape = fields[field].ufl_shape
+    if component not in set(np.ndindex(shape)) and not (
+        has_length and len(shape) == 1 and not component
+    ):
+        raise ValueError(
+            f"{name}: {field} has the shape {shape}, which the component {component or None} "
+            "does not fit."
+        )

@@ -1,16 +1,42 @@
 """A field of a weak form at one point, in each of the cells that hold the point."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
+from qols_fenicsx.fem.foreign_field import ForeignField
 from qols_fenicsx.fem.frames import Frames
 from qols_fenicsx.fem.points import Points, Rule
+from qols_fenicsx.fem.transfer import terminals_of
 from qols_fenicsx.least_squares.weak_form import PointLoad, WeakForm
 from qols_fenicsx.parallel import gathered, offset, total
+
+
+def component_of(field: Expr, component: tuple[int, ...]) -> Expr:
+    """A component of a field. With no index, that of a vector is its length."""
+    if component or not field.ufl_shape:
+        return field[component] if component else field
+    return ufl.sqrt(ufl.inner(field, field))
+
+
+class Linearised(NamedTuple):
+    """A field at a point.
+
+    Attributes:
+        values: Its values in all ranks' cells.
+        size: The size of all its components.
+        load: The derivative of the mean.
+        misfit: What the projections of data from other meshes may change in it directly.
+    """
+
+    values: np.ndarray
+    size: float
+    load: PointLoad
+    misfit: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,11 +59,8 @@ class Probe:
 
     def linearised(
         self, form: WeakForm, frames: Frames, fields: dict[str, fem.Function]
-    ) -> tuple[np.ndarray, float, PointLoad] | None:
-        """The values in all ranks' cells, the field's size, and the derivative of the mean.
-
-        That is None if the weak form does not know the field.
-        """
+    ) -> Linearised | None:
+        """The field at the point; or None if the weak form does not know it."""
         comm, u = frames.labelled.comm, fields["u"]
         inside = np.zeros(len(frames)) if form.constraint is None else form.constraint.regions >= 0
         pressure = fields.get("pressure", ufl.as_ufl(1.0)) * frames.labelled.cellwise(1.0 * inside)
@@ -46,7 +69,7 @@ class Probe:
         if self.field not in expressions:
             return None
         field = expressions[self.field]
-        chosen = field[self.component] if self.component else field
+        chosen = component_of(field, self.component)
 
         # Each rank's cells get all the points, since sampling data is collective.
         own = np.column_stack([1 - self.reference.sum(axis=1), self.reference])
@@ -63,8 +86,9 @@ class Probe:
         # The von Mises stress has no derivative where it is zero.
         slopes = [np.nan_to_num(sampled(ufl.diff(chosen, v))) / len(points) for v in variables]
         value, gradient = (slope if form.shape else slope[None] for slope in slopes[:2])
-        return (
-            values,
-            float(size),
-            PointLoad(at, value, gradient, slopes[2] * inside[self.cells, None]),
-        )
+        load = PointLoad(at, value, gradient, slopes[2] * inside[self.cells, None])
+        misfit = 0.0
+        for datum in (t for t in terminals_of([chosen]) if isinstance(t, ForeignField)):
+            slope = np.nan_to_num(sampled(ufl.diff(chosen, datum))).sum(axis=1)
+            misfit += total(comm, np.abs(slope) * datum.misfits[self.cells]) / len(points)
+        return Linearised(values, float(size), load, misfit)

@@ -158,6 +158,12 @@ class WeakForm:
             )
         return State(u if self.shape else u[None], pressure)
 
+    def pressure(self, fields: Mapping[str, fem.Function]) -> Expr:
+        """The multiplier p among a solution's fields, which is zero away from the constraint."""
+        if self.constraint is None:
+            return ufl.zero()
+        return fields["pressure"] * self.hierarchy.labelled.cellwise(self.constraint.regions >= 0)
+
     def modulus(self, at: Points) -> np.ndarray:
         """The weight of the gradient, or of the strain."""
         return at.data(ufl.as_ufl(self.energy.gradient))

@@ -80,7 +80,7 @@ class Locator:
             # Offsets from one vertex keep their digits in a small cell far from the origin.
             nodes = self._nodes[cell]
             target, nodes = x[point, :dim] - nodes[:, 0], nodes - nodes[:, :1]
-            inside, gap, beyond = _pulled_back(self._element, nodes, target)
+            inside, gap, beyond = pulled_back(self._element, nodes, target)
             order = np.lexsort((gap, point))
             best = order[np.unique(point[order], return_index=True)[1]]
             best = best[(gap[best] <= reach) & (gap[best] < found.gaps[point[best]])]
@@ -118,7 +118,7 @@ def cells_around(mesh: dmesh.Mesh, x: np.ndarray) -> tuple[np.ndarray, np.ndarra
         return cells, np.empty((0, len(x))), np.empty(0)
     element, nodes = map_element(mesh), nodes[cells]
     targets, nodes = x - nodes[:, 0], nodes - nodes[:, :1]
-    inside = _pulled_back(element, nodes, targets)[0]
+    inside = pulled_back(element, nodes, targets)[0]
     mapped = np.einsum("nk,nkx->nx", element.tabulate(0, inside.copy())[0, :, :, 0], nodes)
     return cells, inside, np.linalg.norm(mapped - targets, axis=1)
 
@@ -137,7 +137,7 @@ def _gradients(jacobians: np.ndarray) -> np.ndarray:
     return np.concatenate([-inverses.sum(axis=1, keepdims=True), inverses], axis=1)
 
 
-def _pulled_back(
+def pulled_back(
     element: basix.finite_element.FiniteElement, nodes: np.ndarray, targets: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Newton's method, kept within the cell, where alone its map is known to be regular.

@@ -2,28 +2,33 @@
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
-from itertools import product
+from itertools import combinations, product
 
 import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
 from qols_fenicsx.fem.boundary_field import BoundaryField, Part
+from qols_fenicsx.fem.integrals import Term
 from qols_fenicsx.fem.quadrature_values import on_cells, on_sides
-from qols_fenicsx.geometry.domain import Domain, labelled_of
+from qols_fenicsx.geometry.domain import Domain, hierarchy_of, labelled_of
 from qols_fenicsx.geometry.selection import describe, describe_cells, select_cells, select_sides
 from qols_fenicsx.mesh.labelled import LabelledMesh, cell_points
 from qols_fenicsx.parallel import anywhere, collectively, largest
 from qols_fenicsx.problems.expressions import Datum, Reader, Shape, is_numeric, needs_distinct_cells
+from qols_fenicsx.problems.totals import DistributedLoad, Total, is_total
 
 
 def coefficient(
     domain: Domain, reader: Reader, keyword: str, datum: Datum, shapes: Sequence[Shape]
 ) -> Expr:
     """A datum, or a dict of data by material, as one expression with one of these shapes."""
+    labelled = labelled_of(domain)
+    if is_total(keyword, datum):
+        everywhere = labelled.cellwise(np.ones(len(labelled.names)))
+        return _distributed(domain, reader, keyword, datum, shapes, everywhere)
     if not isinstance(datum, Mapping):
         return reader.expression(keyword, datum, shapes)
-    labelled = labelled_of(domain)
     keys, material = list(datum), np.full(len(labelled.names), -1)
     for i, key in enumerate(keys):
         cells = select_cells(domain, keyword, key)
@@ -35,6 +40,14 @@ def coefficient(
         material[cells] = i
     if anywhere(labelled.comm, material < 0):
         raise ValueError(f"{keyword} has no value for {describe_cells(domain, material < 0)}.")
+
+    if totals := [key for key in keys if is_total(keyword, datum[key])]:
+        others = {**datum, **dict.fromkeys(totals, np.zeros(shapes[0]))}
+        result = coefficient(domain, reader, keyword, others, shapes)
+        for key in totals:
+            region, name = labelled.cellwise(material == keys.index(key)), f"{keyword}[{key!r}]"
+            result += region * _distributed(domain, reader, name, datum[key], shapes, region)
+        return result
 
     values = [reader.expression(f"{keyword}[{k!r}]", datum[k], shapes) for k in keys]
     shape = max(value.ufl_shape for value in values)
@@ -55,51 +68,70 @@ def boundary_conditions(
     reader: Reader,
     conditions: Mapping[str, tuple[Datum, Shape]],
     interior: Collection[str],
+    additive: Collection[str] = (),
 ) -> dict[str, BoundaryField]:
-    """Conditions by keyword as fields that do not overlap. A bare datum takes the rest.
+    """Conditions by keyword as fields. A bare datum takes the boundary that keys leave.
 
-    Those with a keyword in `interior` may also lie on interior facets.
+    Those with a keyword in `interior` may also lie on interior facets. The fields do not overlap,
+    except for those of two keywords in `additive`.
     """
     labelled = labelled_of(domain)
     mesh, boundary = labelled.mesh, labelled.boundary
     parts: dict[str, list[Part]] = {keyword: [] for keyword in conditions}
-    claims: list[str] = []
-    claim = np.full(labelled.names.size, -1)
-    for keyword, (data, shape) in conditions.items():
+    claims: list[tuple[str, str, np.ndarray]] = []
+
+    def clash(first: str, second: str) -> bool:
+        return first == second or first not in additive or second not in additive
+
+    def read(keyword: str, name: str, datum: Datum, sides: np.ndarray) -> list[Part]:
+        shapes = [conditions[keyword][1]]
+        if not is_total(keyword, datum):
+            return parts_of(labelled, sides, partial(reader.expression, name, datum, shapes))
+        region = BoundaryField(mesh, tuple(parts_of(labelled, sides, lambda _: ufl.as_ufl(1.0))))
+        if not region:
+            raise ValueError(f"{name}: there are no facets over which to spread the total.")
+        density = _distributed(domain, reader, name, datum, shapes, region)
+        return list(region.map(lambda _: density).parts)
+
+    for keyword, (data, _) in conditions.items():
         for key, datum in data.items() if isinstance(data, Mapping) else ():
-            sides = select_sides(domain, keyword, key)
-            claims.append(f"{keyword} on {describe(key)}")
+            sides, name = select_sides(domain, keyword, key), f"{keyword} on {describe(key)}"
             with collectively(mesh.comm):
-                if (other := claim[sides].max(initial=-1)) >= 0:
-                    raise ValueError(
-                        f"Two conditions meet on one facet: {claims[other]}, and {claims[-1]}."
-                    )
+                for other, claim, taken in claims:
+                    if clash(keyword, other) and np.isin(sides, taken).any():
+                        raise ValueError(f"Two conditions meet on one facet: {claim}, and {name}.")
                 if keyword not in interior and not np.isin(sides, boundary).all():
                     raise ValueError(
                         f"{keyword}: {describe(key)} has interior facets, but this condition "
                         "belongs on the boundary. Give those facets a tag of their own."
                     )
-            claim[sides] = len(claims) - 1
-            read = partial(reader.expression, claims[-1], datum, [shape])
-            parts[keyword] += parts_of(labelled, sides, read)
+            claims.append((keyword, name, sides))
+            parts[keyword] += read(keyword, name, datum, sides)
 
     bare = [k for k, (d, _) in conditions.items() if d is not None and not isinstance(d, Mapping)]
-    if len(bare) > 1:
+    if any(clash(*pair) for pair in combinations(bare, 2)):
         raise ValueError(
             f"{' and '.join(bare)} both claim the rest of the boundary. "
             "Key all but one by tag, name or predicate."
         )
+    rest = np.setdiff1d(boundary, np.concatenate([boundary[:0], *(c[2] for c in claims)]))
     for keyword in bare:
         datum, shape = conditions[keyword]
-        read, rest = (
-            partial(reader.expression, keyword, datum, [shape]),
-            boundary[claim[boundary] < 0],
-        )
-        if anywhere(mesh.comm, len(rest) > 0):
-            parts[keyword] += parts_of(labelled, rest, read)
+        if anywhere(mesh.comm, len(rest) > 0) or isinstance(datum, Total):
+            parts[keyword] += read(keyword, keyword, datum, rest)
         else:
-            read(boundary)  # It is not needed, but a mistake in it is still one.
+            # It is not needed, but a mistake in it is still one.
+            reader.expression(keyword, datum, [shape], boundary)
     return {keyword: BoundaryField(mesh, tuple(found)) for keyword, found in parts.items()}
+
+
+def _distributed(
+    domain: Domain, reader: Reader, name: str, given: Total, shapes: Sequence[Shape], region: Term
+) -> Expr:
+    """The density of a total. A plain tuple of its Constants follows the mesh with the problem."""
+    load = DistributedLoad.read(hierarchy_of(domain), reader, name, given, shapes, region)
+    reader.totals.append(tuple(load))
+    return load.density
 
 
 def check_finite(domain: Domain, keyword: str, datum: Expr | BoundaryField) -> None:

@@ -12,18 +12,19 @@ from ufl.core.expr import Expr
 from qols_fenicsx.fem.boundary_field import BoundaryField
 from qols_fenicsx.fem.integrals import imbalance, imbalances, is_nonzero, touches
 from qols_fenicsx.fem.norms import StrainNorm
-from qols_fenicsx.fem.quadrature_values import interpolated, on_cells
+from qols_fenicsx.fem.quadrature_values import interpolated, on_cells, on_sides
 from qols_fenicsx.formulations.continuum import Body
 from qols_fenicsx.formulations.elasticity import Solid, elasticity
 from qols_fenicsx.geometry.domain import Domain, hierarchy_of, labelled_of, shape_tolerance
 from qols_fenicsx.least_squares.functional import LeastSquares
-from qols_fenicsx.least_squares.weak_form import Loads, WeakForm
+from qols_fenicsx.least_squares.weak_form import Dirichlet, Loads, WeakForm
 from qols_fenicsx.parallel import anywhere
 from qols_fenicsx.problems.error_control import ErrorControl
 from qols_fenicsx.problems.expressions import Datum
 from qols_fenicsx.problems.problem import Problem, affordable_degree, own_functional
 from qols_fenicsx.problems.regions import incompressibility
-from qols_fenicsx.problems.supports import Motions, check_plane, planes, supports
+from qols_fenicsx.problems.supports import Motions, check_plane, planes, split_by_freedom, supports
+from qols_fenicsx.problems.thermal import thermal_strain
 
 # Above this Poisson ratio, a material gets a pressure as an unknown of its own.
 _LOCKS = 0.45
@@ -32,10 +33,11 @@ _AFFORDABLE = {2: {3: 100_000}, 3: {3: 30_000}}
 
 
 class ElasticityProblem(Problem):
-    """The problem -div σ = f, with σ = 2μ ε(u) + λ (div u) I, for small strains.
+    """The problem -div σ = f, with σ = 2μ e + λ (tr e) I and e = ε(u) - α (T - T₀) I.
 
-    Data are given as for `EllipticProblem`. Boundary without a condition is free. The solution has
-    `u`, `stress`, `von_mises`, and the unknown `pressure`, -λ div u. A body that can move rigidly
+    Data are given as for `EllipticProblem`, and `force` and `traction` may be a `total`. Boundary
+    without a condition is free. A traction, a pressure and a spring on one facet add up. The
+    solution has `u`, `stress`, `von_mises`, and `pressure`, -λ tr e. A body that can move rigidly
     needs loads that balance, and its displacement is then orthogonal to those motions.
 
     Args:
@@ -43,12 +45,19 @@ class ElasticityProblem(Problem):
         young: Young's modulus.
         poisson: The Poisson ratio, above -1 and at most 0.5.
         force: The vector f.
-        displacement: The value of u.
+        displacement: The value of u. A component that is None is free.
         traction: The value of σ n.
         pressure: A pressure P, meaning σ n = -P n.
         symmetry: The keys of plane parts with u·n = 0 and no shear.
         plane: In 2D, whether the "strain" or the "stress" is plane.
+        spring: The stiffness k of an elastic support, meaning σ n = -k u.
+        expansion: The coefficient α of thermal expansion.
+        temperature: T, as a datum, or as the `Solution` of a heat problem on any mesh of the same
+            domain. The solid's error bars do not count that solution's own error.
+        reference_temperature: T₀, at which the solid is free of stress.
     """
+
+    additive_conditions = ("traction", "pressure", "spring")
 
     def __init__(
         self,
@@ -62,6 +71,10 @@ class ElasticityProblem(Problem):
         pressure: Datum = None,
         symmetry: Any = None,
         plane: str = "strain",
+        spring: Datum = None,
+        expansion: Datum = None,
+        temperature: Datum = None,
+        reference_temperature: Datum = 0.0,
     ):
         super().__init__(domain)
         d = domain.mesh.topology.dim
@@ -75,12 +88,17 @@ class ElasticityProblem(Problem):
             self.coefficient("poisson", poisson),
         )
         self.force = self.coefficient("force", (0.0,) * d if force is None else force, [(d,)])
-        self.displacement, self.traction, self.pressure, self.symmetry, self.free = self.conditions(
-            displacement=(displacement, (d,)),
+        self.thermal_strain = thermal_strain(self, expansion, temperature, reference_temperature)
+        wholly, partly = split_by_freedom(displacement, d)
+        self.displacement, self.rollers, self.traction, self.pressure, *others = self.conditions(
+            displacement=(wholly, (d,)),
+            **{"displacement with free components": (partly, (2, d))},
             traction=(traction, (d,)),
             pressure=(pressure, ()),
+            spring=(spring, ()),
             symmetry=(planes(symmetry), ()),
         )
+        self.spring, self.symmetry, self.free = others
         check_plane(hierarchy_of(domain), self.symmetry)
         self.check()
 
@@ -94,7 +112,7 @@ class ElasticityProblem(Problem):
         # Below the order of its cells, a space does not hold the rigid motions.
         order = min(self.domain.mesh.geometry.cmaps[0].degree, 6 - labelled.dim)
         return ErrorControl(
-            energy=StrainNorm(2 * self._mu),
+            energy=StrainNorm(2 * self._mu, boundary=self.spring),
             weak_form=self._weak_form(),
             degree=max(affordable_degree(self, _AFFORDABLE), order),
             prefers_minimal=True,
@@ -110,15 +128,20 @@ class ElasticityProblem(Problem):
         ratios = on_cells(hierarchy.labelled, self.poisson)
         if anywhere(comm, (ratios <= -1) | (ratios > 0.5)):
             raise ValueError("poisson must be above -1 and at most 0.5.")
+        for sides, k, _ in self.spring.parts:
+            if anywhere(comm, on_sides(hierarchy.labelled, k, sides, 4) < 0):
+                raise ValueError("spring must not be negative.")
         self._check_balance()
         if (sealed := self._sealed()).any():
             n = ufl.FacetNormal(self.domain.mesh)
-            growth = self.displacement.map(lambda h: ufl.dot(h, n))
-            size = self.displacement.map(lambda h: ufl.sqrt(ufl.dot(h, h)))
-            if change := imbalance(hierarchy, [growth], sealed, size):
+            held = self.displacement | self.rollers.map(lambda rows: rows[1, :])
+            growth = [held.map(lambda h: ufl.dot(h, n)), -self._swelling]
+            size = held.map(lambda h: ufl.sqrt(ufl.dot(h, h)))
+            if change := imbalance(hierarchy, growth, sealed, size):
+                beyond = "" if self.thermal_strain is None else " beyond its expansion"
                 raise ValueError(
-                    f"displacement changes the volume by {change:.6g}, which a poisson of 0.5 "
-                    "does not allow."
+                    f"displacement changes the volume by {change:.6g}{beyond}, which a poisson of "
+                    "0.5 does not allow."
                 )
 
     def derived(self, fields: Mapping[str, fem.Function]) -> dict[str, fem.Function]:
@@ -144,7 +167,7 @@ class ElasticityProblem(Problem):
     def reaction(self, fields: Mapping[str, fem.Function], v: Expr) -> ufl.Form:
         """The work on v of the traction at the supports, from the volume."""
         solid = self._solid()
-        return solid.body.work(self.stress(fields), solid.traction, v)
+        return solid.body.work(self.stress(fields), solid.traction(fields["u"]), v)
 
     def _weak_form(self) -> WeakForm:
         """The form in displacement, with a pressure only in the materials that would lock."""
@@ -166,15 +189,20 @@ class ElasticityProblem(Problem):
             )
 
         def fields(u: Expr, gradient: Expr, p: Expr) -> dict[str, Expr]:
-            pressure = p - lam * ufl.tr(gradient)
+            pressure = p - lam * (ufl.tr(gradient) - self._swelling)
             return {"pressure": pressure, **self._stresses(gradient, pressure)}
 
+        loads = Loads(self.force, None, self._loads())
+        if self.thermal_strain is not None:
+            held_back = -(2 * mu * self._theta + lam * self._swelling) * ufl.Identity(labelled.dim)
+            swelling = None if constraint is None else self._swelling
+            loads = loads._replace(source_flux=held_back, divergence=swelling)
         return WeakForm(
             hierarchy,
             (labelled.dim,),
-            StrainNorm(2 * mu, divergence=lam),
-            Loads(self.force, None, self._loads()),
-            supports(self.displacement, self.symmetry),
+            StrainNorm(2 * mu, divergence=lam, boundary=self.spring),
+            loads,
+            self._supports(),
             tuple(self._motions().fields()),
             constraint=constraint,
             fields=fields,
@@ -185,7 +213,7 @@ class ElasticityProblem(Problem):
 
     def _stresses(self, gradient: Expr, pressure: Expr) -> dict[str, Expr]:
         """The stress, and its von Mises value, which counts the stress across the plane too."""
-        dim = gradient.ufl_shape[0]
+        dim, pressure = gradient.ufl_shape[0], pressure + 2 * self._mu * self._theta
         stress = 2 * self._mu * ufl.sym(gradient) - pressure * ufl.Identity(dim)
         across = -pressure if dim == 2 and self.plane == "strain" else 0
         mean = (ufl.tr(stress) + across) / 3
@@ -197,24 +225,46 @@ class ElasticityProblem(Problem):
     def _mu(self) -> Expr:
         return self.young / (2 * (1 + self.poisson))
 
+    @property
+    def _theta(self) -> Expr:
+        return ufl.zero() if self.thermal_strain is None else self.thermal_strain
+
+    @property
+    def _swelling(self) -> Expr:
+        """The div u at which there is no pressure."""
+        return (2 if self.plane == "stress" else 3) * self._theta
+
     def _loads(self) -> BoundaryField:
-        return self.traction | self.pressure.map(lambda P: -P * ufl.FacetNormal(self.domain.mesh))
+        n = ufl.FacetNormal(self.domain.mesh)
+        return self.traction.plus(self.pressure.map(lambda P: -P * n))
+
+    def _supports(self) -> tuple[Dirichlet, ...]:
+        return supports(self.displacement, self.symmetry, self.rollers)
 
     def _motions(self) -> Motions:
-        return Motions.left_by(hierarchy_of(self.domain), self.displacement, self.symmetry)
+        return Motions.left_by(hierarchy_of(self.domain), self._supports(), self.spring)
+
+    def _exposed(self) -> BoundaryField:
+        loads = self._loads()
+        return loads | (self.spring and self.spring.without(loads)) | self.free
 
     def _sealed(self) -> np.ndarray:
         """For each piece, whether it is incompressible and cannot bulge anywhere."""
-        hierarchy = hierarchy_of(self.domain)
-        sealed = ~touches(hierarchy, self._loads() | self.free) & (self.plane == "strain")
-        return sealed & ~is_nonzero(hierarchy, self.poisson - 0.5) if sealed.any() else sealed
+        hierarchy, n = hierarchy_of(self.domain), ufl.FacetNormal(self.domain.mesh)
+        sealed = ~touches(hierarchy, self._exposed()) & (self.plane == "strain")
+        if not sealed.any():
+            return sealed
+        is_open = self.rollers.map(lambda rows: ufl.lt(ufl.elem_mult(rows[0, :], n) ** 2, 1 - 1e-9))
+        sealed &= ~is_nonzero(hierarchy, is_open.map(lambda test: ufl.conditional(test, 1, 0)))
+        return sealed & ~is_nonzero(hierarchy, self.poisson - 0.5)
 
     def _solid(self) -> Solid:
-        sealed, loads, nu = self._sealed(), self._loads(), self.poisson
+        sealed, nu = self._sealed(), self.poisson
         cells = sealed[hierarchy_of(self.domain).pieces] if sealed.any() else False
-        supports = self.displacement, self.symmetry, loads | self.free
-        body = Body(self.domain, self.force, *supports, cells, self._motions().fields())
-        return Solid(body, self._mu, nu if self.plane == "stress" else nu / (1 - nu), loads)
+        boundary = self.displacement, self.symmetry, self.rollers, self.spring, self._exposed()
+        body = Body(self.domain, self.force, *boundary, cells, self._motions().fields())
+        a = nu if self.plane == "stress" else nu / (1 - nu)
+        return Solid(body, self._mu, a, self._loads(), self._theta, self._swelling)
 
     def _check_balance(self) -> None:
         hierarchy, motions, loads = hierarchy_of(self.domain), self._motions(), self._loads()
@@ -228,5 +278,6 @@ class ElasticityProblem(Problem):
             piece = int(np.argmax(np.abs(works).max(axis=1)))
             raise ValueError(
                 f"Nothing prevents {motions.describe(piece, works[piece] @ motions.free[piece])}, "
-                "and the force, traction and pressure drive it. Give a displacement or a symmetry."
+                "and the force, traction and pressure drive it. Give a displacement, a spring or a "
+                "symmetry."
             )

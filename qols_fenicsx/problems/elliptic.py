@@ -44,7 +44,7 @@ class EllipticProblem(Problem):
     may be a dict of data by cell tag or group name. A boundary condition is a dict of data by facet
     tag, group name or coordinate predicate, or a bare datum for all the boundary that the others
     leave. Boundary without a condition is insulated. Where nothing fixes the level of u, its mean
-    is zero.
+    is zero. `source` and `neumann` may be a `total`, and `neumann` and `robin` on one facet add up.
 
     A tag may hold interior facets. There, n·p is the sum over both sides.
 
@@ -65,6 +65,7 @@ class EllipticProblem(Problem):
 
     formulations = tuple(FORMULATIONS)
     interior_conditions = ("dirichlet", "neumann", "robin")
+    additive_conditions = ("neumann", "robin")
 
     def __init__(
         self,
@@ -88,11 +89,12 @@ class EllipticProblem(Problem):
         self.reaction = self.coefficient("reaction", reaction)
         self.source = self.coefficient("source", source)
         self.source_flux = self.coefficient("source_flux", source_flux, [(d,)])
-        self.dirichlet, neumann, self.robin, insulated = self.conditions(
+        self.dirichlet, neumann, robin, insulated = self.conditions(
             dirichlet=(dirichlet, ()), neumann=(neumann, ()), robin=(robin, (2,))
         )
-        self.neumann = neumann | insulated
-        others = {"dirichlet": self.dirichlet, "neumann": neumann, "robin": self.robin}
+        both = robin.combined(neumann, lambda pair, g: ufl.as_vector([pair[0], pair[1] + g]))
+        self.neumann, self.robin = neumann.without(robin) | insulated, robin.without(neumann) | both
+        others = {"dirichlet": self.dirichlet, "neumann": neumann, "robin": robin}
         self.contact = read_contact(domain, self._reader(), contact, others)
         # The jump at which no heat crosses a joint. Only the adjoint of a flux has one.
         self.free_jump = BoundaryField(domain.mesh)

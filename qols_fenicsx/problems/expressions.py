@@ -61,10 +61,17 @@ class TracedCallable:
 
 
 class Reader:
-    """Turns the data of one problem into UFL, and remembers the callables among them."""
+    """Turns the data of one problem into UFL, and remembers the callables among them.
 
-    def __init__(self, labelled: LabelledMesh, traced: list[TracedCallable]):
+    Attributes:
+        totals: Where its callers note the loads that were given by their totals.
+    """
+
+    def __init__(
+        self, labelled: LabelledMesh, traced: list[TracedCallable], totals: list | None = None
+    ):
         self._labelled, self._traced = labelled, traced
+        self.totals = [] if totals is None else totals
 
     def expression(
         self, keyword: str, datum: Datum, shapes: Sequence[Shape], sides: np.ndarray | None = None

@@ -27,6 +27,7 @@ from qols_fenicsx.problems import data
 from qols_fenicsx.problems.error_control import ErrorControl
 from qols_fenicsx.problems.expressions import Datum, Reader, Shape, TracedCallable
 from qols_fenicsx.problems.regions import incompressibility
+from qols_fenicsx.problems.totals import DistributedLoad
 
 
 class Problem(ABC):
@@ -38,10 +39,12 @@ class Problem(ABC):
     Attributes:
         formulations: The names that `least_squares` takes as a third argument, if it has one.
         interior_conditions: The keywords of `conditions` that may lie on interior facets.
+        additive_conditions: Those that may share facets, so that their fields overlap.
     """
 
     formulations: ClassVar[tuple[str, ...]] = ()
     interior_conditions: ClassVar[tuple[str, ...]] = ()
+    additive_conditions: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, domain: Domain):
         if not isinstance(domain, Domain):
@@ -119,10 +122,9 @@ class Problem(ABC):
         Returns:
             A field for each keyword, and lastly one that is zero on the boundary they leave.
         """
-        labelled, interior = labelled_of(self.domain), self.interior_conditions
-        fields = list(
-            data.boundary_conditions(self.domain, self._reader(), conditions, interior).values()
-        )
+        labelled, reader = labelled_of(self.domain), self._reader()
+        kinds = self.interior_conditions, self.additive_conditions
+        fields = list(data.boundary_conditions(self.domain, reader, conditions, *kinds).values())
         rest = np.setdiff1d(labelled.boundary, np.concatenate([field.sides for field in fields]))
         parts = (Part(rest, ufl.zero()),) if anywhere(labelled.comm, len(rest) > 0) else ()
         return [*fields, BoundaryField(self.domain.mesh, parts)]
@@ -135,7 +137,8 @@ class Problem(ABC):
         return carried_problem(self, follow_mesh(self.domain).bisected(times, cells))
 
     def _reader(self) -> Reader:
-        return Reader(labelled_of(self.domain), vars(self).setdefault("_traced", []))
+        notes = (vars(self).setdefault(name, []) for name in ("_traced", "_totals"))
+        return Reader(labelled_of(self.domain), *notes)
 
 
 def own_functional(problem: Problem, base: type[Problem]) -> str | None:
@@ -168,6 +171,7 @@ def refresh(problem: Problem, is_repeated: bool = False) -> None:
     follow_mesh(problem.domain)
     for sampled in _sampled_in(problem):
         sampled.sample()
+    _normalise(problem)
     for traced in _traced_in(problem):
         if traced.has_changed():
             message = (
@@ -234,7 +238,19 @@ def carried_problem[P: Problem](problem: P, refinement: Refinement | Remeshing) 
         else carried(problem.domain, refinement)
     )
     vars(fine)["_posed"] = posed_on(problem).refined(refinement)
+    if isinstance(refinement, Remeshing):
+        _normalise(fine)
     return fine
+
+
+def totals_of(problem: Problem) -> list[DistributedLoad]:
+    """The loads that were given by their totals."""
+    return [DistributedLoad(*load) for load in vars(problem).get("_totals", [])]
+
+
+def _normalise(problem: Problem) -> None:
+    for load in totals_of(problem):
+        load.normalise(hierarchy_of(problem.domain))
 
 
 def named_data(problem: Problem) -> list[tuple[str, Expr | BoundaryField]]:

@@ -88,7 +88,7 @@ class StokesProblem(Problem):
             )
         hierarchy = hierarchy_of(domain)
         check_plane(hierarchy, self.symmetry)
-        motions = Motions.left_by(hierarchy, self.velocity, self.symmetry)
+        motions = Motions.left_by(hierarchy, supports(self.velocity, self.symmetry))
         if motions.free.size:
             piece = int(np.argmax(motions.free[:, 0].any(axis=1)))
             raise ValueError(
@@ -232,7 +232,8 @@ class StokesProblem(Problem):
         if force is None:
             force = Constant(self.domain.mesh, np.zeros(hierarchy.labelled.dim))
         cells = sealed[hierarchy.pieces] if sealed.any() else False
-        body = Body(self.domain, force, self.velocity, self.symmetry, exposed, cells)
+        none = BoundaryField(self.domain.mesh)
+        body = Body(self.domain, force, self.velocity, self.symmetry, none, none, exposed, cells)
         g = ufl.zero() if self.divergence is None else self.divergence
         return Flow(
             body, self.viscosity, g, self.traction, self.outflow, is_uniform(self.viscosity)

@@ -1,6 +1,6 @@
-"""What holds a body: its planes of symmetry, and the rigid motions that are left."""
+"""What holds a body: its supports, its planes of symmetry, and the rigid motions that are left."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,11 +10,12 @@ from ufl.core.expr import Expr
 
 from qols_fenicsx.fem.boundary_field import BoundaryField
 from qols_fenicsx.fem.forms import Constant
-from qols_fenicsx.fem.integrals import piece_integrals, touches
+from qols_fenicsx.fem.integrals import is_nonzero, piece_integrals, touches
 from qols_fenicsx.fem.quadrature_values import on_sides
 from qols_fenicsx.least_squares.weak_form import Dirichlet
 from qols_fenicsx.mesh.hierarchy import Hierarchy
 from qols_fenicsx.parallel import gathered
+from qols_fenicsx.problems.expressions import Datum
 
 # Normals closer than this, in radians, belong to one plane; up to the second angle, to a curve.
 _SAME, _BENT = 1e-4, 0.75
@@ -31,11 +32,41 @@ def planes(keys: Any) -> dict | None:
     return dict.fromkeys(keys, 0.0)
 
 
-def supports(held: BoundaryField, symmetry: BoundaryField) -> tuple[Dirichlet, ...]:
-    """The Dirichlet conditions of a body that is held, and may slide on planes of symmetry."""
+def split_by_freedom(given: Datum, dim: int) -> tuple[Datum, Datum]:
+    """A displacement as that which gives all components, and that which leaves some free.
+
+    The latter becomes two rows: one for each component that is held, and their values.
+    """
+
+    def rows(datum: Datum) -> Datum:
+        if not isinstance(datum, (tuple, list)) or all(entry is not None for entry in datum):
+            return None
+        if len(datum) != dim or all(entry is None for entry in datum):
+            raise ValueError(
+                f"displacement must have {dim} components, not all of them None, but is {datum!r}."
+            )
+        return [float(h is not None) for h in datum], [0.0 if h is None else h for h in datum]
+
+    if not isinstance(given, Mapping):
+        return (given, None) if rows(given) is None else (None, rows(given))
+    partly = {key: rows(datum) for key, datum in given.items() if rows(datum) is not None}
+    return {key: datum for key, datum in given.items() if key not in partly}, partly
+
+
+def supports(
+    held: BoundaryField, symmetry: BoundaryField, rollers: BoundaryField | None = None
+) -> tuple[Dirichlet, ...]:
+    """The Dirichlet conditions of a body. Rollers have the rows of `split_by_freedom`."""
     n = ufl.FacetNormal(held.mesh)
     sliding = symmetry.map(lambda _: ufl.zero(len(n))).parts
-    return (*map(Dirichlet, held.parts), *(Dirichlet(part, ufl.outer(n, n)) for part in sliding))
+    return (
+        *map(Dirichlet, held.parts),
+        *(Dirichlet(part, ufl.outer(n, n)) for part in sliding),
+        *(
+            Dirichlet(part._replace(value=part.value[1, :]), ufl.diag(part.value[0, :]))
+            for part in (rollers.parts if rollers else ())
+        ),
+    )
 
 
 def check_plane(hierarchy: Hierarchy, symmetry: BoundaryField) -> None:
@@ -67,21 +98,27 @@ class Motions:
 
     @classmethod
     def left_by(
-        cls, hierarchy: Hierarchy, held: BoundaryField, symmetry: BoundaryField
+        cls,
+        hierarchy: Hierarchy,
+        conditions: Sequence[Dirichlet],
+        springs: BoundaryField | None = None,
     ) -> "Motions":
-        """The motions that vanish where u is given, and do not cross a plane of symmetry."""
+        """The motions that keep to some conditions, and that stretch no spring."""
         mesh, dim = hierarchy.labelled.mesh, hierarchy.labelled.dim
+        held = BoundaryField(mesh, tuple(part for part, Q in conditions if Q is None))
+        guides = tuple(part._replace(value=Q) for part, Q in conditions if Q is not None)
         is_held, size = touches(hierarchy, held), dim * (dim + 1) // 2
+        if springs:
+            is_held |= is_nonzero(hierarchy, springs)
         if is_held.all():
             return cls(hierarchy, np.zeros((len(is_held), dim)), np.zeros((len(is_held), 0, size)))
         moments = piece_integrals(hierarchy, ufl.as_vector([1, *ufl.SpatialCoordinate(mesh)]), 4)
         centres = moments[:, 1:] / moments[:, :1]
         gram = np.zeros((len(is_held), size, size))
-        if symmetry:
-            crossing = _basis(hierarchy, centres) * ufl.FacetNormal(mesh)
-            gram = piece_integrals(
-                hierarchy, symmetry.map(lambda _: ufl.outer(crossing, crossing)), 2
-            )
+        if guides:
+            basis = _basis(hierarchy, centres)
+            crossing = BoundaryField(mesh, guides).map(lambda Q: basis * Q * basis.T)
+            gram = piece_integrals(hierarchy, crossing, 2)
         values, vectors = np.linalg.eigh(gram)
         is_free = (values <= 1e-10 * values[:, -1:]) & ~is_held[:, None]
         free = vectors.swapaxes(1, 2) * is_free[..., None]

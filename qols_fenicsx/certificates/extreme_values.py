@@ -1,0 +1,64 @@
+"""The error bar of a maximum or a minimum.
+
+The value at the best place has the bar of a point goal. Any other place may be the true extreme if
+its value and its own error reach beyond that, and the mesh is refined at all such places.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from qols_fenicsx.certificates.results import Quantity, shares
+from qols_fenicsx.fem.frames import cellwise_values
+from qols_fenicsx.goals.extremum import Extremum, Place, Survey
+from qols_fenicsx.parallel import largest, total
+
+GROWS = "it grows with the degree at {}, as it does where its exact value is infinite"
+# A peak that one degree more changes by this share of the field's size is not resolved.
+_MOST_CHANGE = 0.03
+# Where that change is this share of a cell's range, the cell may hide so many times as much.
+_ROUGH, _HIDDEN = 0.25, 10.0
+
+
+def extreme_value(goal: Extremum, survey: Survey, measure: Callable[[Place], Quantity]) -> Quantity:
+    """The extreme of a field with its bar.
+
+    Args:
+        goal: The goal.
+        survey: The field of the enriched solution, compared with that of the given one.
+        measure: Gives the value at a place, with its bar.
+    """
+    labelled, comm = survey.frames.labelled, survey.frames.labelled.comm
+    place, best = goal.place(survey, survey.peaks), largest(comm, survey.peaks)
+    found = measure(place)
+    roughness = survey.changes / np.maximum(survey.ranges, survey.changes / _ROUGH + 1e-300)
+    errors = survey.changes * (1 + _HIDDEN * (roughness / _ROUGH) ** 2)
+    excess = (survey.peaks + errors - best).clip(min=0)
+    error, local = max(found.error, largest(comm, excess)), _parts(found)
+
+    # A rival's error may come from afar, and only its own adjoint says from where.
+    rival = goal.place(survey, excess)
+    if error > found.error and np.linalg.norm(np.subtract(rival.x, place.x)) > place.size:
+        other = measure(rival)
+        error = max(error, goal.sign * (other.value - found.value) + other.error)
+        local += _parts(other)
+    excess = np.bincount(survey.cells, excess**2, len(local))
+    local += error * excess / (total(comm, excess) or 1)
+
+    found = replace(found, error=float(error), indicators=shares(labelled, error, local))
+    change = largest(comm, survey.changes[survey.peaks == best])
+    if place.is_on_edge and change > _MOST_CHANGE * largest(comm, np.abs(survey.peaks)):
+        found = replace(found, reason=GROWS.format(shown(place.x)), resolved=False)
+    return replace(found, where=place.x, _cell_size=place.size)
+
+
+def shown(x: tuple[float, ...]) -> str:
+    """A point as people write it."""
+    scale = 1e-9 * max(map(abs, x))
+    return f"({', '.join(f'{c:.4g}' if abs(c) > max(scale, 1e-14) else '0' for c in x)})"
+
+
+def _parts(found: Quantity) -> np.ndarray:
+    """Each cell's part of a bar."""
+    return cellwise_values(found.indicators) ** 2 / (found.error or 1)
