@@ -25,7 +25,7 @@ from qols_fenicsx.la.saddle_point import ConvergenceError
 from qols_fenicsx.mesh.bisection import Bisection
 from qols_fenicsx.mesh.refinement import Refinement
 from qols_fenicsx.parallel import from_first
-from qols_fenicsx.problems.problem import Problem, carried_problem, snapshot
+from qols_fenicsx.problems.problem import Problem, carried_problem, contact_of, snapshot
 from qols_fenicsx.solution import Solution, levels_of, store
 
 # Without `rtol`, each level is solved until its algebraic error is this fraction of the estimator.
@@ -164,4 +164,5 @@ class Run:
     @property
     def _discretisation(self) -> list:
         problem, settings = self._problem, self._settings
-        return [type(problem).__name__, int(settings.degree), settings.formulation]
+        joints = ["contact"] if contact_of(problem) else []
+        return [type(problem).__name__, int(settings.degree), settings.formulation, *joints]

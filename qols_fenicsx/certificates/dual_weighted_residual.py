@@ -22,10 +22,10 @@ from qols_fenicsx.discrete.operators import Operators
 from qols_fenicsx.discrete.record import Result
 from qols_fenicsx.discrete.settings import Settings
 from qols_fenicsx.fem.boundary_field import BoundaryField
-from qols_fenicsx.fem.frames import Frames, cellwise_values
+from qols_fenicsx.fem.frames import cellwise_values
 from qols_fenicsx.fem.lagrange import LagrangeSpace
 from qols_fenicsx.fem.points import aspect_ratios, dot
-from qols_fenicsx.geometry.domain import gap_of, labelled_of
+from qols_fenicsx.geometry.domain import gap_of
 from qols_fenicsx.goals.goal import Functional
 from qols_fenicsx.goals.probe import Probe
 from qols_fenicsx.goals.reactions import held_at, virtual_work
@@ -82,7 +82,7 @@ class DualWeighted:
         degree = max(settings.degree, 1 + (form.constraint is not None))
         solver = "direct" if solved.level.solver == "direct" else "minres"
         self._settings = Settings(degree, test_spaces="minimal", solver=solver)
-        self._frames = Frames(labelled_of(problem.domain))
+        self._frames = form.frames()
         self._quadrature = Quadrature(self._frames, degree + 1)
         self._is_minimal = solved.level.test_dofs == 0
         self._low = solved if self._is_minimal else None

@@ -20,6 +20,7 @@ from qols_fenicsx.fem.norms import Norm
 from qols_fenicsx.geometry.domain import labelled_of
 from qols_fenicsx.goals.goal import GoalValue
 from qols_fenicsx.least_squares.functional import terms_of
+from qols_fenicsx.least_squares.weak_residual import Quadrature, joint_energies
 from qols_fenicsx.mesh.labelled import LabelledMesh, diameters
 from qols_fenicsx.parallel import largest, total
 from qols_fenicsx.problems.problem import Problem, functional_of, named_data
@@ -48,14 +49,20 @@ class Enrichment:
         self.fields, self._labelled = enriched.fields, labelled_of(problem.domain)
         left = enriched.level.estimator / given.level.estimator if given.level.estimator else 0
         self._left = float(np.clip(left, _LEAST_LEFT, _MOST_LEFT))
-        u, comm, energy = given.fields["u"], self._labelled.comm, problem.error_control().energy
+        u, comm, control = given.fields["u"], self._labelled.comm, problem.error_control()
+        energy, form = control.energy, control.weak_form
         if energy is None:
             keywords = settings.degree, settings.length_scale, settings.formulation
             energy = terms_of(functional_of(problem, *keywords)).unknowns["u"].norm
         self.squares = _energies(self._labelled, energy, settings.degree, self.fields["u"] - u)
-        self.norm = float(
-            np.sqrt(total(comm, _energies(self._labelled, energy, settings.degree, u)))
-        )
+        own = _energies(self._labelled, energy, settings.degree, u)
+        if form is not None and form.contact:
+            frames = form.frames()
+            quadrature, low = Quadrature(frames, settings.degree + 1), frames.polynomials(u)
+            change = frames.polynomials(self.fields["u"]) - frames.raised(low, settings.degree + 1)
+            self.squares = self.squares + joint_energies(form, quadrature, change, change)
+            own = own + joint_energies(form, quadrature, low, low)
+        self.norm = float(np.sqrt(total(comm, own)))
         distance = float(np.sqrt(total(comm, self.squares)))
         self.change = distance / (np.hypot(distance, self.norm) or 1)
         self._gap = _MARGIN * distance / float(np.sqrt(1 - self._left**2))

@@ -144,6 +144,8 @@ def energy_error(solution: Solution, u: Callable[[Expr], Expr], cells: int = 200
         u: The exact solution, which may be as singular at the origin as Kellogg's.
         cells: The mesh is bisected until it has about this many cells, and towards the origin.
     """
+    if solution.problem.contact:
+        raise ValueError("energy_error cannot see the jump of the exact solution at a contact.")
     labelled = labelled_of(solution.domain)
     times = max(int(np.log2(cells / labelled.num_cells)), 0)
     bisection = Bisection(labelled)

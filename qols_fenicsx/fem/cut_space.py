@@ -1,39 +1,62 @@
 """A DOLFINx space of Lagrange functions that are continuous but for their jumps across joints."""
 
-from typing import NamedTuple
-
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx import cpp, fem
 from dolfinx.common import IndexMap
 
+from qols_fenicsx.fem.frames import Joints, barycentric
+from qols_fenicsx.mesh.branches import vertex_sets
 from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.native import native
 from qols_fenicsx.parallel import Route, counts, offset
 
 # The tag of the messages by which an index map finds its neighbours.
 _TAG = 1301
+# A point this near a facet, in barycentric coordinates, lies on it.
+_ON_FACET = 1e-7
 
 
-class CutSpace(NamedTuple):
-    """The space, and its local nodes with the names that were asked for besides."""
+class CutSpace(fem.FunctionSpace):
+    """The scalar space. Its element is the discontinuous one, but its cells share their nodes.
 
-    space: fem.FunctionSpace
-    further: np.ndarray
+    So whatever copies, refines or stores a function by its element alone keeps the jumps.
+
+    Attributes:
+        joints: Where it is cut.
+        twins: For each side of a joint, the local nodes of the other side.
+    """
+
+    joints: Joints
+    twins: np.ndarray
 
 
-def cut_space(labelled: LabelledMesh, degree: int, names: np.ndarray, more: np.ndarray) -> CutSpace:
-    """The scalar space with one unknown for each name.
+def joints_of(function: fem.Function) -> Joints | None:
+    """The joints at which a function's space is cut, if it is."""
+    space = function.function_space
+    return space.joints if isinstance(space, CutSpace) else None
 
-    Its element is the discontinuous one. So whatever copies, refines or stores a function by its
-    element alone keeps the jumps.
+
+def branches_at(
+    labelled: LabelledMesh, joints: Joints, cells: np.ndarray, reference: np.ndarray
+) -> np.ndarray:
+    """For one point in each of some cells, its branch; or zero where no function jumps."""
+    weights = np.take_along_axis(barycentric(reference), np.argsort(labelled.names[cells]), axis=1)
+    return joints.branches[cells, vertex_sets(weights > _ON_FACET)]
+
+
+def cut_space(
+    labelled: LabelledMesh, joints: Joints, degree: int, names: np.ndarray, more: np.ndarray
+) -> CutSpace:
+    """The space with one unknown for each name.
 
     Args:
         labelled: The mesh.
+        joints: Its joints.
         degree: The degree.
-        names: The name of each node of each owned cell, in the order of that element.
-        more: Names of other cells' nodes, which this rank must be able to reach.
+        names: The name of each node of each owned cell, in the order of the element.
+        more: Those of the twins.
     """
     comm, broken = labelled.comm, labelled.space(("DG", degree))
     # Ghost cells learn their names as two halves, since a float cannot hold a whole one.
@@ -50,8 +73,9 @@ def cut_space(labelled: LabelledMesh, degree: int, names: np.ndarray, more: np.n
     table = cpp.graph.AdjacencyList_int32(dofs[: every.size].reshape(every.shape))
     dofmap = cpp.fem.DofMap(broken.dofmap.dof_layout, index_map, 1, table, 1)
     made = type(native(broken))(native(labelled.mesh), native(broken.element), dofmap)
-    space = fem.FunctionSpace(labelled.mesh, broken.ufl_element(), made)
-    return CutSpace(space, dofs[every.size :].reshape(more.shape))
+    space = CutSpace(labelled.mesh, broken.ufl_element(), made)
+    space.joints, space.twins = joints, dofs[every.size :].reshape(more.shape)
+    return space
 
 
 def _numbered(

@@ -36,7 +36,8 @@ class LagrangeSpace:
             self.space = frames.labelled.space(("P", degree, shape) if shape else ("P", degree))
         else:
             assert not shape
-            self.space, self.twins = frames.labelled.kept((frames.joints, degree), self._cut)
+            self.space = cut = frames.labelled.kept((frames.joints, degree), self._cut)
+            self.twins = cut.twins
         self._map, self.components = self.space.dofmap.index_map, self.space.dofmap.bs
         self.owned, indices = self._map.size_local, multi_indices(frames.dim, degree)
         self.nodes = np.empty((len(frames), len(indices)), dtype=np.int32)
@@ -53,7 +54,7 @@ class LagrangeSpace:
         ordered = np.empty_like(names)
         for places, cells in alike(frames.places):
             ordered[cells] = names[cells][:, np.argsort(_positions(indices[:, places], indices))]
-        return cut_space(frames.labelled, self.degree, ordered, twins)
+        return cut_space(frames.labelled, joints, self.degree, ordered, twins)
 
     def joint_nodes(self, at: Points) -> np.ndarray:
         """The nodes of some sides of joints, followed by those of the other sides."""

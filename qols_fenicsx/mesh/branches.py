@@ -4,8 +4,8 @@ import numpy as np
 
 from qols_fenicsx.mesh.bisection_rule import mix, name_of
 from qols_fenicsx.mesh.labelled import LabelledMesh
-from qols_fenicsx.mesh.pieces import components
-from qols_fenicsx.parallel import Lookup, gathered, offset
+from qols_fenicsx.mesh.pieces import linked
+from qols_fenicsx.parallel import gathered
 
 
 def find_branches(labelled: LabelledMesh, sides: np.ndarray) -> np.ndarray:
@@ -42,7 +42,7 @@ def find_branches(labelled: LabelledMesh, sides: np.ndarray) -> np.ndarray:
     visits, facets = np.nonzero(~members[sets] & ~is_cut[cells])
     facet_names = mix(names.sum(axis=1)[cells[visits]] - names[cells[visits], facets])
     passages = name_of(np.column_stack([mix(facet_names), patches[visits]]))
-    branches = 1 + _connected(labelled, len(cells), visits, passages)
+    branches = 1 + linked(comm, len(cells), visits, passages)
 
     found = np.unique(np.column_stack([patches, branches.astype(np.uint64)]), axis=0)
     found = np.unique(np.concatenate(gathered(comm, found)), axis=0)[:, 0]
@@ -58,19 +58,3 @@ def vertex_sets(weights: np.ndarray) -> np.ndarray:
 
 def _members(count: int) -> np.ndarray:
     return (np.arange(1 << count)[:, None] >> np.arange(count)) & 1 == 1
-
-
-def _connected(
-    labelled: LabelledMesh, size: int, nodes: np.ndarray, keys: np.ndarray
-) -> np.ndarray:
-    """The components of all ranks' nodes, of which those that list the same key are linked."""
-    comm = labelled.comm
-    _, first, slots, counts = np.unique(keys, True, True, True)
-    local = components(np.column_stack([nodes, nodes[first][slots]]), size)[:size]
-    local = local + offset(comm, int(local.max(initial=-1)) + 1)
-    # A key that one node has here may have its other node on another rank.
-    lonely = first[counts == 1]
-    own = local[nodes[lonely]]
-    links = np.column_stack([own, Lookup(comm, keys[lonely], keys[lonely])(own)])
-    links = np.concatenate([links, np.column_stack([local, local])])
-    return components(np.concatenate(gathered(comm, np.unique(links, axis=0))))[local]

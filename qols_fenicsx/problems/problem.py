@@ -147,6 +147,12 @@ def own_functional(problem: Problem, base: type[Problem]) -> str | None:
     return f"{type(problem).__name__} has a functional of its own" if is_own else None
 
 
+def contact_of(problem: Problem) -> BoundaryField:
+    """The conductances on a problem's joints, across which u may jump. Collective."""
+    form = problem.error_control().weak_form
+    return (form and form.contact) or BoundaryField(problem.domain.mesh)
+
+
 def affordable_degree(problem: Problem, limits: Mapping[int, Mapping[int, int]]) -> int:
     """The highest degree that a mesh affords, given the most cells by dimension and degree."""
     labelled = labelled_of(problem.domain)

@@ -10,8 +10,13 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
+from qols_fenicsx.fem.boundary_field import BoundaryField, Part
+from qols_fenicsx.fem.cut_space import joints_of
+from qols_fenicsx.fem.frames import Frames
+from qols_fenicsx.fem.lagrange import LagrangeSpace
 from qols_fenicsx.geometry.domain import Domain, carried, follow_mesh, labelled_of
 from qols_fenicsx.io.storage.container import Arrays, read_file, write_file
 from qols_fenicsx.io.storage.elements import described, made
@@ -75,15 +80,23 @@ def save(
         arrays[name] = order.collect(rows)
     for number, function in enumerate(functions):
         arrays[f"functions/{number}"] = order.collect(function_rows(function))
+    entries: list[dict] = [
+        {"name": f.name, "element": described(f.ufl_element())} for f in functions
+    ]
     record = {
         "geometry": described(hierarchy.initial.mesh.ufl_domain().ufl_coordinate_element()),
         "tags": {e: getattr(getattr(domain, f"{e}_tags"), "name", None) for e in _ENTITIES},
         "groups": {entity: list(_groups(domain, entity).items()) for entity in _ENTITIES},
         "fields": list(fields),
-        "functions": [{"name": f.name, "element": described(f.ufl_element())} for f in functions],
+        "functions": entries,
         "history": list(history),
         "extra": extra,
     }
+    for entry, function in zip(entries, functions, strict=True):
+        if (joints := joints_of(function)) is not None:
+            is_joint = np.isin(np.arange(labelled.names.size), joints.sides)
+            arrays["joints"] = order.collect(is_joint.reshape(labelled.names.shape))
+            entry["is_cut"] = True
     write_file(path, labelled.comm, arrays, record)
     return path
 
@@ -168,9 +181,15 @@ def _groups(domain: Domain, entity: str) -> dict:
 
 
 def _stored(domain: Domain, order: CellOrder, arrays: Arrays, record: dict[str, Any]) -> Stored:
-    functions = []
+    functions, labelled = [], labelled_of(domain)
     for number, entry in enumerate(record["functions"]):
-        space = labelled_of(domain).space(made(entry["element"], domain.mesh.basix_cell()))
+        element = made(entry["element"], domain.mesh.basix_cell())
+        if entry.get("is_cut"):
+            joints = Part(np.flatnonzero(order.deal(arrays["joints"])), ufl.zero(), True)
+            frames = Frames(labelled, BoundaryField(domain.mesh, (joints,)))
+            space = LagrangeSpace(frames, element.embedded_superdegree, ()).space
+        else:
+            space = labelled.space(element)
         functions.append(fem.Function(space, name=entry["name"]))
         fill(functions[-1], order.deal(arrays[f"functions/{number}"]))
     fields = dict(zip(record["fields"], functions[:-1], strict=True))

@@ -18,7 +18,9 @@ import numpy as np
 from qols_fenicsx.atomic_files import replacing
 from qols_fenicsx.parallel import collectively, from_first
 
-FORMAT = 2
+FORMAT = 3
+# A file without joints needs no more than this format, which earlier versions read.
+_WITHOUT_JOINTS = 2
 _TITLE = b"qols_fenicsx solution\n"
 _HEADER_SIZE = 512
 
@@ -35,7 +37,7 @@ def write_file(path: Path, comm: MPI.Comm, arrays: Arrays, record: dict[str, Any
             with h5py.File(image, "w", userblock_size=_HEADER_SIZE) as file:
                 file["record"] = np.bytes_(json.dumps(record, default=_plain))
                 file.update(arrays)
-            header = _header(image)
+            header = _header(image, FORMAT if "joints" in arrays else _WITHOUT_JOINTS)
             image.seek(0)
             image.write(header)
             draft.write_bytes(image.getvalue())
