@@ -1,6 +1,7 @@
 """What a solve returns."""
 
 import dataclasses
+import warnings
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -21,11 +22,14 @@ from qols_fenicsx.discrete.operators import Operators
 from qols_fenicsx.discrete.record import Level, Result
 from qols_fenicsx.discrete.settings import Settings
 from qols_fenicsx.fem import evaluation
-from qols_fenicsx.geometry.domain import Domain, hierarchy_of
+from qols_fenicsx.fem.cut_space import branches_at, joints_of
+from qols_fenicsx.geometry.domain import Domain, hierarchy_of, labelled_of
+from qols_fenicsx.geometry.selection import select_cells
 from qols_fenicsx.goals import Goal
 from qols_fenicsx.goals.earlier_meshes import EarlierMeshes
 from qols_fenicsx.io import vtu
 from qols_fenicsx.io.storage import checkpoint
+from qols_fenicsx.parallel import total_count
 from qols_fenicsx.plot import pictures
 from qols_fenicsx.problems.problem import Problem
 
@@ -139,10 +143,34 @@ class Solution:
         with self._unmoved():
             return self._assessment.quantity(goal)
 
-    def evaluate(self, points: npt.ArrayLike, field: str = "u") -> np.ndarray:
-        """A field's values at points, one row each. All ranks give and get the same."""
+    def evaluate(
+        self, points: npt.ArrayLike, field: str = "u", within: int | str | None = None
+    ) -> np.ndarray:
+        """A field's values at points, one row each. All ranks give and get the same.
+
+        Args:
+            points: One point in each row.
+            field: The name of the field.
+            within: The material in which the points lie. On a contact, it says which side is
+                meant. Without it, a point there gets the value of either side, and a warning.
+        """
+        function, domain = getattr(self, field), self._solved_domain
+        among = None if within is None else select_cells(domain, "within", within)
         with self._unmoved():
-            return evaluation.evaluate(getattr(self, field), points)
+            mine, sites = evaluation.locate(domain.mesh, points, among)
+            values = evaluation.values_at(function, mine, sites)
+        if (joints := joints_of(function)) is not None:
+            labelled = labelled_of(domain)
+            branches = branches_at(labelled, joints, sites.cells, sites.patterns[:, 0])[1]
+            is_open = among is None or joints.lie_within(labelled.comm, among)
+            if is_open and (count := total_count(labelled.comm, int(np.count_nonzero(branches)))):
+                warnings.warn(
+                    f"{field} has two values on a contact, and {count} of the points got that of "
+                    "either side. Give `within`, a material that has just one of them.",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
+        return values
 
     def write(self, path: str | PathLike) -> Path:
         """Write the fields and indicators for ParaView, and the history as CSV.

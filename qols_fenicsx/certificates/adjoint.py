@@ -12,6 +12,7 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
+from qols_fenicsx.certificates.crossing import crossing
 from qols_fenicsx.discrete.operators import Operators
 from qols_fenicsx.discrete.settings import Settings
 from qols_fenicsx.fem.boundary_field import BoundaryField, Part
@@ -36,20 +37,40 @@ class Adjoint(NamedTuple):
         loads: The goal's terms in u.
         known: Its terms that the boundary conditions give.
         solution: Gives that z. It is solved for once.
+        step: For a flux between bonded materials, what z is lowered by on each owned cell.
     """
 
     problem: EllipticProblem
     loads: Loads
     known: BoundaryField
     solution: Callable[[], fem.Function]
+    step: np.ndarray | None = None
+
+    def with_step(self) -> fem.Function:
+        """The solution, lowered by any step."""
+        z = self.solution()
+        if self.step is None:
+            return z
+        count, degree = len(self.step), z.ufl_element().embedded_superdegree
+        whole = fem.Function(labelled_of(self.problem.domain).space(("DG", degree)))
+        own, broken = (f.function_space.dofmap.list[:count] for f in (z, whole))
+        whole.x.array[broken] = z.x.array[own] - self.step[:, None]
+        whole.x.scatter_forward()
+        return whole
 
 
 def adjoint_of(
     problem: EllipticProblem, goal: Functional, settings: Settings, lent: Operators | None
-) -> Adjoint:
-    """The adjoint of a goal, which has either a `trace` or an `outflow`."""
+) -> Adjoint | str:
+    """The adjoint of a goal with a `trace`, an `outflow` or a `crossing`; or why it has none."""
     goal.check_shape(())
     mesh = problem.domain.mesh
+    if goal.crossing:
+        if isinstance(found := crossing(problem, goal.crossing.sides), str):
+            return found
+        solve, empty = cache(partial(_solved, found.problem, settings, lent)), BoundaryField(mesh)
+        loads = Loads(None, None, empty, jump=found.jump or None)
+        return Adjoint(found.problem, loads, empty, solve, found.step)
     zero, n = Constant(mesh, np.float64(0)), ufl.FacetNormal(mesh)
     dirichlet, neumann, robin, inflow, known = (list[Part]() for _ in range(5))
 

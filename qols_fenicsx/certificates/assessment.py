@@ -33,7 +33,7 @@ from qols_fenicsx.goals.goal import Fields, Functional, Goal, GoalValue, check_g
 from qols_fenicsx.goals.point_value import Point
 from qols_fenicsx.parallel import anywhere
 from qols_fenicsx.problems.error_control import ErrorControl
-from qols_fenicsx.problems.problem import Problem, outdated_fits
+from qols_fenicsx.problems.problem import Problem, contact_of, outdated_fits
 
 _POINT = "the energy does not bound a value at a point"
 _UNSETTLED = "one degree more changes the solution by half, as it does near a resonance"
@@ -64,7 +64,6 @@ class Assessment:
     @cached_property
     def certificate(self) -> Certificate:
         """The energy error."""
-        self._refuse_joints()
         found, form = self._qualified(self._certified), self._control.weak_form
         if (gap := gap_of(self.problem.domain)) is None or form is None or not found.norm:
             return self._with_relative_shape(found, found.norm)
@@ -77,23 +76,19 @@ class Assessment:
     def quantity(self, goal: Goal) -> Quantity:
         """A goal's value and error."""
         check_goal(goal)
-        self._refuse_joints()
         now, kept = goal.fingerprint(self.problem, self.origin), self._quantities.get(goal)
         if anywhere(self.problem.domain.mesh.comm, kept is None or kept[0] != now):
             self._quantities[goal] = now, self._qualified(partial(self._measured, goal))
         return self._quantities[goal][1]
 
-    def _refuse_joints(self) -> None:
-        if (form := self._control.weak_form) is not None and form.contact:
-            raise NotImplementedError("contact: errors are not assessed across joints.")
-
     @cached_property
     def _control(self) -> ErrorControl:
-        return self.problem.error_control()
+        control = self.problem.error_control()
+        return replace(control, elliptic=None) if contact_of(self.problem) else control
 
     @cached_property
     def _frames(self) -> Frames:
-        return Frames(labelled_of(self.problem.domain))
+        return Frames(labelled_of(self.problem.domain), contact_of(self.problem))
 
     @cached_property
     def _bound(self) -> Bound:
@@ -193,6 +188,8 @@ class Assessment:
     def _with_bar(self, goal: Goal) -> Quantity:
         problem, is_elliptic = self.problem, self._control.elliptic is not None
         functional = goal.functional(problem, self.origin)
+        if functional and (functional.crossing or (functional.is_flux and contact_of(problem))):
+            raise NotImplementedError("goals.flux is not assessed across joints.")
         if is_elliptic and functional is not None:
             return self._bounded(goal, functional)
         reason, found = _POINT if is_elliptic else self._unproven, None
@@ -212,12 +209,15 @@ class Assessment:
         adjoint = adjoint_of(
             problem, functional, self.settings, self.lent if problem is self.problem else None
         )
+        if isinstance(adjoint, str):
+            compared = self._with_data_checked(self._compared(goal, adjoint, functional.is_flux))
+            return self._with_relative_shape(compared, abs(compared.value))
         found = goal_bound(problem, fields["u"], functional, adjoint)
         if isinstance(found, str):
-            found = self._with_data_checked(self._compared(goal, found, bool(functional.outflow)))
+            found = self._with_data_checked(self._compared(goal, found, functional.is_flux))
         if (gap := gap_of(problem.domain)) is None or not len(gap.model.gap):
             return self._with_relative_shape(found, abs(found.value))
-        form, z = problem.error_control().weak_form, adjoint.solution()
+        form, z = problem.error_control().weak_form, adjoint.with_step()
         known = [functional.with_its_size(adjoint.known, found.value), *fixed_totals(problem, z)]
         answers = Answer(fields, form.loads), Answer({"u": z}, adjoint.loads)
         return with_shape(found, shape_derivative(self._frames, gap, form, *answers, known))

@@ -14,6 +14,7 @@ from ufl import inner
 
 from qols_fenicsx.fem.boundary_field import BoundaryField
 from qols_fenicsx.fem.frames import Frames, Shared, multi_indices, nodes
+from qols_fenicsx.fem.lagrange import facet_nodes
 from qols_fenicsx.fem.points import Points, Rule, is_varying
 from qols_fenicsx.mesh import bisection_rule
 from qols_fenicsx.parallel import anywhere, largest, total_count
@@ -26,6 +27,8 @@ _FEW_SIDES = {2: 100, 3: 300}
 _NOISE, _LAST_DIGIT = 1e-11, np.finfo(float).eps
 # What interpolation leaves oscillates, so its extension may fade quickly: with this power.
 _POWER = 8
+# The multi-indices of the midpoints of a tetrahedron's edges.
+_EDGES = np.eye(4, dtype=int)[bisection_rule.edges(3)].sum(axis=1)
 
 
 class DirichletLift(NamedTuple):
@@ -39,6 +42,7 @@ class DirichletLift(NamedTuple):
         jumps: Whether the data have two values at a point.
         is_steep: Whether they change between two samples as a jump would.
         rounding: A bound on the differences from the data that are taken for round-off.
+        step: For each side of a joint, a bound on the jump of w.
     """
 
     u: np.ndarray
@@ -48,6 +52,7 @@ class DirichletLift(NamedTuple):
     jumps: bool
     is_steep: bool = False
     rounding: float = 0.0
+    step: np.ndarray | float = 0.0
 
 
 def dirichlet_lift(
@@ -63,7 +68,7 @@ def dirichlet_lift(
     """
     comm, degree, zero = frames.labelled.comm, frames.degree(u), np.zeros(len(frames))
     if weights is not None:
-        add = Shared(comm, _node_names(frames.names, multi_indices(frames.dim, degree)))
+        add = Shared(comm, frames.node_names(multi_indices(frames.dim, degree)))
         u = add(weights[:, None] * u) / add(np.broadcast_to(weights[:, None], u.shape))
     if not dirichlet:
         return DirichletLift(u, zero, zero, zero, False)
@@ -103,6 +108,7 @@ def dirichlet_lift(
         jump > noise,
         is_steep,
         jump + rounding,
+        _steps(at, rest, steps),
     )
 
 
@@ -121,10 +127,6 @@ def has_jumps(frames: Frames, data: BoundaryField) -> bool:
 def _size(frames: Frames, data: BoundaryField) -> float:
     squares = _samples(frames, _facet_nodes(frames.dim, 3), data.map(lambda h: inner(h, h)))[1]
     return float(np.sqrt(largest(frames.labelled.comm, squares)))
-
-
-def _node_names(names: np.ndarray, indices: np.ndarray) -> np.ndarray:
-    return bisection_rule.mix(names @ indices.T.astype(np.uint64))
 
 
 def _samples(
@@ -150,9 +152,9 @@ def _interpolated(
     is_held[at.cells[:, None], at.places] = 1
     near = np.flatnonzero(frames.around(is_held).any(axis=1))
 
-    vertices = frames.names[at.cells[:, None], at.places]
-    given = _node_names(vertices, indices[indices[:, -1] == 0, :-1]).ravel()
-    wanted = _node_names(frames.names[near], indices)
+    on_sides = facet_nodes(dim, degree)[at.facets]
+    given = np.take_along_axis(frames.node_names(indices, at.cells), on_sides, axis=1).ravel()
+    wanted = frames.node_names(indices, near)
     rows = np.zeros((len(given) + wanted.size, 2))
     rows[: len(given)] = np.column_stack([data.ravel(), np.ones(len(given))])
     sums, count = Shared(comm, np.concatenate([given, wanted.ravel()]))(rows).T
@@ -165,7 +167,7 @@ def _interpolated(
 
 @cache
 def _facet_nodes(dim: int, degree: int) -> Rule:
-    points = nodes(dim, degree)[multi_indices(dim, degree)[:, -1] == 0, :-1]
+    points = nodes(dim - 1, degree)
     return Rule(points, np.full(len(points), 1 / len(points)))
 
 
@@ -213,6 +215,27 @@ def _cone(values: np.ndarray, dim: int, steps: int, vertices: tuple[int, ...]) -
     return np.column_stack([*slopes, np.abs(values[:, on]).max(axis=1)])
 
 
+def _steps(at: Points, rest: np.ndarray, steps: int) -> np.ndarray | float:
+    """Bounds on the jump of the extension, for the sides of the joints.
+
+    Only the cones of a joint's own Dirichlet edges reach it, so in 2D nothing does.
+    """
+    frames, joints = at.frames, at.frames.joints
+    if joints is None or frames.dim == 2:
+        return 0.0
+    grid, ends = _grid(2, steps), bisection_rule.edges(2)
+    along = [np.flatnonzero(grid[:, pair].sum(axis=1) == steps) for pair in ends]
+    along = [on[np.argsort(grid[on, last])] for on, (_, last) in zip(along, ends, strict=True)]
+    of_facets = np.array([np.flatnonzero(column == 0) for column in _EDGES.T])
+    cells, facets = np.r_[at.cells, joints.cells], np.r_[at.facets, joints.facets]
+    names = np.take_along_axis(frames.node_names(_EDGES, cells), of_facets[facets], axis=1)
+    rows = np.zeros((*names.shape, steps + 2))
+    rows[: len(rest), :, :-1], rows[: len(rest), :, -1] = rest[:, along], 1
+    sums = Shared(frames.labelled.comm, names)(rows)[len(rest) :]
+    values = sums[..., :-1] / np.maximum(sums[..., -1:], 1)
+    return np.abs(joints.difference(values)).max(axis=2).sum(axis=1)
+
+
 def _extended(at: Points, rest: np.ndarray, steps: int) -> np.ndarray:
     """The sizes of the cones in each cell, added up.
 
@@ -231,7 +254,7 @@ def _extended(at: Points, rest: np.ndarray, steps: int) -> np.ndarray:
             edge = numbers[tuple(np.sort(at.places[:, ends]).T)]
             rows = np.column_stack([_cone(rest, 2, steps, ends), np.ones(len(rest))])
             np.add.at(own, (at.cells, edge), rows)
-        every = Shared(frames.labelled.comm, bisection_rule.name_of(frames.names[:, edges]))(own)
+        every = Shared(frames.labelled.comm, frames.node_names(_EDGES))(own)
         factors = np.abs(1 - own[..., 3:]) / np.maximum(every[..., 3:], 1)
         sizes += np.sum(factors * every[..., :3], axis=1)
     return sizes

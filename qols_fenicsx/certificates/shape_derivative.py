@@ -16,6 +16,7 @@ from dolfinx import fem
 
 from qols_fenicsx.fem.boundary_field import Part
 from qols_fenicsx.fem.frames import Frames, lagrange, nodes
+from qols_fenicsx.fem.lagrange import Jump
 from qols_fenicsx.fem.points import Points, dot, gauss
 from qols_fenicsx.geometry.domain import hierarchy_of
 from qols_fenicsx.geometry.gap import Gap
@@ -186,6 +187,13 @@ def shape_derivative(
     density = dot(traction_u, moved_z) + dot(traction_z, moved_u - surface.sampled(held, width)[1])
     density += dot(change_u, z) + dot(change_z, u) - robin_change[0] * dot(u, z)
     carried = dot(inflow_u, z) + dot(inflow_z, u) - robin[0] * dot(u, z)
+    if frames.joints is not None:
+        contact, contact_change = surface.sampled(form.joints, 1)
+        here = at.part(own := np.isin(at.entities, frames.joints.sides))
+        jump_u, jump_z = (Jump(frames, frames.polynomials(a.fields["u"])) for a in (primal, dual))
+        product = jump_u(here) * (jump_z(here) - here.data(dual.loads.jump))
+        density[own] -= contact_change[0, own] * product
+        carried[own] -= contact[0, own] * product
     for terms in known:
         given, change = surface.sampled(terms.inflow.parts, 1)
         volume = volume + at.data(terms.source)

@@ -40,10 +40,13 @@ def joints_of(function: fem.Function) -> Joints | None:
 
 def branches_at(
     labelled: LabelledMesh, joints: Joints, cells: np.ndarray, reference: np.ndarray
-) -> np.ndarray:
-    """For one point in each of some cells, its branch; or zero where no function jumps."""
-    weights = np.take_along_axis(barycentric(reference), np.argsort(labelled.names[cells]), axis=1)
-    return joints.branches[cells, vertex_sets(weights > _ON_FACET)]
+) -> tuple[np.ndarray, np.ndarray]:
+    """For one point in each of some cells, a name for the least simplex that holds it, and the
+    cell's branch there. That is zero where no function jumps.
+    """
+    names, holds = labelled.names[cells], barycentric(reference) > _ON_FACET
+    sets = vertex_sets(np.take_along_axis(holds, np.argsort(names), axis=1))
+    return np.sum(names * holds, axis=1), joints.branches[cells, sets].astype(np.uint64)
 
 
 def cut_space(

@@ -30,15 +30,23 @@ def evaluate(function: fem.Function, points: npt.ArrayLike) -> np.ndarray:
     Raises:
         ValueError: If a point lies outside the mesh.
     """
-    mesh = function.function_space.mesh
-    mine, sites = locate(mesh, points)
+    return values_at(function, *locate(function.function_space.mesh, points))
+
+
+def values_at(function: fem.Function, mine: np.ndarray, sites: Sites) -> np.ndarray:
+    """The same at points that `locate` has found."""
     values = np.zeros((len(mine), *function.ufl_shape))
     values[mine] = sites.values(function)
-    return summed(mesh.comm, values)
+    return summed(sites.mesh.comm, values)
 
 
-def locate(mesh: dmesh.Mesh, points: npt.ArrayLike) -> tuple[np.ndarray, Sites]:
-    """Give each point to one rank. Returns which ones this rank has, and where they lie."""
+def locate(
+    mesh: dmesh.Mesh, points: npt.ArrayLike, among: np.ndarray | None = None
+) -> tuple[np.ndarray, Sites]:
+    """Give each point to one rank. Returns which ones this rank has, and where they lie.
+
+    They are sought `among` this rank's cells of one material, if those are given.
+    """
     check_simplices(mesh)
     comm, dim = mesh.comm, mesh.geometry.dim
     with collectively(comm):
@@ -46,7 +54,7 @@ def locate(mesh: dmesh.Mesh, points: npt.ArrayLike) -> tuple[np.ndarray, Sites]:
     if len(set(gathered(comm, (len(x), zlib.crc32(x.tobytes()))))) > 1:
         raise ValueError("evaluate needs the same points on every rank.")
 
-    locator = Locator(mesh)
+    locator = Locator(mesh, among)
     found = locator.nearest(x, locator.reaches[0])
     for reach in locator.reaches[1:]:
         missed = np.isinf(_smallest(comm, found.gaps))
@@ -56,7 +64,8 @@ def locate(mesh: dmesh.Mesh, points: npt.ArrayLike) -> tuple[np.ndarray, Sites]:
     ranks = _smallest(comm, np.where(is_nearest, comm.rank, np.inf))
     if len(outside := x[np.isinf(ranks), :dim]):
         others = f", and so do {len(outside) - 1} more" if len(outside) > 1 else ""
-        raise ValueError(f"The point {outside[0].tolist()} lies outside the mesh{others}.")
+        place = "the mesh" if among is None else "the material `within`"
+        raise ValueError(f"The point {outside[0].tolist()} lies outside {place}{others}.")
     mine = ranks == comm.rank
     return mine, Sites(mesh, found.cells[mine], found.reference[mine, None], np.arange(mine.sum()))
 

@@ -26,7 +26,7 @@ from qols_fenicsx.fem.quadrature_values import SIMPLICES
 from qols_fenicsx.mesh import bisection_rule
 from qols_fenicsx.mesh.branches import find_branches, vertex_sets
 from qols_fenicsx.mesh.labelled import LabelledMesh
-from qols_fenicsx.parallel import Route, gathered, offset
+from qols_fenicsx.parallel import Route, anywhere, gathered, offset
 
 # From barycentric coordinates, one point in each row, to (components, functions, points).
 type Basis = Callable[[np.ndarray], np.ndarray]
@@ -92,6 +92,10 @@ class Joints:
         """For each side, the other side's row of names."""
         halves = np.ascontiguousarray(rows).view(np.uint32).astype(float)
         return (self.across(halves) - halves).astype(np.uint32).view(np.uint64)
+
+    def lie_within(self, comm: MPI.Comm, cells: np.ndarray) -> bool:
+        """Whether a facet has both its sides among these cells. Collective."""
+        return anywhere(comm, self.across(1.0 * np.isin(self.cells, cells)) > 1)
 
     def rows(self, sides: np.ndarray) -> np.ndarray:
         """Where some of the sides are among them all."""

@@ -11,7 +11,7 @@ import numpy.typing as npt
 from qols_fenicsx.geometry.selection import Key
 from qols_fenicsx.goals.extremum import Extremum
 from qols_fenicsx.goals.goal import Goal
-from qols_fenicsx.goals.integrals import BoundaryMean, Flux, Force, Integral, Mean
+from qols_fenicsx.goals.integrals import BoundaryMean, Flux, Force, Integral, Mean, Transfer
 from qols_fenicsx.goals.point_value import Point
 from qols_fenicsx.problems.data import Datum
 
@@ -34,9 +34,16 @@ def mean(key: int | str | None = None) -> Goal:
     return Mean(None if key is None else _checked("mean", key, (int, np.integer, str)))
 
 
-def boundary_mean(key: Key) -> Goal:
-    """The mean of u over some facets."""
-    return BoundaryMean(_checked("boundary_mean", key))
+def boundary_mean(key: Key | tuple, within: int | str | None = None) -> Goal:
+    """The mean of u over some facets.
+
+    Args:
+        key: The facets, which may be given as the pair of materials that they lie between.
+        within: The material whose side is meant, as a contact needs. Facets that it does not have
+            are left out.
+    """
+    within = None if within is None else _checked("boundary_mean", within, (int, np.integer, str))
+    return BoundaryMean(_facets("boundary_mean", key), within)
 
 
 def integral(weight: Datum) -> Goal:
@@ -46,12 +53,13 @@ def integral(weight: Datum) -> Goal:
     return Integral(weight)
 
 
-def flux(key: Key) -> Goal:
+def flux(key: Key | tuple) -> Goal:
     """∮ n·p over some facets, or ∮ u·n for a flow, with the outward normal n.
 
     Since p = A∇u, heat that flows in counts as positive. Inside the domain, both sides add up.
+    A pair of materials (a, b) gives the heat that enters a from b, through a contact or a bond.
     """
-    return Flux(_checked("flux", key))
+    return Transfer(_facets("flux", key)) if isinstance(key, tuple) else Flux(_checked("flux", key))
 
 
 def force(key: Key, direction: npt.ArrayLike) -> Goal:
@@ -114,7 +122,8 @@ def point(
         x: The point.
         field: The name of one of the solution's fields.
         component: An index for a vector, and a pair of them for a tensor.
-        within: The material whose side of a joint is meant. Without it, the bar covers all sides.
+        within: The material whose side of a joint is meant. A point on a contact needs it for u.
+            Otherwise, without it, the bar covers all sides.
     """
     within = None if within is None else _checked("point", within, (int, np.integer, str))
     return Point(_vector("point", "x", x), field, _indices("point", component), within)
@@ -139,6 +148,15 @@ def _unit(name: str, keyword: str, given: npt.ArrayLike) -> tuple[float, ...]:
     if not (along := np.array(_vector(name, keyword, given))).any():
         raise ValueError(f"goals.{name} needs its {keyword} to be a vector that is not zero.")
     return tuple((along / np.linalg.norm(along)).tolist())
+
+
+def _facets[K](name: str, key: K) -> K:
+    """A key, which may be a pair of materials."""
+    if not isinstance(key, tuple):
+        return _checked(name, key)
+    if len(key) != 2 or not all(isinstance(k, (int, np.integer, str)) for k in key):
+        raise TypeError(f"goals.{name}: a pair of materials has two tags or names, not {key!r}.")
+    return key
 
 
 def _checked[K](name: str, key: K, kinds: tuple[type, ...] | None = None) -> K:

@@ -27,6 +27,7 @@ class Functional(NamedTuple):
         outflow: That of the flux, likewise.
         is_mean: Whether the weights are divided by the size of what they are integrated over.
         motion: The virtual displacement along which a force is taken.
+        crossing: The sides in one material through which the heat from another enters.
     """
 
     weight: Expr | None
@@ -34,6 +35,12 @@ class Functional(NamedTuple):
     outflow: BoundaryField
     is_mean: bool = False
     motion: BoundaryField | None = None
+    crossing: BoundaryField | None = None
+
+    @property
+    def is_flux(self) -> bool:
+        """Whether it integrates the normal flux."""
+        return bool(self.outflow or self.crossing)
 
     def check_shape(self, shape: tuple[int, ...]) -> None:
         """Raise unless it applies to a u of this shape."""

@@ -13,15 +13,15 @@ from qols_fenicsx.fem.forms import Constant, compile_form
 from qols_fenicsx.fem.integrals import cell_weights, side_weights
 from qols_fenicsx.fem.transfer import fingerprint
 from qols_fenicsx.geometry.domain import labelled_of
-from qols_fenicsx.geometry.selection import Key, describe, select_cells
+from qols_fenicsx.geometry.selection import Key, describe, select_cells, select_interface
 from qols_fenicsx.goals.earlier_meshes import EarlierMeshes
 from qols_fenicsx.goals.goal import Fields, Functional, Goal, GoalValue
 from qols_fenicsx.goals.reactions import reaction
 from qols_fenicsx.mesh.labelled import LabelledMesh
-from qols_fenicsx.parallel import anywhere, total
+from qols_fenicsx.parallel import anywhere, total, total_count
 from qols_fenicsx.problems.data import Datum, coefficient
 from qols_fenicsx.problems.expressions import Reader
-from qols_fenicsx.problems.problem import Problem, named_data
+from qols_fenicsx.problems.problem import Problem, contact_of, named_data
 
 # The degree of the rules for areas and volumes, which is ample for curved cells.
 _GEOMETRY = 14
@@ -37,6 +37,7 @@ class _Linear(Goal):
         u, functional = fields["u"], self.functional(problem, earlier)
         functional.check_shape(u.ufl_shape)
         weight, trace, outflow = functional[:3]
+        outflow = functional.crossing or outflow
         if outflow and not u.ufl_shape and "flux" not in fields:
             raise ValueError('goals.flux needs a vector u, or a field called "flux".')
         n, flow = ufl.FacetNormal(problem.domain.mesh), u if u.ufl_shape else fields.get("flux")
@@ -87,21 +88,52 @@ class Integral(_Linear):
 
 @dataclass(frozen=True)
 class BoundaryMean(_Linear):
-    """The mean over some facets."""
+    """The mean over some facets, or over those between two materials."""
 
-    key: Key
+    key: Key | tuple
+    within: int | str | None = None
 
     def functional(self, problem: Problem, earlier: EarlierMeshes) -> Functional:
         """A trace that is constant there."""
         labelled = labelled_of(problem.domain)
-        field = _on(labelled, earlier.select(problem.domain, "goals.boundary_mean", self.key))
+        field = self._one_sided_on_joints(problem, self._sides(problem, earlier))
         areas = [p.share * side_weights(labelled, p.sides, _GEOMETRY).sum() for p in field.parts]
         weight = Constant(labelled.mesh, np.float64(1 / total(labelled.comm, areas)))
         return Functional(None, field.map(lambda _: weight), BoundaryField(labelled.mesh), True)
 
     def fingerprint(self, problem: Problem, earlier: EarlierMeshes) -> bytes:
         """The facets, since a predicate may read a variable."""
-        return earlier.select(problem.domain, "goals.boundary_mean", self.key).tobytes()
+        return self._sides(problem, earlier).tobytes()
+
+    def _sides(self, problem: Problem, earlier: EarlierMeshes) -> np.ndarray:
+        if isinstance(self.key, tuple):
+            return np.union1d(*select_interface(problem.domain, "goals.boundary_mean", self.key))
+        return earlier.select(problem.domain, "goals.boundary_mean", self.key)
+
+    def _one_sided_on_joints(self, problem: Problem, sides: np.ndarray) -> BoundaryField:
+        """A field on those of the facets that the material `within` has."""
+        labelled, name = labelled_of(problem.domain), "goals.boundary_mean"
+        comm, own, joints = labelled.comm, sides, contact_of(problem).sides
+        if self.within is not None:
+            cells = select_cells(problem.domain, name, self.within)
+            own = sides[np.isin(labelled.cells_of(sides), cells)]
+            if not anywhere(comm, len(own) > 0):
+                raise ValueError(
+                    f"{name}: {describe(self.key)} has no facet within {describe(self.within)}."
+                )
+            sides = labelled.sides_of(labelled.cell_facets.ravel()[own])
+        own, both = np.intersect1d(own, joints), np.intersect1d(sides, joints)
+        if 2 * total_count(comm, len(own)) > total_count(comm, len(both)):
+            advice = (
+                "Give `within`, the material whose side is meant"
+                if self.within is None
+                else "`within` must hold just one of its sides, so give those different cell tags"
+            )
+            raise ValueError(
+                f"{name}: u has two values on the contact at {describe(self.key)}. {advice}."
+            )
+        parts = (Part(own, ufl.as_ufl(1.0)),) if anywhere(comm, len(own) > 0) else ()
+        return _on(labelled, np.setdiff1d(sides, both)) | BoundaryField(labelled.mesh, parts)
 
 
 @dataclass(frozen=True)
@@ -114,13 +146,19 @@ class Flux(_Linear):
         """An outflow of weight one. Inside the domain that is two, as each side counts half."""
         labelled = labelled_of(problem.domain)
         field = _on(labelled, earlier.select(problem.domain, "goals.flux", self.key))
+        if anywhere(labelled.comm, np.isin(field.sides, contact_of(problem).sides)):
+            raise ValueError(
+                f"goals.flux: {describe(self.key)} lies on a contact, where the sum over both "
+                "sides is zero. For the heat that enters a from b, give the materials (a, b)."
+            )
         cuts = [f.sides for _, f in named_data(problem) if isinstance(f, BoundaryField)]
         if anywhere(
             labelled.comm, ~np.isin(field.sides, np.concatenate([labelled.boundary, *cuts]))
         ):
             raise ValueError(
                 f"goals.flux: {describe(self.key)} has interior facets without a condition. They "
-                "have no outward normal, and the sum over both sides is zero."
+                "have no outward normal, and the sum over both sides is zero. For the heat that "
+                "enters a from b, give the materials (a, b)."
             )
         parts = (
             p._replace(value=Constant(labelled.mesh, np.float64(1 / p.share))) for p in field.parts
@@ -131,6 +169,31 @@ class Flux(_Linear):
     def fingerprint(self, problem: Problem, earlier: EarlierMeshes) -> bytes:
         """The facets, since a predicate may read a variable."""
         return earlier.select(problem.domain, "goals.flux", self.key).tobytes()
+
+
+@dataclass(frozen=True)
+class Transfer(_Linear):
+    """The heat that enters the first of two materials from the second."""
+
+    pair: tuple
+
+    def functional(self, problem: Problem, earlier: EarlierMeshes) -> Functional:
+        """The first one's sides of the facets between them."""
+        mesh, elliptic = problem.domain.mesh, problem.error_control().elliptic
+        if elliptic is None:
+            raise TypeError(
+                "goals.flux takes a pair of materials only for an EllipticProblem, not for "
+                f"{type(problem).__name__}."
+            )
+        sides = select_interface(problem.domain, "goals.flux", self.pair)[0]
+        held = (elliptic.dirichlet | elliptic.neumann | elliptic.robin).sides
+        if anywhere(mesh.comm, np.isin(sides, held)):
+            raise ValueError(
+                f"goals.flux: a condition lies between {describe(self.pair)}, so what leaves the "
+                "one is not what enters the other. The facets' tag gives the sum of both."
+            )
+        empty, entered = BoundaryField(mesh), BoundaryField(mesh, (Part(sides, ufl.as_ufl(1.0)),))
+        return Functional(None, empty, empty, crossing=entered)
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ import numpy as np
 from ufl.core.expr import Expr
 
 from qols_fenicsx.fem import evaluation
+from qols_fenicsx.fem.cut_space import branches_at, joints_of
 from qols_fenicsx.fem.forms import evaluate
 from qols_fenicsx.fem.frames import nodes
 from qols_fenicsx.fem.sites import Sites
@@ -47,6 +48,14 @@ class Point(Goal):
         # A curved joint misses the true one, on which the point may lie.
         slack = domain.length_scale * (_CURVED_SLACK if labelled.is_curved else _SLACK)
         is_near = gaps <= max(slack, -largest(labelled.comm, -gaps))
+        patches = branches = np.zeros(len(cells), dtype=np.uint64)
+        if (joints := joints_of(fields[self.field])) is not None:
+            patches, branches = branches_at(labelled, joints, cells, reference)
+        if self.within is None and anywhere(labelled.comm, branches[is_near]):
+            raise ValueError(
+                f"goals.point: {self.x} lies on a contact, where {self.field} has two values. "
+                "Give `within`, the material whose side is meant."
+            )
         if self.within is not None:
             is_near &= np.isin(cells, select_cells(domain, "goals.point", self.within))
             if not anywhere(labelled.comm, is_near):
@@ -56,6 +65,12 @@ class Point(Goal):
             own = is_near & (materials == material)
             least = -largest(labelled.comm, -gaps[own])
             is_near[own] = gaps[own] <= least + _SAME * diameters(domain.mesh)[cells[own]]
+        met = np.concatenate(gathered(labelled.comm, np.column_stack([patches, branches])[is_near]))
+        if len(np.unique(met, axis=0)) > len(np.unique(met[:, 0])):
+            raise ValueError(
+                f"goals.point: {self.x} lies on a contact that has both its sides `within` "
+                f"{describe(self.within or 0)}. Move the point to the side that is meant."
+            )
         return Probe(
             cells[is_near], reference[is_near], self.field, self.component, len(present) > 1
         )

@@ -38,14 +38,22 @@ class Located(NamedTuple):
 
 
 class Locator:
-    """A search among this rank's own cells. Making one is collective, but using it is not."""
+    """A search among this rank's own cells. Making one is collective, but using it is not.
 
-    def __init__(self, mesh: dmesh.Mesh):
+    Args:
+        mesh: The mesh.
+        among: The cells to search, if not all.
+    """
+
+    def __init__(self, mesh: dmesh.Mesh, among: np.ndarray | None = None):
         self._dim, self._element = mesh.topology.dim, map_element(mesh)
         self._nodes, x = map_nodes(mesh), mesh.geometry.x
         self._hulls = mesh
         if self._element.degree > 1:
             self._hulls, self._is_outer = hulls(mesh), _outer_facets(mesh)[: len(self._nodes)]
+            if among is not None:
+                self._is_outer |= _lone_facets(mesh, among)[: len(self._nodes)]
+        self._among = np.arange(len(self._nodes)) if among is None else among
         self._extent = max(largest(mesh.comm, row) + largest(mesh.comm, -row) for row in x.T)
         self._rounding = 8 * np.spacing(largest(mesh.comm, np.abs(x)))
         self._flat_slack = _SLACK * self._extent + self._rounding
@@ -67,9 +75,7 @@ class Locator:
             np.zeros(size, bool),
         )
         is_far = reach > self._flat_slack
-        cells = (
-            np.flatnonzero(self._is_outer.any(axis=1)) if is_far else np.arange(len(self._nodes))
-        )
+        cells = self._among[self._is_outer[self._among].any(axis=1)] if is_far else self._among
         if not len(cells) or not size:
             return found
         tree = geometry.bb_tree(self._hulls, dim, padding=reach, entities=cells.astype(np.int32))
@@ -129,6 +135,13 @@ def _outer_facets(mesh: dmesh.Mesh) -> np.ndarray:
     topology.create_connectivity(dim - 1, dim)
     facets = topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)
     return np.isin(facets, dmesh.exterior_facet_indices(topology))
+
+
+def _lone_facets(mesh: dmesh.Mesh, cells: np.ndarray) -> np.ndarray:
+    """For each cell and local facet, whether just one of these cells has that."""
+    dim = mesh.topology.dim
+    facets = mesh.topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)
+    return np.bincount(facets[cells].ravel(), minlength=facets.size)[facets] == 1
 
 
 def _gradients(jacobians: np.ndarray) -> np.ndarray:

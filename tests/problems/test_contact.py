@@ -1,14 +1,17 @@
 """Contact resistance, against walls and shells whose temperatures are known."""
 
+import h5py
+import meshio
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
-from helpers import box, scattered, side
+from helpers import WORLD, box, scattered, side
 from problems.joints import LEFT, RIGHT, layers
 
 import qols_fenicsx as qols
+from qols_fenicsx import goals
 
 CUTS, CONDUCTIVITIES = (0.25, 0.625), (2.0, 0.05, 30.0)
 
@@ -131,3 +134,82 @@ def test_a_method_that_is_forced_on_a_joint_is_refused():
 def test_bad_input_is_named(keywords, message):
     with pytest.raises((TypeError, ValueError), match=message):
         qols.EllipticProblem(layers(box(2, 8), CUTS), dirichlet={LEFT: 0.0}, **keywords)
+
+
+def heated(dim=2, is_one_material=False, **keywords):
+    """A unit flux through a joint at x = 1/2, where u jumps from 0.5 to 2.5."""
+    domain = layers(box(dim, 2))
+    if is_one_material:
+        tags = dmesh.meshtags(domain.mesh, dim, domain.cell_tags.indices, 1)
+        domain = qols.Domain(domain.mesh, domain.facet_tags, tags)
+    return qols.EllipticProblem(
+        domain, dirichlet={LEFT: 0.0}, neumann={RIGHT: 1.0}, contact={1: 0.5}, **keywords
+    )
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("x", [(0.5, 0.5), (0.5, 0.3), (0.5, 0.3, 0.1)])
+def test_a_point_on_a_joint_needs_its_side(x):
+    solution = qols.solve(heated(len(x)))
+    for within, value in ((1, 0.5), (2, 2.5)):
+        assert solution.measure(goals.point(x, within=within)).value == pytest.approx(value)
+        assert solution.evaluate([x], within=within) == pytest.approx(value)
+        mean = solution.measure(goals.boundary_mean(1, within=within))
+        assert mean.value == pytest.approx(value)
+    with pytest.raises(ValueError, match=r"goals\.point: .* on a contact.* `within`"):
+        solution.measure(goals.point(x))
+    with pytest.warns(RuntimeWarning, match="two values on a contact, and 1 of the points"):
+        solution.evaluate([x, [0.7] * len(x)])
+    with pytest.raises(ValueError, match="outside the material `within`"):
+        solution.evaluate([[0.7] * len(x)], within=1)
+    assert solution.measure(goals.point(x, "flux", 0)).value == pytest.approx(1)
+
+
+@pytest.mark.parallel
+def test_a_goal_that_has_two_values_is_refused():
+    solution, alike = (qols.solve(heated(is_one_material=kind)) for kind in (False, True))
+    for solved, goal, message in (
+        (solution, goals.boundary_mean(1), "boundary_mean: u has two values.* Give `within`"),
+        (solution, goals.boundary_mean((1, 2)), "boundary_mean: u has two values"),
+        (solution, goals.boundary_mean(LEFT, within=2), "no facet within the tag 2"),
+        (solution, goals.flux(1), r"flux: .* on a contact.* \(a, b\)"),
+        (solution, goals.flux((1, 1)), "flux: .* two different materials"),
+        (alike, goals.boundary_mean(1, within=1), "`within` must hold just one"),
+        (alike, goals.point((0.5, 0.3), within=1), "both its sides `within`"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            solved.measure(goal)
+    with pytest.warns(RuntimeWarning, match="two values"):
+        alike.evaluate([[0.5, 0.3]], within=1)
+    with pytest.raises(TypeError, match=r"goals\.flux: a pair of materials"):
+        goals.flux((1, 2.0))
+
+
+@pytest.mark.parallel
+def test_files_keep_the_jump(shared_tmp_path):
+    problem, path = heated(source=lambda x: ufl.sin(9 * x[1])), shared_tmp_path / "run.h5"
+    first = qols.adapt(problem, max_dofs=100, checkpoint=path, progress=False)
+    loaded = qols.load(qols.load(path).save(shared_tmp_path / "again.h5"))
+    for within in (1, 2):
+        expected = first.evaluate([[0.5, 0.3]], within=within)
+        assert loaded.evaluate([[0.5, 0.3]], within=within) == pytest.approx(expected, rel=1e-13)
+    with pytest.warns(RuntimeWarning, match="two values"):
+        loaded.evaluate([[0.5, 0.3]])
+    resumed = qols.adapt(problem, max_dofs=400, resume=path, progress=False)
+    assert resumed.history[len(first.history) - 1].dofs == first.dofs
+    assert resumed.estimator < first.estimator / 2
+    assert b"format 3" in path.read_bytes()[:40]
+    with h5py.File(path, locking=False) as file:
+        assert np.array_equal(file["joints"], file["facet_tags/values"][()] == 1)
+
+    grid = meshio.read(qols.solve(heated(), degree=1).write(shared_tmp_path / "wall"))
+    on_joint = grid.point_data["u"][grid.points[:, 0] == 0.5]
+    assert np.unique(on_joint.round(8)) == pytest.approx([0.5, 2.5])
+    WORLD.Barrier()
+
+
+def test_a_file_without_joints_keeps_the_older_format(tmp_path):
+    problem = qols.EllipticProblem(qols.Domain(box(2)), dirichlet=1.0)
+    assert (
+        b"format 2" in qols.solve(problem, test_spaces="minimal").save(tmp_path / "a").read_bytes()
+    )
