@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
 from os import PathLike
@@ -60,6 +60,7 @@ class Solution:
     _origin: EarlierMeshes | None = None
     _lent: Operators | None = None
     _domain: Domain | None = None
+    _goal: Goal | None = None
 
     def __getattr__(self, name: str) -> fem.Function:
         fields = vars(self).get("fields", {})
@@ -184,14 +185,43 @@ class Solution:
         """Write one file for `qols.load` and `adapt(resume=...)`, and return it."""
         return store(self, path, {})
 
-    def plot(self, what: str = "u", path: str | PathLike | None = None) -> Any:
+    def plot(
+        self,
+        what: str = "u",
+        path: str | PathLike | None = None,
+        *,
+        mark: Goal | Quantity | npt.ArrayLike | None = True,
+        cut: str | tuple[str, float] | None = None,
+        title: str | None = None,
+    ) -> Any:
         """Draw a field, the "indicators" or the "mesh", on screen or to a PNG file.
 
-        The name of a test space, such as "dirichlet", draws its mesh.
+        Args:
+            what: One of those. The name of a test space, such as "dirichlet", draws its mesh.
+            path: The file.
+            mark: What gets a red dot: a point, or a goal that has a place, or its `Quantity`.
+                The default marks the goal of `adapt`, if that has a place. False marks nothing.
+            cut: For a solid, the axis across which it is cut ("y"), or that with the plane's
+                position (("y", 2.5)). By default the plane passes through the mark, or else the
+                middle, and lays open the largest section.
+            title: The text in place of the field's name, such as "Temperature in °C".
         """
-        if what in self.test_meshes:
-            return pictures.plot_mesh(self.test_meshes[what], path, title=what)
-        return pictures.plot(self.fields, self.indicators, what, path)
+        point = self._place(mark)
+        # A point belongs to the shape that was solved on.
+        with nullcontext() if point is None else self._unmoved():
+            if what in self.test_meshes:
+                mesh = self.test_meshes[what]
+                return pictures.plot_mesh(mesh, path, mark=point, cut=cut, title=title or what)
+            fields, indicators = self.fields, self.indicators
+            return pictures.plot(fields, indicators, what, path, mark=point, cut=cut, title=title)
+
+    def _place(self, mark: Goal | Quantity | npt.ArrayLike | None) -> npt.ArrayLike | None:
+        if isinstance(mark, bool):
+            return self.measure(self._goal).where if mark and self._goal else None
+        found = self.measure(mark) if isinstance(mark, Goal) else mark
+        if isinstance(found, Quantity) and found.where is None:
+            raise ValueError("mark: only a point goal, a maximum or a minimum has a place.")
+        return found.where if isinstance(found, Quantity) else found
 
 
 def load(path: str | PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> Solution:

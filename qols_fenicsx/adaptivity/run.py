@@ -70,7 +70,14 @@ class Run:
             raise
         history = [*self._history, dataclasses.replace(result.level, level=len(self._history))]
         self._last = Solution(
-            self._problem, *result[:3], history, self._settings, solved, self._origin, operators
+            self._problem,
+            *result[:3],
+            history,
+            self._settings,
+            solved,
+            self._origin,
+            operators,
+            _goal=self._goal,
         )
         return self._last
 

@@ -78,10 +78,17 @@ def plot(
     return _draw(mesh, sampled, what, path, title, mark, cut)
 
 
-def plot_mesh(mesh: dmesh.Mesh, path: Destination = None, *, title: str = "mesh") -> Path | None:
+def plot_mesh(
+    mesh: dmesh.Mesh,
+    path: Destination = None,
+    *,
+    mark: npt.ArrayLike | None = None,
+    cut: Cut = None,
+    title: str = "mesh",
+) -> Path | None:
     """Draw a DOLFINx mesh, as `plot` does."""
     check_simplices(mesh)
-    return _draw(mesh, {}, "mesh", path, title, None, None)
+    return _draw(mesh, {}, "mesh", path, title, mark, cut)
 
 
 def _draw(

@@ -8,7 +8,8 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 from matplotlib.image import imread
 
-from qols_fenicsx.plot import colours, screen, sections
+import qols_fenicsx as qols
+from qols_fenicsx.plot import colours, pictures, screen, sections
 from qols_fenicsx.plot.pictures import plot
 from qols_fenicsx.plot.surfaces import visible_surface
 
@@ -130,3 +131,24 @@ def test_unusable_marks_and_cuts(tmp_path, keywords, cause):
     u = interpolated(block(), ("DG", 0), lambda x: x[0])
     with pytest.raises(ValueError, match=cause):
         plot({"u": u}, u, path=tmp_path / "u", **keywords)
+
+
+@needs_renderer
+def test_a_solution_marks_its_goal(tmp_path, monkeypatch):
+    titles = []
+    monkeypatch.setattr(pictures, "_add_centred", lambda _, text, *__: titles.append(text))
+    domain = qols.Domain(dmesh.create_unit_square(MPI.COMM_WORLD, 4, 4))
+    problem = qols.EllipticProblem(domain, dirichlet=lambda x: x[0] + x[1])
+    goal = qols.goals.point((0.3, 0.6))
+    solution = qols.adapt(problem, goal=goal, accuracy=0.1, degree=1, progress=False)
+    solution.plot(path=tmp_path / "u")
+    for mark in (False, qols.goals.maximum(), solution.measure(goal)):
+        solution.plot(path=tmp_path / "u", mark=mark, title="T")
+    assert titles == [
+        "u\nmarked at (0.3, 0.6)",
+        "T",
+        "T\nmarked at (1, 1)",
+        "T\nmarked at (0.3, 0.6)",
+    ]
+    with pytest.raises(ValueError, match="has a place"):
+        solution.plot(path=tmp_path / "u", mark=qols.goals.mean())
