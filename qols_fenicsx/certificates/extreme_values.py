@@ -17,8 +17,8 @@ from qols_fenicsx.parallel import largest, total
 GROWS = "it grows with the degree at {}, as it does where its exact value is infinite"
 # A peak that one degree more changes by this share of the field's size is not resolved.
 _MOST_CHANGE = 0.03
-# Where that change is this share of a cell's range, the cell may hide so many times as much.
-_ROUGH, _HIDDEN = 0.25, 10.0
+# A cell may hide so many times its own change, and so many more if that is this share of its range.
+_MARGIN, _HIDDEN, _ROUGH = 2.0, 8.0, 0.25
 
 
 def extreme_value(goal: Extremum, survey: Survey, measure: Callable[[Place], Quantity]) -> Quantity:
@@ -32,9 +32,7 @@ def extreme_value(goal: Extremum, survey: Survey, measure: Callable[[Place], Qua
     labelled, comm = survey.frames.labelled, survey.frames.labelled.comm
     place, best = goal.place(survey, survey.peaks), largest(comm, survey.peaks)
     found = measure(place)
-    roughness = survey.changes / np.maximum(survey.ranges, survey.changes / _ROUGH + 1e-300)
-    errors = survey.changes * (1 + _HIDDEN * (roughness / _ROUGH) ** 2)
-    excess = (survey.peaks + errors - best).clip(min=0)
+    excess = (_reach(survey) - best).clip(min=0)
     error, local = max(found.error, largest(comm, excess)), _parts(found)
 
     # A rival's error may come from afar, and only its own adjoint says from where.
@@ -47,10 +45,21 @@ def extreme_value(goal: Extremum, survey: Survey, measure: Callable[[Place], Qua
     local += error * excess / (total(comm, excess) or 1)
 
     found = replace(found, error=float(error), indicators=shares(labelled, error, local))
-    change = largest(comm, survey.changes[survey.peaks == best])
+    change = largest(comm, np.abs(survey.changes[survey.peaks == best]))
     if place.is_on_edge and change > _MOST_CHANGE * largest(comm, np.abs(survey.peaks)):
         found = replace(found, reason=GROWS.format(shown(place.x)), resolved=False)
     return replace(found, where=place.x, _cell_size=place.size)
+
+
+def _reach(survey: Survey) -> np.ndarray:
+    """How high the exact field may be on each cell or side."""
+    samples, changes = survey.samples, np.abs(survey.changes)
+    # What is even all over a cell comes from afar, and hides nothing in it.
+    own = np.ptp(survey.changes, axis=1, keepdims=True)
+    roughness = own / np.maximum(_ROUGH * np.ptp(samples, axis=1, keepdims=True), own + 1e-300)
+    hidden = (_MARGIN + _HIDDEN * roughness**2) * np.minimum(changes, own)
+    highest = (samples + changes + hidden).max(axis=1)
+    return survey.peaks + highest - samples.max(axis=1)
 
 
 def shown(x: tuple[float, ...]) -> str:

@@ -59,8 +59,8 @@ class Survey(NamedTuple):
         cells: The cell of each.
         peaks: The field's largest value on each.
         points: The barycentric coordinates of that place.
-        ranges: Its largest sample there, less its smallest.
-        changes: How far a second field is from it, at most.
+        samples: Its values all over each, in a row.
+        changes: Those, less the values of a second field.
     """
 
     frames: Frames
@@ -68,7 +68,7 @@ class Survey(NamedTuple):
     cells: np.ndarray
     peaks: np.ndarray
     points: np.ndarray
-    ranges: np.ndarray
+    samples: np.ndarray
     changes: np.ndarray
 
 
@@ -121,11 +121,10 @@ class Extremum(Goal):
 
         values, other = np.concatenate(list(samples()), axis=1)
         peaks, points = values.max(axis=1), lattice[values.argmax(axis=1)]
-        ranges, changes = np.ptp(values, axis=1), np.abs(values - other).max(axis=1)
-        is_open = peaks + _BETWEEN * ranges > largest(comm, peaks)
+        is_open = peaks + _BETWEEN * np.ptp(values, axis=1) > largest(comm, peaks)
         peaks[is_open], points[is_open] = _zoomed(values[is_open], points[is_open], degree)
         cells = entities if self.on is None else frames.labelled.cells_of(entities)
-        return Survey(frames, entities, cells, peaks, points, ranges, changes)
+        return Survey(frames, entities, cells, peaks, points, values, values - other)
 
     def place(self, survey: Survey, scores: np.ndarray) -> Place:
         """The peak of the cell or side with the highest score on any rank."""
