@@ -61,12 +61,12 @@ def scale_of(surfaces: list[Surface], is_logarithmic: bool) -> Scale:
 
 
 def round_ticks(low: float, high: float) -> np.ndarray:
-    """At most nine multiples of 1, 2 or 5 times a power of ten, that span an interval.
+    """At most ten multiples of 1, 2 or 5 times a power of ten, that span an interval.
 
     An overshoot of less than one shade of colour, as of a speed of 1.001, adds no step.
     """
     slack, decade = (high - low) / 256, 10 ** np.floor(np.log10((high - low) / 10))
     steps = decade * np.array([1, 2, 5, 10, 20])
     first, last = np.floor((low + slack) / steps), np.ceil((high - slack) / steps)
-    k = np.argmax(last - first <= 8)
+    k = np.argmax(last - first <= 9)
     return steps[k] * np.arange(int(first[k]), int(last[k]) + 1)

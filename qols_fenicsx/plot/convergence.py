@@ -103,6 +103,8 @@ def _reference_line(ax: "Axes", rate: float, curves: list[np.ndarray]) -> None:
     ax.annotate(
         f"$N^{{-{fraction if abs(fraction - rate) < 1e-9 else format(rate, 'g')}}}$",
         (np.sqrt(dofs[0] * dofs[-1]), np.sqrt(line[0] * line[-1])),
+        xytext=(-3, -3),
+        textcoords="offset points",
         ha="right",
         va="top",
         color="0.3",

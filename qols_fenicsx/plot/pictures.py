@@ -225,7 +225,11 @@ def _render(views: list[_View], what: str, title: str, remarks: str, target: Pat
 
 
 def _add_centred(scene: Any, text: str, width: int, font_size: int) -> None:
-    actor = scene.add_text(text, position=(width // 2, 10), font_size=font_size)
+    # VTK's own font has no Greek letters.
+    font = screen.optional("matplotlib.font_manager").findfont("DejaVu Sans")
+    actor = scene.add_text(
+        text, position=(width // 2, 10), font_size=font_size, font_file=str(font)
+    )
     actor.GetTextProperty().SetJustificationToCentered()
 
 
@@ -246,8 +250,8 @@ def _add_surface(scene: Any, surface: Surface, scale: colours.Scale | None, is_s
         # A face that slopes away from the camera would hide half the width of a line.
         actor.mapper.SetRelativeCoincidentTopologyPolygonOffsetParameters(1.5, 1)
         screen.add_lines(scene, points, lines, color="#203050")
-    if not is_solid and values is not None and values.shape[1:] == (2,):
-        _add_arrows(scene, points, values)
+    if not is_solid and scale is not None and values is not None and values.shape[1:] == (2,):
+        _add_arrows(scene, points, values, bright=np.quantile(scale.ticks, 0.7))
     return actor
 
 
@@ -260,14 +264,22 @@ def _add_bar(scene: Any, actor: Any, scale: colours.Scale) -> None:
     bar.SetUseCustomLabels(True)
 
 
-def _add_arrows(plotter: Any, points: np.ndarray, vectors: np.ndarray, across: int = 28) -> None:
-    """Show the direction of a planar field at the sample nearest each node of a coarse grid."""
+def _add_arrows(
+    plotter: Any, points: np.ndarray, vectors: np.ndarray, bright: float, across: int = 28
+) -> None:
+    """Show the direction of a planar field at the sample nearest each node of a coarse grid.
+
+    Where its magnitude is above `bright`, the colours are light and the arrows dark.
+    """
     nodes = np.floor(points[:, :2] * across * (1 - 1e-9))
     distance = np.linalg.norm(points[:, :2] * across - nodes - 0.5, axis=1)
     order = np.argsort(distance)
     chosen = order[np.unique((nodes @ [across, 1])[order], return_index=True)[1]]
-    lengths = np.linalg.norm(vectors[chosen], axis=1, keepdims=True)
-    chosen, lengths = chosen[lengths[:, 0] > 0], lengths[lengths[:, 0] > 0]
-    arrows = np.pad(vectors[chosen] / lengths, ((0, 0), (0, 1))) * 0.7 / across
-    if len(chosen):
-        plotter.add_arrows(points[chosen] - arrows / 2, arrows, color="white", lighting=False)
+    lengths = np.linalg.norm(vectors[chosen], axis=1)
+    # On a wall the field vanishes, and its direction is that of the error.
+    is_moving, is_bright = lengths > 0.01 * np.median(lengths), lengths > bright
+    for colour, own in (("white", is_moving & ~is_bright), ("#203050", is_moving & is_bright)):
+        arrows = np.pad(vectors[chosen[own]] / lengths[own, None], ((0, 0), (0, 1))) * 0.7 / across
+        if own.any():
+            tails = points[chosen[own]] - arrows / 2
+            plotter.add_arrows(tails, arrows, color=colour, lighting=False)
