@@ -58,7 +58,7 @@ class PointSearch:
         return _nearer(self.inside(x), around)
 
     def _best(self, x: np.ndarray, points: np.ndarray, cells: np.ndarray) -> Found:
-        found = np.zeros(len(x), np.int32), np.full(len(x), np.inf), np.zeros(x.shape)
+        found: Found = np.zeros(len(x), np.int32), np.full(len(x), np.inf), np.zeros(x.shape)
         if len(points):
             nodes = self._nodes[cells]
             targets, nodes = x[points] - nodes[:, 0], nodes - nodes[:, :1]
