@@ -1,4 +1,4 @@
-"""Each rank's work and messages in one level of an adaptive run.
+"""Each rank's work and messages in one level of an adaptive run, or in its certificate.
 
 PETSc counts its own operations and messages. Those inside MUMPS, DOLFINx and SCOTCH are not seen.
 """
@@ -13,6 +13,7 @@ from petsc4py import PETSc
 import numpy as np
 
 import qols_fenicsx as qols
+from qols_fenicsx.certificates.equilibration import FluxEquilibrator
 from qols_fenicsx.parallel import Route
 
 COMM = MPI.COMM_WORLD
@@ -78,3 +79,21 @@ def last_level(max_dofs: float) -> dict:
         "test unknowns": solution.test_dofs,
         "iterations": solution.iterations,
     }
+
+
+def certified_level(problem: qols.EllipticProblem, degree: int) -> dict:
+    """The most that any rank spends to solve and certify once."""
+    counters, found, close = Counters(), {}, FluxEquilibrator.close
+
+    def closing(equilibrator: FluxEquilibrator) -> None:
+        found.update(
+            {"flux steps": equilibrator.steps, "cycles": equilibrator.balance.scheme.cycles}
+        )
+        close(equilibrator)
+
+    with counters.watching_routes(), patch.object(FluxEquilibrator, "close", closing):
+        before = counters.read()
+        solution = qols.solve(problem, degree=degree, test_spaces="minimal")
+        found |= {"bound": solution.certify().error, "iterations": solution.iterations}
+        after = counters.read()
+    return found | {key: COMM.allreduce(float(after[key] - before[key]), MPI.MAX) for key in after}

@@ -1,17 +1,21 @@
 """The example of §7.1 of Monsuur, Smeets and Stevenson (arXiv:2412.05965) and others in NGSolve.
 
-The functions run on one thread and return a dict. Its "seconds" holds the time by phase, and
+The functions run on one thread and return a dict. Its "seconds" holds the CPU time by phase, and
 "total" their sum. Set OMP_NUM_THREADS=1 to hold the BLAS to one thread too.
 """
 
+import shutil
+import tempfile
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import permutations, product
+from pathlib import Path
 from typing import Any
 
 import netgen.meshing
+import netgen.occ
 import ngsolve as ng
 import numpy as np
 from ngsolve import div, ds, dx, grad
@@ -172,6 +176,75 @@ def adaptive_fichera(error: float, *, fraction: float = 0.1) -> dict[str, Any]:
     return figures | {"seconds": dict(seconds), "total": sum(seconds.values())}
 
 
+def cooled_part(
+    path: Path,
+    is_heated: Callable[[np.ndarray], bool],
+    is_cooled: Callable[[np.ndarray], bool],
+    diffusion: Callable[[np.ndarray], float],
+    temperature: float,
+    accuracy: float,
+) -> dict[str, Any]:
+    """Mesh a CAD file, and solve once at the first order that is this near the temperature.
+
+    That is the mean over the faces into which 0.1 flows, while air at 25 cools with 1e-4. The data
+    are functions of a point in a face or a solid. The orders that fall short are not timed, and
+    the faster of Cholesky and of CG with BDDC counts.
+    """
+    ng.SetNumThreads(1)
+    ng.ngsglobals.msg_level, seconds = 0, defaultdict(float)
+    with tempfile.TemporaryDirectory() as folder, _phase(seconds, "mesh"):
+        # Netgen knows only the lower-case extension.
+        shape = netgen.occ.OCCGeometry(shutil.copy(path, f"{folder}/part.step")).shape
+        shape = netgen.occ.Glue(shape.solids) if len(shape.solids) > 1 else shape
+        mesh = ng.Mesh(netgen.occ.OCCGeometry(shape).GenerateMesh())
+    mesh.Curve(3)
+    faces, solids = _middles(mesh, ng.BND), _middles(mesh, ng.VOL)
+    heated, cooled = (ng.CF([float(f(x)) for x in faces]) for f in (is_heated, is_cooled))
+    conductivity = ng.CF([diffusion(x) for x in solids])
+
+    def solve(order: int, is_direct: bool) -> tuple[float, float, int]:
+        start = time.process_time()
+        mesh.Curve(order)
+        space = ng.H1(mesh, order=order)
+        v, w = space.TnT()
+        form = conductivity * grad(v) * grad(w) * dx + 1e-4 * cooled * v * w * ds
+        a = ng.BilinearForm(form, symmetric=True, condense=True)
+        bddc = None if is_direct else ng.Preconditioner(a, "bddc")
+        a.Assemble()
+        f = ng.LinearForm((0.1 * heated + 25e-4 * cooled) * w * ds).Assemble()
+        if is_direct:
+            inverse = a.mat.Inverse(space.FreeDofs(True), inverse="sparsecholesky")
+        else:
+            inverse = ng.CGSolver(a.mat, bddc.mat, tol=1e-8, maxsteps=2000, printrates=False)
+        u = ng.GridFunction(space)
+        # Both the load and the mean lie on the boundary, so the condensed unknowns are not needed.
+        u.vec.data = inverse * f.vec
+        mean = ng.Integrate(heated * u * ds(bonus_intorder=2 * order), mesh)
+        mean /= ng.Integrate(heated * ds(bonus_intorder=2 * order), mesh)
+        return time.process_time() - start, mean, space.ndof
+
+    for order in range(1, 9):
+        spent, value, unknowns = solve(order, is_direct=False)
+        if abs(value - temperature) <= accuracy * temperature:
+            seconds["solve"] = min(spent, solve(order, is_direct=True)[0])
+            figures = {"order": order, "value": value, "unknowns": unknowns}
+            return figures | {"seconds": dict(seconds), "total": sum(seconds.values())}
+    raise RuntimeError(f"NGSolve gives {value} at order {order}, and not {temperature}.")
+
+
+def _middles(mesh: ng.Mesh, kind: Any) -> list[np.ndarray]:
+    """For each face or solid, the centre of one of its largest elements."""
+    sizes = ng.Integrate(1, mesh, kind, element_wise=True).NumPy()
+    count, largest = len(mesh.GetBoundaries() if kind == ng.BND else mesh.GetMaterials()), {}
+    for element in mesh.Elements(kind):
+        largest[element.index] = max(
+            largest.get(element.index, ()), (sizes[element.nr], element.nr)
+        )
+    centre = (1 / 3, 1 / 3) if kind == ng.BND else (1 / 4, 1 / 4, 1 / 4)
+    maps = (mesh.GetTrafo(ng.ElementId(kind, largest.get(i, (0, 0))[1])) for i in range(count))
+    return [np.array(transformation(*centre).point) for transformation in maps]
+
+
 def _fichera_mesh() -> ng.Mesh:
     paths = [np.cumsum([np.zeros(3), *np.eye(3)[list(p)]], axis=0) for p in permutations(range(3))]
     signs = [s for s in product((-1, 1), repeat=3) if s != (1, 1, 1)]
@@ -193,9 +266,9 @@ def _fichera_mesh() -> ng.Mesh:
 
 @contextmanager
 def _phase(seconds: dict[str, float], name: str) -> Iterator[None]:
-    start = time.perf_counter()
+    start = time.process_time()
     yield
-    seconds[name] += time.perf_counter() - start
+    seconds[name] += time.process_time() - start
 
 
 def _bisected_mesh(bisections: int) -> ng.Mesh:

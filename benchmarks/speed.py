@@ -188,8 +188,8 @@ def ngsolve(function: str, argument: float) -> dict:
     # The peer's own clock leaves out making its mesh, and computing its errors.
     figures = measured(work)
     return figures | {
-        "wall": figures["total"],
-        "cpu": figures["cpu"] * figures["total"] / figures["wall"],
+        "wall": figures["wall"] * figures["total"] / figures["cpu"],
+        "cpu": figures["total"],
     }
 
 
@@ -267,8 +267,8 @@ def cold_start() -> dict:
     return figures
 
 
-def run(case: tuple) -> dict:
-    """The figures of a case, from its first rank or its slower copy."""
+def run(case: tuple, script: str = __file__) -> dict:
+    """The figures of a script's case, from its first rank or its slower copy."""
     environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     launcher, copies = [], 1
     if case[0] == "two_copies":
@@ -277,7 +277,7 @@ def run(case: tuple) -> dict:
         ranks, case = case[1], case[2:]
         launcher = ["mpirun", "-n", str(ranks)]
         environment |= OVERSUBSCRIBED if ranks > os.cpu_count() else {}
-    command = [*launcher, sys.executable, __file__, "--case", json.dumps(case)]
+    command = [*launcher, sys.executable, script, "--case", json.dumps(case)]
     launch = partial(subprocess.check_output, env=environment, text=True)
     with ThreadPoolExecutor(copies) as pool:
         outputs = pool.map(launch, [command] * copies)
