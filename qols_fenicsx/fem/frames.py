@@ -135,7 +135,10 @@ class Frames:
     @cached_property
     def across(self) -> Neighbours:
         """The sum over both sides of each facet, of an array shaped (cells, facets, ...)."""
-        return Neighbours(self.labelled.comm, self._in_order(self.labelled.cell_facets), self.names)
+        comm, facets = self.labelled.comm, self.labelled.cell_facets
+        return self.labelled.kept(
+            Neighbours, lambda: Neighbours(comm, self._in_order(facets), self.names)
+        )
 
     def around(self, values: np.ndarray) -> np.ndarray:
         """The sum over all cells at each vertex, of an array shaped (cells, vertices)."""

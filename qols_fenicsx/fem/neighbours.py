@@ -42,7 +42,7 @@ class Neighbours:
     def beyond(self, values: np.ndarray) -> np.ndarray:
         """The value on the other side of each facet, which is zero on the boundary."""
         rows = values.T.reshape(int(np.prod(values.shape[2:])), len(self._partners))
-        others = rows.take(self._partners, axis=1, mode="wrap")
+        others = rows.take(self._partners, axis=1, mode="clip")
         others[:, self._unpaired] = 0
         arrived = self._route.send(rows[:, self._split].T)
         others[:, self._split] = self._route.reply(arrived[self._swap]).T

@@ -207,18 +207,25 @@ class Points:
         An `intrinsic` basis is one on the entity itself, and any other one on its cell.
         """
         tables, axes = self._tables(basis, intrinsic), tuple(range(1, rows.ndim - 1))
-        values = np.empty((len(tables[0][0]), *rows.shape[:-1], tables[0][0].shape[-1]))
-        for table, where in tables:
-            values[..., where, :] = rows[..., where, :] @ np.expand_dims(table, axes)
+        if len(tables) == 1:
+            values = rows @ np.expand_dims(tables[0][0], axes)
+        else:
+            values = np.empty((len(tables[0][0]), *rows.shape[:-1], tables[0][0].shape[-1]))
+            for table, where in tables:
+                values[..., where, :] = rows[..., where, :] @ np.expand_dims(table, axes)
         if self._is_shared:
             return values
         return (values[..., None, :] @ self._legendre(values.shape[-1]))[..., 0, :]
 
     def moments(self, basis: Basis, values: np.ndarray) -> np.ndarray:
         """The means of some values' products with each function of an intrinsic basis."""
-        table, weighted = self._tables(basis, intrinsic=True)[0][0], values * self.rule.weights
-        if not self._is_shared:
-            weighted = (self._legendre(table.shape[-1]) @ weighted[..., None])[..., 0]
+        table = self._tables(basis, intrinsic=True)[0][0]
+        if self._is_shared:
+            table = table * self.rule.weights
+            table = table.sum(axis=-1, keepdims=True) if values.shape[-1] == 1 else table
+            return (values @ table.mT).sum(axis=0)
+        weighted = values * self.rule.weights
+        weighted = (self._legendre(table.shape[-1]) @ weighted[..., None])[..., 0]
         return (weighted @ table.mT).sum(axis=0)
 
     def mean(self, values: np.ndarray) -> np.ndarray:
@@ -344,4 +351,10 @@ def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 def times(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
     """A matrix times a vector at each point."""
+    if matrix.shape[1:] == (*vector.shape[:-1], 1) and vector.ndim == 3 and vector.shape[2] > 12:
+        # One matrix for many points of an entity is quicker as a small matrix product.
+        product = np.empty((len(matrix), *vector.shape[1:]))
+        rows = np.ascontiguousarray(matrix[..., 0].transpose(2, 0, 1))
+        np.matmul(rows, vector.swapaxes(0, 1), out=product.swapaxes(0, 1))
+        return product
     return np.einsum("ij...,j...->i...", matrix, vector)

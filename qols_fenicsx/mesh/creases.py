@@ -13,6 +13,7 @@ from qols_fenicsx.mesh import bisection_rule
 from qols_fenicsx.mesh.curved_cells import map_element, map_nodes
 from qols_fenicsx.mesh.labelled import LabelledMesh, measures
 from qols_fenicsx.mesh.pieces import components
+from qols_fenicsx.mesh.reference import cofactors
 from qols_fenicsx.parallel import gathered
 
 # Smaller angles are none: on a straight mesh, where files round coordinates, and on a curved one.
@@ -49,11 +50,11 @@ def find_creases(
     if cell_tags is not None:
         tagged, values = labelled.cell_values(cell_tags)
         materials[tagged] = bisection_rule.mix(values[tagged])
-    keys = (
-        bisection_rule.name_of(labelled.names[:, bisection_rule.facets(labelled.dim)])
-        + materials[:, None]
-    )
-    sides = np.flatnonzero(_multiplicity(keys.ravel()) == 1)
+    facets, own = labelled.cell_facets.ravel(), materials.repeat(labelled.dim + 1)
+    last = np.empty(facets.max(initial=-1) + 1, dtype=own.dtype)
+    last[facets] = own
+    is_surface = (np.bincount(facets) == 1) | (np.bincount(facets, own != last[facets]) > 0)
+    sides = np.flatnonzero(is_surface[facets])
     names, points = labelled.side_vertices(sides), labelled.side_points(sides)
     mine = names, materials[labelled.cells_of(sides)], points, _normals(labelled, sides)
     if not (parts := gathered(labelled.comm, mine, root=0)):
@@ -81,8 +82,10 @@ def _normals(labelled: LabelledMesh, sides: np.ndarray) -> np.ndarray:
         points = along @ element.points[vertices[hinges]]
         gradients = element.tabulate(1, points.reshape(-1, dim))[1:, :, :, 0]
         own = nodes[local == facet]
-        transposed = np.einsum("rpn,snx->sprx", gradients, own - own[:, :1])
-        outward = -np.linalg.solve(transposed, slopes[facet])
+        J = np.tensordot(own - own[:, :1], gradients, (1, 2)).transpose(1, 2, 0, 3)
+        adjugate = cofactors(J)
+        signs = np.sign(np.sum(J[0] * adjugate[0], axis=0))
+        outward = np.moveaxis(-signs * np.tensordot(slopes[facet], adjugate, (0, 1)), 0, -1)
         normals[local == facet, ..., :dim] = outward.reshape(len(own), *points.shape)
     ends = labelled.side_vertices(sides)[:, hinges]
     is_reversed = ends[..., 0] > ends[..., -1]
