@@ -13,7 +13,7 @@ from qols_fenicsx.fem.frames import Frames, Shared
 from qols_fenicsx.la.cell_balance import CellBalance
 from qols_fenicsx.mesh import bisection_rule
 from qols_fenicsx.mesh.hierarchy import Hierarchy
-from qols_fenicsx.parallel import anywhere, total
+from qols_fenicsx.parallel import total
 
 # The iteration ends once as many steps again would gain less than this share of the square.
 _GAIN = 0.04
@@ -69,7 +69,6 @@ class FluxEquilibrator:
     ):
         self._comm, self._across, self.steps = frames.labelled.comm, frames.across, 0
         self._basis, self._shape = basis, (len(frames), frames.dim + 1, basis.per_facet)
-        self._means = [*range(frames.dim + 1), -1]
         self._weights = Moments(cell_weights[:, None], np.asfortranarray(facet_weights)[..., None])
         self._penalty = Moments(
             *(np.divide(1, g, np.zeros_like(g), where=g > 0) for g in self._weights)
@@ -104,7 +103,7 @@ class FluxEquilibrator:
     def imbalances(self, flux: np.ndarray, loads: Moments) -> Moments:
         """div p + source on the cells, and inflow - Σ p·n on the facets."""
         outflows = self._outflows(flux)
-        cells = np.column_stack([outflows[..., 0].sum(axis=1), flux[:, self._basis.divergences]])
+        cells = np.vstack([outflows[..., 0].sum(axis=1), flux[:, self._basis.divergences].T]).T
         return Moments(cells + loads.cells, loads.facets - self._across(outflows))
 
     def _relax(self, state: np.ndarray, loads: Moments | None = None) -> np.ndarray:
@@ -156,16 +155,17 @@ class FluxEquilibrator:
         noise = 1e-28 * total(self._comm, size)
         lack = self._relax(gap, left)
         for tolerance in _TOLERANCES:
-            gap[:, self._means] += self.balance.approximate(lack, tolerance)[0]
+            _add_flows(gap, self.balance.approximate(lack, tolerance)[0])
             square = self._minimise(gap, left, tolerance, noise)
             flows, drift = self.balance.exact(self._lack(gap, left), square)
-            gap[:, self._means] += flows
+            _add_flows(gap, flows)
             if self.balance.scheme.is_exact or drift <= _DRIFT * square + noise:
                 break
             lack = self._lack(gap, left)
         flux = gap[:, :-1] + target
-        # The sum has the round-off of the target, which may be far larger than the gap.
-        flux += self._correction(self.defects(flux, loads), square)[:, :-1]
+        if self.balance.scheme.is_exact:
+            # A factorisation leaves more than a tree does, under a high contrast.
+            flux += self._correction(self.defects(self.imbalances(flux, loads)), square)[:, :-1]
         return flux
 
     def _minimise(self, gap: np.ndarray, loads: Moments, tolerance: float, noise: float) -> float:
@@ -176,7 +176,7 @@ class FluxEquilibrator:
         for step in range(1, _MOST_STEPS):
             ascent = self._inverse_diagonal * slope
             flows, potential = self.balance.approximate(self._relax(ascent), tolerance)
-            ascent[:, self._means] += flows
+            _add_flows(ascent, flows)
             # The multipliers found so far leave the slope, so that later solves only correct them.
             self._outflows(slope)[..., 0] -= potential[:, None]
             slope[:, -1] += potential
@@ -199,12 +199,11 @@ class FluxEquilibrator:
         """The state that best removes these imbalances, by the lumped mass matrix."""
         change = np.zeros_like(self._inverse_diagonal)
         flows = self.balance.exact(self._relax(change, imbalances), beside)[0]
-        change[:, self._means] += flows
+        _add_flows(change, flows)
         return change
 
-    def defects(self, flux: np.ndarray, loads: Moments) -> Moments:
+    def defects(self, imbalances: Moments) -> Moments:
         """The imbalances of the constraints. They are round-off, if all went well."""
-        imbalances = self.imbalances(flux, loads)
         return Moments(
             *(
                 imbalance * (weights == 0)
@@ -217,8 +216,6 @@ class FluxEquilibrator:
 
         The bound need not be sharp where it is far below the square `beside`.
         """
-        if not anywhere(self._comm, any(part.any() for part in imbalances)):
-            return np.zeros(self._shape[0])
         change = self._correction(imbalances, beside)
         change[:, -1] += self._lack(change, imbalances)
         return np.abs(self._gradient(change, imbalances)[1])
@@ -227,3 +224,9 @@ class FluxEquilibrator:
 def _joined(coefficients: np.ndarray, absorbed: np.ndarray) -> np.ndarray:
     """A state from its two parts."""
     return np.asfortranarray(np.vstack([coefficients.T, absorbed]).T)
+
+
+def _add_flows(state: np.ndarray, flows: np.ndarray) -> None:
+    """Add the flows of a `CellBalance` to the mean outflows, and to what the cells absorb."""
+    state[:, : flows.shape[1] - 1] += flows[:, :-1]
+    state[:, -1] += flows[:, -1]

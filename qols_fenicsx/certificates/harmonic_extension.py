@@ -5,7 +5,7 @@ from contextlib import closing
 import numpy as np
 
 from qols_fenicsx.certificates.residual import Energy
-from qols_fenicsx.fem.points import Points, hat_slopes
+from qols_fenicsx.fem.points import Points, gauss, hat_slopes
 from qols_fenicsx.la.two_point_scheme import TwoPointScheme
 from qols_fenicsx.mesh import bisection_rule
 from qols_fenicsx.parallel import Directory, Gather, anywhere
@@ -25,12 +25,10 @@ def harmonically_extended(energy: Energy, u: np.ndarray, near: np.ndarray) -> np
         return near
     slopes, add = hat_slopes(dim), frames.around
     stiffness = slopes @ np.linalg.inv(energy.metric) @ slopes.T
-
-    def mean_slope(at: Points, _: np.ndarray) -> np.ndarray:
-        return at.mean(at.gradient(gap)).T
+    at = Points(frames, gauss(dim, frames.degree(gap)), np.arange(len(frames)))
 
     masses = energy.absorption[:, None] / (dim + 1) * np.ones(dim + 1)
-    flux = np.linalg.solve(energy.metric, energy.cells(mean_slope)[..., None])[..., 0]
+    flux = np.linalg.solve(energy.metric, at.mean(at.gradient(gap)).T[..., None])[..., 0]
     loads = -flux @ slopes.T - masses * gap[:, : dim + 1]
 
     cells, facets = frames.facets(dirichlet.sides)

@@ -69,7 +69,7 @@ def bound(problem: EllipticProblem, solution: fem.Function) -> Bound:
         flux = _Flux(energy, residual.target, own.moments)
     squares = energy.squares(near.u - frames.raised(u, highest))
     extension = np.sqrt(squares.value + squares.error)
-    size = float(np.sqrt(total(comm, energy.squares(u).value)))
+    size = energy.norm(u)
     noise = ROUND_OFF * (size + norm(energy, np.abs(u).max(axis=1) * energy.steepest))
 
     def combined(sizes: ResidualBound, extension: np.ndarray, tail: np.ndarray) -> float:

@@ -89,11 +89,13 @@ class Energy:
 
     def by_cell(self, rows: np.ndarray) -> np.ndarray:
         """For each cell, the sum of the rows of its `sides`."""
-        return self.by_facet(rows).sum(axis=1)
+        sums = np.zeros((len(self.frames), *rows.shape[1:]))
+        np.add.at(sums, self.side_places[0], rows)
+        return sums
 
     def by_facet(self, rows: np.ndarray) -> np.ndarray:
         """Rows for `sides` as an array shaped (cells, facets, ...), with zeros elsewhere."""
-        table = np.zeros((len(self.frames), self.frames.dim + 1, *rows.shape[1:]))
+        table = np.zeros((len(self.frames), self.frames.dim + 1, *rows.shape[1:]), order="F")
         table[self.side_places] = rows
         return table
 
@@ -177,10 +179,22 @@ class Energy:
         density = np.zeros((len(where), 1))
         if at.on_sides or self.problem.reaction is not None:
             density = np.abs(self.absorbing(at, where)) * at.value(u) ** 2
-        return density if at.on_sides else density + dot(self.flux_of(at, u), at.gradient(u))
+        if at.on_sides:
+            return density
+        A, gradient = at.data(self.problem.diffusion), self.gradient(at, u)
+        square = A * dot(gradient, gradient) if A.ndim == 2 else dot(gradient, times(A, gradient))
+        return density + at.volume * square
+
+    def norm(self, u: np.ndarray) -> float:
+        """The energy norm of piecewise polynomials, by the denser rules alone."""
+        parts = (
+            cover(lambda at, where: at.mean(self._density(at, where, u))).sum()
+            for cover in (self.cells, self.sides)
+        )
+        return float(np.sqrt(abs(total(self.comm, sum(parts)))))
 
     def squares(self, u: np.ndarray) -> Checked:
-        """Its integral over each cell and that cell's sides."""
+        """The integral of that density over each cell and that cell's sides."""
         if not anywhere(self.comm, u != 0):
             return Checked(*np.zeros((3, len(u))))
         found = self.integrals(lambda at, where: at.mean(self._density(at, where, u)))
@@ -307,7 +321,8 @@ class Residual:
     def target(self) -> np.ndarray:
         """The coefficients of the projection of `flux`."""
         basis = self.energy.basis
-        return self.energy.cells(lambda at, _: at.moments(basis, self.flux(at))) @ basis.projection
+        moments = self.energy.cells(lambda at, _: at.moments(basis, self.flux(at)))
+        return (basis.projection @ moments.T).T
 
     @cached_property
     def equilibrated(self) -> np.ndarray:
@@ -317,13 +332,16 @@ class Residual:
     @cached_property
     def _potentials(self) -> tuple[np.ndarray, np.ndarray]:
         """On cells and sides, the moments of each imbalance over its weight."""
-        energy = self.energy
-        cells, facets = energy.equilibrator.imbalances(self.equilibrated, self.moments)
-        pairs = (cells, energy.cell_weights), (facets, energy.facet_weights)
+        energy, (cells, facets), sides = self.energy, self._imbalances, self.energy.side_places
+        pairs = (cells, energy.cell_weights), (facets[sides], energy.facet_weights[sides])
         cells, facets = (
             m / np.where(weights > 0, weights, np.inf)[..., None] for m, weights in pairs
         )
-        return cells, facets[energy.side_places]
+        return cells, facets
+
+    @cached_property
+    def _imbalances(self) -> Moments:
+        return self.energy.equilibrator.imbalances(self.equilibrated, self.moments)
 
     def gap(self, at: Points) -> np.ndarray:
         """The difference p - σ between the equilibrated flux and `flux`."""
@@ -385,13 +403,14 @@ class Residual:
         wider = np.sqrt(gap**2 + rough[0])
         quadrature = np.sqrt(wider**2 + errors[0]) - wider + errors[1]
 
-        means = (self._means(m.difference[:, 0], i) for i, m in enumerate(self._moments))
-        square, left = (
-            total(energy.comm, gap**2),
-            equilibrator.defects(self.equilibrated, self.moments),
+        square = total(energy.comm, gap**2)
+        defect = np.sqrt(
+            equilibrator.squared_dual_norm(equilibrator.defects(self._imbalances), square)
         )
-        defect = CAUTION * np.sqrt(equilibrator.squared_dual_norm(self._as_loads(*means), square))
-        defect += np.sqrt(equilibrator.squared_dual_norm(left, square))
+        means = [moments.difference[:, 0] for moments in self._moments]
+        if anywhere(energy.comm, np.concatenate(means) != 0):
+            loads = self._as_loads(self._means(means[0], 0), self._means(means[1], 1))
+            defect += CAUTION * np.sqrt(equilibrator.squared_dual_norm(loads, square))
         unknown = self._worst(cells.rough[:, 2], sides.rough[:, 2])
         return ResidualBound(gap, found[1], quadrature, defect, wider - gap + rough[1], unknown)
 
