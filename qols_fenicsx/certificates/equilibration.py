@@ -80,7 +80,7 @@ class FluxEquilibrator:
 
         self._flux_mass = FluxMass(basis, metric)
         # With only the diagonal of the mass matrix, the cells couple as in a two-point scheme.
-        self._inverse_diagonal = _joined(1 / self._flux_mass.diagonal, cell_weights)
+        self._inverse_diagonal = _joined(1 / self._flux_mass.diagonal(), cell_weights)
         inverse = self._outflows(self._inverse_diagonal)
         inner = self._inverse_diagonal[:, basis.divergences]
         self._shares = Moments(
@@ -104,16 +104,18 @@ class FluxEquilibrator:
         """div p + source on the cells, and inflow - Σ p·n on the facets."""
         outflows = self._outflows(flux)
         cells = np.vstack([outflows[..., 0].sum(axis=1), flux[:, self._basis.divergences].T]).T
-        return Moments(cells + loads.cells, loads.facets - self._across(outflows))
+        facets = self._across(outflows)
+        return Moments(cells + loads.cells, np.subtract(loads.facets, facets, out=facets))
 
     def _relax(self, state: np.ndarray, loads: Moments | None = None) -> np.ndarray:
         """Meet all balances but the cells' means, by the lumped mass. Returns what those lack."""
         outflows, inner = self._outflows(state), state[:, self._basis.divergences]
-        excess = self._across(outflows)
-        if loads:
-            excess -= loads.facets
-        excess *= self._shares.facets
-        outflows -= excess
+        for moment in range(self._basis.per_facet):
+            excess = self._across(outflows[..., moment])
+            if loads:
+                excess -= loads.facets[..., moment]
+            excess *= self._shares.facets[..., moment]
+            outflows[..., moment] -= excess
         inner -= self._shares.cells * (inner + loads.cells[:, 1:] if loads else inner)
         return self._lack(state, loads)
 
@@ -122,18 +124,18 @@ class FluxEquilibrator:
         lack = self._outflows(state)[..., 0].sum(axis=1) - state[:, -1]
         return lack + loads.cells[:, 0] if loads else lack
 
-    def _mass(self, state: np.ndarray) -> np.ndarray:
+    def _mass(self, state: np.ndarray, out: np.ndarray | None) -> np.ndarray:
         """The product with the matrix of the distance, and of the penalty on the cells' means."""
-        product = np.empty_like(state)
+        product = np.empty_like(state) if out is None else out
         self._flux_mass(state[:, :-1], product[:, :-1])
         product[:, -1] = self._penalty.cells[:, 0] * state[:, -1]
         return product
 
     def _gradient(
-        self, gap: np.ndarray, loads: Moments | None = None
+        self, gap: np.ndarray, loads: Moments | None = None, out: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Half the gradient of the square that is minimised, and each cell's part of it."""
-        slope, inner, robin = self._mass(gap), self._basis.divergences, self._robin
+        slope, inner, robin = self._mass(gap, out), self._basis.divergences, self._robin
         squares = np.einsum("ni,ni->n", gap, slope)
         if self._penalty.cells.any():
             cells = gap[:, inner] + loads.cells[:, 1:] if loads else gap[:, inner]
@@ -151,7 +153,9 @@ class FluxEquilibrator:
         """The coefficients of the flux. On a floating piece, the loads must add up to zero."""
         gap = np.zeros_like(self._inverse_diagonal)
         left = self.imbalances(target, loads)
-        size = np.einsum("ni,ni,ni->", target, target, self._flux_mass.diagonal)
+        size = sum(
+            c @ (c / d) for c, d in zip(target.T, self._inverse_diagonal.T[:-1], strict=True)
+        )
         noise = 1e-28 * total(self._comm, size)
         lack = self._relax(gap, left)
         for tolerance in _TOLERANCES:
@@ -162,7 +166,7 @@ class FluxEquilibrator:
             if self.balance.scheme.is_exact or drift <= _DRIFT * square + noise:
                 break
             lack = self._lack(gap, left)
-        flux = gap[:, :-1] + target
+        flux = np.add(gap[:, :-1], target, out=gap[:, :-1])
         if self.balance.scheme.is_exact:
             # A factorisation leaves more than a tree does, under a high contrast.
             flux += self._correction(self.defects(self.imbalances(flux, loads)), square)[:, :-1]
@@ -172,9 +176,9 @@ class FluxEquilibrator:
         """Lower the square by projected conjugate gradients, in place, and return it."""
         slope, squares = self._gradient(gap, loads)
         square, previous = total(self._comm, squares), np.inf
-        direction = np.zeros_like(gap)
+        direction, spare = np.zeros_like(gap), np.empty_like(gap)
         for step in range(1, _MOST_STEPS):
-            ascent = self._inverse_diagonal * slope
+            ascent = np.multiply(self._inverse_diagonal, slope, out=spare)
             flows, potential = self.balance.approximate(self._relax(ascent), tolerance)
             _add_flows(ascent, flows)
             # The multipliers found so far leave the slope, so that later solves only correct them.
@@ -185,10 +189,10 @@ class FluxEquilibrator:
                 break
             direction *= product / previous
             direction -= ascent
-            hessian_product, curvatures = self._gradient(direction)
+            hessian_product, curvatures = self._gradient(direction, out=spare)
             length, previous = product / total(self._comm, curvatures), product
-            gap += np.multiply(length, direction, out=ascent)
-            slope += np.multiply(length, hessian_product, out=ascent)
+            slope += np.multiply(length, hessian_product, out=spare)
+            gap += np.multiply(length, direction, out=spare)
             square -= length * product
             self.steps += 1
             if step * length * product <= _GAIN * square:

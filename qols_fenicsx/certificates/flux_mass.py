@@ -13,16 +13,15 @@ class FluxMass:
 
     A flux's components are expanded in orthonormal polynomials, between which G acts alone. That
     takes half the work of a reference matrix for each entry of G.
-
-    Attributes:
-        diagonal: That of each cell's matrix, as (cells, fields) in Fortran's order.
     """
 
     def __init__(self, basis: FluxBasis, metric: np.ndarray):
-        self._components = parts = basis.components
-        self._metric = np.ascontiguousarray(np.moveaxis(metric, 0, -1))
-        squares = np.einsum("ali,bli->iab", parts, parts).reshape(parts.shape[2], -1)
-        self.diagonal = (squares @ self._metric.reshape(squares.shape[1], len(metric))).T
+        self._components, self._metric = basis.components, np.moveaxis(metric, 0, -1)
+
+    def diagonal(self) -> np.ndarray:
+        """That of each cell's matrix, as (cells, fields) in Fortran's order."""
+        squares = np.einsum("ali,bli->iab", self._components, self._components)
+        return np.tensordot(squares, self._metric).T
 
     def __call__(self, flux: np.ndarray, out: np.ndarray) -> np.ndarray:
         """Write the product into an array, which is shaped (cells, fields) like the flux."""
@@ -32,6 +31,7 @@ class FluxMass:
         for start in range(0, len(flux), step):
             cells = slice(start, start + step)
             parts = (expansion @ flux[cells].T).reshape(dim, count, -1)
-            pushed = np.einsum("abn,bln->aln", self._metric[..., cells], parts)
+            metric = np.ascontiguousarray(self._metric[..., cells])
+            pushed = np.einsum("abn,bln->aln", metric, parts)
             np.matmul(expansion.T, pushed.reshape(len(expansion), -1), out=out[cells].T)
         return out

@@ -26,7 +26,7 @@ class Neighbours:
         size, flat = len(facets), facets.ravel("F")
         self._partners = _partners(flat)
         self._unpaired = np.flatnonzero(self._partners < 0)
-        self.cells = self._partners % max(size, 1)
+        self.cells = (self._partners % max(size, 1)).astype(np.int32)
         self.cells[self._unpaired] = -1
         self.cells = self.cells.reshape(facets.shape, order="F")
 

@@ -59,7 +59,7 @@ class SpanningTree:
         # The ancestors 1, 2, 4, ... steps up. Sums over subtrees take one pass for each.
         self._ancestors, up = [], np.append(np.where(parents < 0, size, parents), size)
         while (up < size).any():
-            self._ancestors.append(up[:-1])
+            self._ancestors.append(up[:-1].astype(np.int32))
             up = up[up]
 
     def __call__(self, sources: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
