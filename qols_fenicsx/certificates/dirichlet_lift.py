@@ -73,7 +73,8 @@ def dirichlet_lift(
     if not dirichlet:
         return DirichletLift(u, zero, zero, zero, False)
     corners = u[:, : frames.dim + 1]
-    u = u + frames.raised(_interpolated(frames, corners, dirichlet)[0] - corners, degree)
+    if degree > 1:
+        u = u + frames.raised(_interpolated(frames, corners, dirichlet)[0] - corners, degree)
     u, jump = _interpolated(frames, u, dirichlet)
     if not is_varying(dirichlet):
         size = _size(frames, dirichlet)

@@ -81,12 +81,14 @@ def _normals(labelled: LabelledMesh, sides: np.ndarray) -> np.ndarray:
     for facet, vertices in enumerate(bisection_rule.facets(dim)):
         points = along @ element.points[vertices[hinges]]
         gradients = element.tabulate(1, points.reshape(-1, dim))[1:, :, :, 0]
+        gradients = gradients[:, :1] if element.degree == 1 else gradients
         own = nodes[local == facet]
         J = np.tensordot(own - own[:, :1], gradients, (1, 2)).transpose(1, 2, 0, 3)
         adjugate = cofactors(J)
         signs = np.sign(np.sum(J[0] * adjugate[0], axis=0))
         outward = np.moveaxis(-signs * np.tensordot(slopes[facet], adjugate, (0, 1)), 0, -1)
-        normals[local == facet, ..., :dim] = outward.reshape(len(own), *points.shape)
+        shape = (1, 1, dim) if element.degree == 1 else points.shape
+        normals[local == facet, ..., :dim] = outward.reshape(len(own), *shape)
     ends = labelled.side_vertices(sides)[:, hinges]
     is_reversed = ends[..., 0] > ends[..., -1]
     normals[is_reversed] = normals[is_reversed, ::-1]
