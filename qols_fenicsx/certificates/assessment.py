@@ -83,8 +83,7 @@ class Assessment:
 
     @cached_property
     def _control(self) -> ErrorControl:
-        control = self.problem.error_control()
-        return replace(control, elliptic=None) if contact_of(self.problem) else control
+        return self.problem.error_control()
 
     @cached_property
     def _frames(self) -> Frames:
@@ -188,8 +187,6 @@ class Assessment:
     def _with_bar(self, goal: Goal) -> Quantity:
         problem, is_elliptic = self.problem, self._control.elliptic is not None
         functional = goal.functional(problem, self.origin)
-        if functional and (functional.crossing or (functional.is_flux and contact_of(problem))):
-            raise NotImplementedError("goals.flux is not assessed across joints.")
         if is_elliptic and functional is not None:
             return self._bounded(goal, functional)
         reason, found = _POINT if is_elliptic else self._unproven, None

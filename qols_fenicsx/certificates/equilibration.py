@@ -50,6 +50,8 @@ class FluxEquilibrator:
         metric: The matrix of each frame in which distances are measured.
         cell_weights: The weight of each cell's balance.
         facet_weights: That of each of its facets.
+        resistances: For each side of the frames' joints, the weight with which its outflow's
+            distance from a wanted one adds to the square.
 
     Attributes:
         is_floating: For each piece, whether no balance on it has a weight.
@@ -66,6 +68,7 @@ class FluxEquilibrator:
         metric: np.ndarray,
         cell_weights: np.ndarray,
         facet_weights: np.ndarray,
+        resistances: np.ndarray | None = None,
     ):
         self._comm, self._across, self.steps = frames.labelled.comm, frames.across, 0
         self._basis, self._shape = basis, (len(frames), frames.dim + 1, basis.per_facet)
@@ -81,7 +84,12 @@ class FluxEquilibrator:
         self._flux_mass = FluxMass(basis, metric)
         # With only the diagonal of the mass matrix, the cells couple as in a two-point scheme.
         self._inverse_diagonal = _joined(1 / self._flux_mass.diagonal(), cell_weights)
+        self._joints, self._resistances = (cells[:0], facets[:0]), np.empty((0, 1))
+        if frames.joints is not None and resistances is not None:
+            self._joints = frames.joints.cells, frames.joints.facets
+            self._resistances = resistances[:, None]
         inverse = self._outflows(self._inverse_diagonal)
+        inverse[self._joints] /= 1 + self._resistances * inverse[self._joints]
         inner = self._inverse_diagonal[:, basis.divergences]
         self._shares = Moments(
             inner / (inner + self._weights.cells),
@@ -132,7 +140,11 @@ class FluxEquilibrator:
         return product
 
     def _gradient(
-        self, gap: np.ndarray, loads: Moments | None = None, out: np.ndarray | None = None
+        self,
+        gap: np.ndarray,
+        loads: Moments | None = None,
+        wanted: np.ndarray | float = 0.0,
+        out: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Half the gradient of the square that is minimised, and each cell's part of it."""
         slope, inner, robin = self._mass(gap, out), self._basis.divergences, self._robin
@@ -147,20 +159,34 @@ class FluxEquilibrator:
         pull = self._penalty.facets[robin] * facets
         self._outflows(slope)[robin] += pull
         squares += np.bincount(robin[0], np.sum(pull * facets / self._sides, axis=1), len(gap))
+        excess = self._outflows(gap)[self._joints] - wanted
+        self._outflows(slope)[self._joints] += (drop := self._resistances * excess)
+        squares += np.bincount(self._joints[0], np.sum(drop * excess, axis=1), len(gap))
         return slope, squares
 
-    def equilibrate(self, target: np.ndarray, loads: Moments) -> np.ndarray:
-        """The coefficients of the flux. On a floating piece, the loads must add up to zero."""
-        gap = np.zeros_like(self._inverse_diagonal)
+    def through_joints(self, flux: np.ndarray) -> np.ndarray:
+        """The moments of a flux's outflow on each side of the joints."""
+        return self._outflows(flux)[self._joints]
+
+    def equilibrate(
+        self, target: np.ndarray, loads: Moments, wanted: np.ndarray | float = 0.0
+    ) -> np.ndarray:
+        """The coefficients of the flux. On a floating piece, the loads must add up to zero.
+
+        Through the joints, its outflows are to be near the `wanted` moments.
+        """
+        gap, wanted = np.zeros_like(self._inverse_diagonal), wanted - self.through_joints(target)
         left = self.imbalances(target, loads)
         size = sum(
             c @ (c / d) for c, d in zip(target.T, self._inverse_diagonal.T[:-1], strict=True)
         )
         noise = 1e-28 * total(self._comm, size)
+        pull = self._resistances * self.through_joints(self._inverse_diagonal)
+        self._outflows(gap)[self._joints] = pull * wanted
         lack = self._relax(gap, left)
         for tolerance in _TOLERANCES:
             _add_flows(gap, self.balance.approximate(lack, tolerance)[0])
-            square = self._minimise(gap, left, tolerance, noise)
+            square = self._minimise(gap, left, wanted, tolerance, noise)
             flows, drift = self.balance.exact(self._lack(gap, left), square)
             _add_flows(gap, flows)
             if self.balance.scheme.is_exact or drift <= _DRIFT * square + noise:
@@ -172,9 +198,16 @@ class FluxEquilibrator:
             flux += self._correction(self.defects(self.imbalances(flux, loads)), square)[:, :-1]
         return flux
 
-    def _minimise(self, gap: np.ndarray, loads: Moments, tolerance: float, noise: float) -> float:
+    def _minimise(
+        self,
+        gap: np.ndarray,
+        loads: Moments,
+        wanted: np.ndarray | float,
+        tolerance: float,
+        noise: float,
+    ) -> float:
         """Lower the square by projected conjugate gradients, in place, and return it."""
-        slope, squares = self._gradient(gap, loads)
+        slope, squares = self._gradient(gap, loads, wanted)
         square, previous = total(self._comm, squares), np.inf
         direction, spare = np.zeros_like(gap), np.empty_like(gap)
         for step in range(1, _MOST_STEPS):

@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from qols_fenicsx.certificates.adjoint import Adjoint
 from qols_fenicsx.certificates.coercivity import coercivity
-from qols_fenicsx.certificates.dirichlet_lift import has_jumps
+from qols_fenicsx.certificates.dirichlet_lift import DirichletLift, has_jumps
 from qols_fenicsx.certificates.harmonic_extension import harmonically_extended
 from qols_fenicsx.certificates.prager_synge import (
     JUMPS,
@@ -45,11 +45,11 @@ def goal_bound(
     problem: EllipticProblem, solution: fem.Function, goal: Functional, adjoint: Adjoint
 ) -> Quantity | str:
     """The goal with its bound; or why no theorem applies."""
-    frames, loads = Frames(labelled_of(problem.domain)), loads_of(problem)
+    frames, loads = Frames(labelled_of(problem.domain), problem.contact), loads_of(problem)
     u, near = admissible(frames, problem, solution)
     if near.jumps or near.is_steep:
         return JUMPS if near.jumps else STEEP
-    if goal.outflow and has_jumps(frames, adjoint.problem.dirichlet):
+    if goal.is_flux and has_jumps(frames, adjoint.problem.dirichlet):
         return _SHARED
     degrees = frames.degree(u), frames.degree(near.u)
     with Energy(problem, frames, *degrees, loads, adjoint.loads) as energy:
@@ -61,7 +61,10 @@ def goal_bound(
         if np.any(energy.equilibrator.is_floating != floating_pieces(problem)):
             return _ADRIFT
         z, held = admissible(frames, adjoint.problem, adjoint.solution())
-        dual = Residual(energy, adjoint.loads, harmonically_extended(energy, z, held.u), None)
+        z = harmonically_extended(energy, z, held.u)
+        dual = Residual(
+            energy, adjoint.loads, z if adjoint.step is None else z - adjoint.step[:, None], None
+        )
         sizes = [primal.sizes, dual.sizes]
     is_symmetric = problem.advection is None
 
@@ -77,9 +80,11 @@ def goal_bound(
         ],
     )
     quadrature = CAUTION * (abs(net) + np.sqrt(scatter))
-    noise = ROUND_OFF * scale + _rounding(primal, dual, near.rounding, bool(goal.outflow))
+    noise = ROUND_OFF * scale + _rounding(primal, dual, near.rounding, goal.is_flux)
 
     missed, adjoint_bound = _product(energy, sizes, theta, is_symmetric)
+    if goal.crossing:
+        noise += near.rounding * _joint_outflow(dual, adjoint_bound)
     certain = [s.certain for s in sizes]
     quadrature_error = missed - _product(energy, certain, theta, is_symmetric)[0]
     is_open = np.abs(quadrature_errors) > _CONVERGED * terms.value[:, 1]
@@ -87,7 +92,7 @@ def goal_bound(
         quadrature, 2 * CAUTION * total(energy.comm, np.abs(quadrature_errors[is_open]))
     )
     tail = remainder(energy, near)
-    beside, reach = _effect(dual, tail, near.height), response(energy, theta, tail, near.height)
+    beside, reach = _effect(dual, tail, near), response(energy, theta, tail, near.height)
     boundary = total(energy.comm, beside) + adjoint_bound * reach
     error = float(missed + boundary + quadrature + rough + noise)
     # Both factors of the product may have their share of quadrature error.
@@ -147,7 +152,16 @@ def _terms(primal: Residual, dual: Residual, known: BoundaryField, is_symmetric:
     ):
         cells = frames.facets(cover.entities)[0]
         np.add.at(rows.swapaxes(0, 1), cells, np.stack(cover.checked(reduce), axis=1))
-    return Checked(*rows)
+    if energy.contact is None:
+        return Checked(*rows)
+
+    def across(at: Points, where: np.ndarray) -> np.ndarray:
+        assert primal.contact is not None and dual.contact is not None
+        density = dual.contact.heat(at) * primal.contact.jump(at) / 2
+        value = at.mean(density) + primal.joint_pairing(dual, at, where) / 2
+        return np.column_stack([value, at.mean(np.abs(density))])
+
+    return energy.contact.added(Checked(*rows), across)
 
 
 def _rounding(primal: Residual, dual: Residual, of_data: float, is_flux: bool) -> float:
@@ -175,9 +189,22 @@ def _rounding(primal: Residual, dual: Residual, of_data: float, is_flux: bool) -
     return of_data * outflow + ROUND_OFF / 10 * norm(energy, energy.steepest**2 * products)
 
 
-def _effect(dual: Residual, tail: np.ndarray, height: np.ndarray) -> np.ndarray:
+def _joint_outflow(dual: Residual, bound: float) -> float:
+    """What joints add to the bound on the adjoint's flux through the Dirichlet facets.
+
+    The heat that crosses them is a source on one side and a sink on the other. Z gives it up to
+    the `bound` on its error. Their energy counts twice, as that of the cells does.
+    """
+    if (contact := dual.contact) is None:
+        return 0.0
+    energy, comm = contact.energy, dual.energy.comm
+    squares = energy.cover(lambda at, _: at.mean(contact.heat(at) ** 2 / energy.conductance(at)))
+    return total(comm, contact.sizes + squares) + 2 * bound * np.sqrt(total(comm, energy.weights))
+
+
+def _effect(dual: Residual, tail: np.ndarray, near: DirichletLift) -> np.ndarray:
     """On each cell, a bound on the adjoint's residual at the extension of the left-out data."""
-    energy = dual.energy
+    energy, height = dual.energy, near.height
     if not total(energy.comm, height):
         return height
 
@@ -189,4 +216,7 @@ def _effect(dual: Residual, tail: np.ndarray, height: np.ndarray) -> np.ndarray:
         return at.mean(dot(flux, times(energy.flux_metric(at), flux)))
 
     loads = energy.cells(load) + energy.by_cell(energy.sides(load))
-    return tail * np.sqrt(energy.cells(square)) + height * loads
+    effect = tail * np.sqrt(energy.cells(square)) + height * loads
+    if dual.contact is not None:
+        effect += dual.contact.energy.by_cell(dual.contact.sizes * near.step / 2)
+    return effect

@@ -61,10 +61,14 @@ class JointEnergy:
         pairs = zip(found, self.cover.checked(reduce), strict=True)
         return Checked(*(own + self.by_cell(rows) for own, rows in pairs))
 
-    def with_squares(self, found: Checked, u: np.ndarray) -> Checked:
-        """The cells' energies of piecewise polynomials, with those of their jumps added."""
+    def of_steps(self, steps: np.ndarray | float) -> np.ndarray:
+        """For each cell, a bound on the norm of jumps that are at most so large on its sides."""
+        return np.sqrt(self.by_cell(self.weights * steps**2))
+
+    def squares(self, u: np.ndarray) -> Reduction:
+        """What gives each side's part of the energy of piecewise polynomials. Collective."""
         jump = Jump(self.frames, u)
-        return self.added(found, lambda at, _: at.mean(self.conductance(at) * jump(at) ** 2) / 2)
+        return lambda at, _: at.mean(self.conductance(at) * jump(at) ** 2) / 2
 
 
 class JointResidual:
@@ -90,6 +94,11 @@ class JointResidual:
     def heat(self, at: Points) -> np.ndarray:
         """The density of h (g - [u]): the heat that enters each side from the other."""
         return self.energy.conductance(at) * (at.data(self._free_jump) - self.jump(at))
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """For each side, the integral of the size of that heat."""
+        return self.energy.cover(lambda at, _: at.mean(np.abs(self.heat(at))))
 
     @cached_property
     def wanted(self) -> np.ndarray:

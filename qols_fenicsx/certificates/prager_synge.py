@@ -18,6 +18,7 @@ from qols_fenicsx.certificates.equilibration import FluxEquilibrator, Moments
 from qols_fenicsx.certificates.harmonic_extension import harmonically_extended
 from qols_fenicsx.certificates.residual import ROUND_OFF, Energy, Residual, ResidualBound
 from qols_fenicsx.certificates.results import Certificate, shares
+from qols_fenicsx.fem.cut_space import joints_of
 from qols_fenicsx.fem.frames import Frames
 from qols_fenicsx.fem.integrals import BALANCED
 from qols_fenicsx.fem.norms import scalar_weights
@@ -49,14 +50,15 @@ def admissible(
 ) -> tuple[np.ndarray, DirichletLift]:
     """A solution as piecewise polynomials, and the function near it with the Dirichlet values."""
     polynomials, weights = frames.polynomials(u), None
-    if u.ufl_element().sobolev_space != ufl.H1:
+    is_cut_alike = frames.joints is not None and joints_of(u) is frames.joints
+    if u.ufl_element().sobolev_space != ufl.H1 and not is_cut_alike:
         weights = scalar_weights(frames.labelled, problem.diffusion)
     return polynomials, dirichlet_lift(frames, polynomials, problem.dirichlet, weights)
 
 
 def bound(problem: EllipticProblem, solution: fem.Function) -> Bound:
     """Bound the energy error of any Lagrange function, continuous or not."""
-    frames, loads = Frames(labelled_of(problem.domain)), loads_of(problem)
+    frames, loads = Frames(labelled_of(problem.domain), problem.contact), loads_of(problem)
     u, near = admissible(frames, problem, solution)
     comm, degree, highest = frames.labelled.comm, frames.degree(u), frames.degree(near.u)
     with Energy(problem, frames, degree, highest, loads) as energy:
@@ -66,11 +68,12 @@ def bound(problem: EllipticProblem, solution: fem.Function) -> Bound:
         theta, reason = coercivity(energy)
         unbalanced = None if reason else imbalance(residual)
         own = residual if problem.advection is None else Residual(energy, loads, u, u)
-        flux = _Flux(energy, residual.target, own.moments)
+        flux = _Flux(energy, residual.target, own.moments, residual.wanted)
     squares = energy.squares(near.u - frames.raised(u, highest))
     extension = np.sqrt(squares.value + squares.error)
     size = energy.norm(u)
-    noise = ROUND_OFF * (size + norm(energy, np.abs(u).max(axis=1) * energy.steepest))
+    steepest = energy.steepest + (0 if energy.contact is None else energy.contact.of_steps(2.0))
+    noise = ROUND_OFF * (size + norm(energy, np.abs(u).max(axis=1) * steepest))
 
     def combined(sizes: ResidualBound, extension: np.ndarray, tail: np.ndarray) -> float:
         eta = dual_norm(energy, sizes)
@@ -108,7 +111,8 @@ def dual_norm(energy: Energy, sizes: ResidualBound) -> float:
 
 def remainder(energy: Energy, near: DirichletLift) -> np.ndarray:
     """On each cell, a bound on the energy norm of the extension of what `near` leaves out."""
-    return energy.steepest * near.slope + np.sqrt(energy.absorption) * near.height
+    jumps = 0 if energy.contact is None else energy.contact.of_steps(near.step)
+    return energy.steepest * near.slope + np.sqrt(energy.absorption) * near.height + jumps
 
 
 def response(energy: Energy, theta: float, tail: np.ndarray, height: np.ndarray) -> float:
@@ -162,14 +166,26 @@ def _misses_waves(energy: Energy, degree: int) -> np.ndarray:
 class _Flux:
     """What it takes to find the flux that balances every cell, without the samples."""
 
-    def __init__(self, energy: Energy, target: np.ndarray, loads: Moments):
+    def __init__(
+        self, energy: Energy, target: np.ndarray, loads: Moments, wanted: np.ndarray | float
+    ):
         hierarchy, problem = energy.hierarchy, energy.problem
-        self._frames, self._basis, self._wanted = energy.frames, energy.basis, (target, loads)
+        self._frames, self._basis, self._wanted = (
+            energy.frames,
+            energy.basis,
+            (target, loads, wanted),
+        )
         # Only a piece with no other outlet needs its reaction to take up what u leaves over.
         is_closed = hierarchy.piece_sums((energy.facet_weights > 0).sum(axis=1)) == 0
         weights = energy.cell_weights * is_closed[hierarchy.pieces], energy.facet_weights
         self._balance = partial(
-            FluxEquilibrator, hierarchy, self._frames, self._basis, energy.metric, *weights
+            FluxEquilibrator,
+            hierarchy,
+            self._frames,
+            self._basis,
+            energy.metric,
+            *weights,
+            energy.resistances,
         )
         self._is_broken = (problem.dirichlet | problem.neumann | problem.robin).has_interior
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from qols_fenicsx.certificates.equilibration import FluxEquilibrator, Moments
 from qols_fenicsx.certificates.flux_basis import flux_basis
+from qols_fenicsx.certificates.joint_terms import JointEnergy, JointResidual
 from qols_fenicsx.fem.adaptive_quadrature import CAUTION, AdaptiveQuadrature, Checked, Reduction
 from qols_fenicsx.fem.frames import Basis, Frames, legendre
 from qols_fenicsx.fem.points import Points, dot, hat_slopes, times
@@ -39,6 +40,7 @@ class Energy:
     Attributes:
         cells: The rules on the cells.
         sides: Those on the sides with a load or a Robin condition.
+        contact: The terms of the joints, if there are any.
         metric: For each frame, the mean of the matrix that gives a flux's energy.
         poincare: For each cell, the Poincaré constant D/π of Payne and Weinberger.
         trace: The constant of the trace inequality on its sides.
@@ -65,6 +67,10 @@ class Energy:
         inside = [part.sides for field in fields for part in field.parts if part.is_interior]
         self._shares = np.where(np.isin(sides, np.concatenate([[], *inside])), 0.5, 1)[:, None]
         self._metrics: dict[Points, np.ndarray] = {}
+        self.contact: JointEnergy | None = None
+        if problem.contact:
+            jumps = [load.jump for load in loads]
+            self.contact = JointEnergy(frames, problem.contact, self.basis, order, jumps)
 
         if anywhere(self.comm, ~(self.cells(self._least_minor) > 0)):
             raise ValueError("diffusion must be positive definite, but is not in a part of a cell.")
@@ -78,7 +84,7 @@ class Energy:
         self.facet_weights[frames.facets(problem.dirichlet.sides)] = np.inf
 
     def __enter__(self) -> Self:
-        weights = self.cell_weights, self.facet_weights
+        weights = self.cell_weights, self.facet_weights, self.resistances
         self.equilibrator = FluxEquilibrator(
             self.hierarchy, self.frames, self.basis, self.metric, *weights
         )
@@ -86,6 +92,11 @@ class Energy:
 
     def __exit__(self, *_: object) -> None:
         self.equilibrator.close()
+
+    @property
+    def resistances(self) -> np.ndarray | None:
+        """Those of the sides of the joints."""
+        return None if self.contact is None else self.contact.resistances
 
     def by_cell(self, rows: np.ndarray) -> np.ndarray:
         """For each cell, the sum of the rows of its `sides`."""
@@ -191,13 +202,16 @@ class Energy:
             cover(lambda at, where: at.mean(self._density(at, where, u))).sum()
             for cover in (self.cells, self.sides)
         )
-        return float(np.sqrt(abs(total(self.comm, sum(parts)))))
+        jumps = 0.0 if self.contact is None else self.contact.cover(self.contact.squares(u)).sum()
+        return float(np.sqrt(abs(total(self.comm, sum(parts) + jumps))))
 
     def squares(self, u: np.ndarray) -> Checked:
         """The integral of that density over each cell and that cell's sides."""
         if not anywhere(self.comm, u != 0):
             return Checked(*np.zeros((3, len(u))))
         found = self.integrals(lambda at, where: at.mean(self._density(at, where, u)))
+        if self.contact is not None:
+            found = self.contact.added(found, self.contact.squares(u))
         return found._replace(value=np.abs(found.value))
 
 
@@ -327,7 +341,38 @@ class Residual:
     @cached_property
     def equilibrated(self) -> np.ndarray:
         """The coefficients of the equilibrated flux p."""
-        return self.energy.equilibrator.equilibrate(self.target, self.moments)
+        return self.energy.equilibrator.equilibrate(self.target, self.moments, self.wanted)
+
+    @cached_property
+    def contact(self) -> JointResidual | None:
+        """Its terms on the joints. The first use communicates."""
+        if (contact := self.energy.contact) is None:
+            return None
+        inflows = self._on_joints(self._moments[1].value)
+        return JointResidual(contact, self.u, self.loads.jump, inflows)
+
+    @property
+    def wanted(self) -> np.ndarray | float:
+        """The moments of the outflows that the joints ask for."""
+        return 0.0 if self.contact is None else self.contact.wanted
+
+    def _on_joints(self, rows: np.ndarray) -> np.ndarray:
+        """Rows for the energy's `sides` as rows for those of the joints."""
+        joints = self.energy.frames.joints
+        assert joints is not None
+        return self.energy.by_facet(rows)[joints.cells, joints.facets]
+
+    def joint_gap(self, at: Points, where: np.ndarray) -> np.ndarray:
+        """On sides of joints, what the equilibrated flux lacks of the outflow that they ask for."""
+        assert self.contact is not None
+        outflows = self.energy.equilibrator.through_joints(self.equilibrated)
+        return self.contact.gap(at, where, outflows)
+
+    def joint_pairing(self, other: "Residual", at: Points, where: np.ndarray) -> np.ndarray:
+        """On sides of joints, the energy product of two residuals' gaps."""
+        assert self.energy.contact is not None
+        product = self.joint_gap(at, where) * other.joint_gap(at, where)
+        return at.mean(product / (2 * self.energy.contact.conductance(at)))
 
     @cached_property
     def _potentials(self) -> tuple[np.ndarray, np.ndarray]:
@@ -398,7 +443,12 @@ class Residual:
         # Its first use communicates, and a rank need not have points of each kind.
         _ = self._potentials
         cells, sides = energy.cells.checked(self._parts), energy.sides.checked(self._parts)
-        found, difference, rough = (column.T for column in energy.joined(cells, sides))
+        parts = energy.joined(cells, sides)
+        if energy.contact is not None:
+            parts = energy.contact.added(
+                parts, lambda at, where: np.outer(self.joint_pairing(self, at, where), [1, 0, 0])
+            )
+        found, difference, rough = (column.T for column in parts)
         gap, errors = np.sqrt(np.abs(found[0])), CAUTION * np.abs(difference)
         wider = np.sqrt(gap**2 + rough[0])
         quadrature = np.sqrt(wider**2 + errors[0]) - wider + errors[1]
@@ -411,6 +461,10 @@ class Residual:
         if anywhere(energy.comm, np.concatenate(means) != 0):
             loads = self._as_loads(self._means(means[0], 0), self._means(means[1], 1))
             defect += CAUTION * np.sqrt(equilibrator.squared_dual_norm(loads, square))
+        if energy.contact is not None:
+            # The error in a load on one side of a joint also pairs with the jump.
+            errors = self._on_joints(self._moments[1].error[:, 0])
+            defect += np.sqrt(energy.contact.by_cell(energy.contact.resistances * errors**2))
         unknown = self._worst(cells.rough[:, 2], sides.rough[:, 2])
         return ResidualBound(gap, found[1], quadrature, defect, wider - gap + rough[1], unknown)
 
