@@ -105,6 +105,10 @@ class BoundaryMean(_Linear):
         """The facets, since a predicate may read a variable."""
         return self._sides(problem, earlier).tobytes()
 
+    def data(self, problem: Problem, earlier: EarlierMeshes) -> list[Expr | BoundaryField]:
+        """The facets with all their sides, since `within` means the same on any mesh."""
+        return [_on(labelled_of(problem.domain), self._sides(problem, earlier))]
+
     def _sides(self, problem: Problem, earlier: EarlierMeshes) -> np.ndarray:
         if isinstance(self.key, tuple):
             return np.union1d(*select_interface(problem.domain, "goals.boundary_mean", self.key))
@@ -194,6 +198,10 @@ class Transfer(_Linear):
             )
         empty, entered = BoundaryField(mesh), BoundaryField(mesh, (Part(sides, ufl.as_ufl(1.0)),))
         return Functional(None, empty, empty, crossing=entered)
+
+    def data(self, problem: Problem, earlier: EarlierMeshes) -> list[Expr | BoundaryField]:
+        """Nothing, since the materials mean the same on any mesh."""
+        return []
 
 
 @dataclass(frozen=True)
