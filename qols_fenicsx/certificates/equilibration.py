@@ -51,7 +51,8 @@ class FluxEquilibrator:
         cell_weights: The weight of each cell's balance.
         facet_weights: That of each of its facets.
         resistances: For each side of the frames' joints, the weight with which its outflow's
-            distance from a wanted one adds to the square.
+            distance from a wanted one adds to the square; and the largest value that the weight
+            is a mean of, for bounds.
 
     Attributes:
         is_floating: For each piece, whether no balance on it has a weight.
@@ -84,10 +85,14 @@ class FluxEquilibrator:
         self._flux_mass = FluxMass(basis, metric)
         # With only the diagonal of the mass matrix, the cells couple as in a two-point scheme.
         self._inverse_diagonal = _joined(1 / self._flux_mass.diagonal(), cell_weights)
-        self._joints, self._resistances = (cells[:0], facets[:0]), np.empty((0, 1))
-        if frames.joints is not None and resistances is not None:
-            self._joints = frames.joints.cells, frames.joints.facets
-            self._resistances = resistances[:, None]
+        self._joints = (
+            (cells[:0], facets[:0])
+            if frames.joints is None
+            else (frames.joints.cells, frames.joints.facets)
+        )
+        self._resistances, self._most_resistances = np.hsplit(
+            np.empty((0, 2)) if resistances is None else resistances, 2
+        )
         inverse = self._outflows(self._inverse_diagonal)
         inverse[self._joints] /= 1 + self._resistances * inverse[self._joints]
         inner = self._inverse_diagonal[:, basis.divergences]
@@ -255,7 +260,9 @@ class FluxEquilibrator:
         """
         change = self._correction(imbalances, beside)
         change[:, -1] += self._lack(change, imbalances)
-        return np.abs(self._gradient(change, imbalances)[1])
+        more = (self._most_resistances - self._resistances) * self.through_joints(change) ** 2
+        squares = np.abs(self._gradient(change, imbalances)[1])
+        return squares + np.bincount(self._joints[0], more.sum(axis=1), len(squares))
 
 
 def _joined(coefficients: np.ndarray, absorbed: np.ndarray) -> np.ndarray:

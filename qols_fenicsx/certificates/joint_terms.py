@@ -17,6 +17,9 @@ from qols_fenicsx.fem.lagrange import Jump
 from qols_fenicsx.fem.points import Points
 from qols_fenicsx.parallel import anywhere
 
+# A poor conductor can set a goal all by itself, so the area of a curved joint gets more degrees.
+_CURVED_DEGREES = 12
+
 
 class JointEnergy:
     """The term ∮ h [v]² of the energy.
@@ -25,7 +28,8 @@ class JointEnergy:
         joints: The joints, in whose order the sides have their rows.
         cover: The rules on those sides.
         weights: For each side, half its ∮ h.
-        resistances: The mean of the density that gives the energy of a flux through it.
+        resistances: The mean and the largest value of the density that gives the energy of a
+            flux through it, as (side, 2).
     """
 
     def __init__(
@@ -39,12 +43,17 @@ class JointEnergy:
         assert frames.joints is not None
         self.frames, self.joints, self._contact = frames, frames.joints, contact
         self.legendre = legendre(frames.dim - 1, basis.degree)
+        order += _CURVED_DEGREES * frames.labelled.is_curved
         self.cover = AdaptiveQuadrature(frames, order, [contact, *jumps], self.joints.sides)
         least = self.cover(lambda at, _: at.data(contact).min(axis=1))
         if anywhere(frames.labelled.comm, ~(least > 0)):
             raise ValueError("contact must be positive, but is not on a part of a facet.")
         self.weights = self.cover(lambda at, _: at.mean(self.conductance(at)) / 2)
-        self.resistances = self.cover(lambda at, _: at.mean(0.5 / self.conductance(at)))
+        self.resistances = self.cover(self._resistances)
+
+    def _resistances(self, at: Points, _: np.ndarray) -> np.ndarray:
+        density = 0.5 / self.conductance(at)
+        return np.column_stack([at.mean(density), density.max(axis=1)])
 
     def conductance(self, at: Points) -> np.ndarray:
         """The density of h."""

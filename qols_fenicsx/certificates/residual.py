@@ -464,7 +464,7 @@ class Residual:
         if energy.contact is not None:
             # The error in a load on one side of a joint also pairs with the jump.
             errors = self._on_joints(self._moments[1].error[:, 0])
-            defect += np.sqrt(energy.contact.by_cell(energy.contact.resistances * errors**2))
+            defect += np.sqrt(energy.contact.by_cell(energy.contact.resistances[:, 0] * errors**2))
         unknown = self._worst(cells.rough[:, 2], sides.rough[:, 2])
         return ResidualBound(gap, found[1], quadrature, defect, wider - gap + rough[1], unknown)
 
