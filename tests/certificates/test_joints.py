@@ -1,5 +1,6 @@
 """The bounds with joints: never below the error, and near it, for any conductance."""
 
+import gmsh
 import numpy as np
 import pytest
 import ufl
@@ -205,3 +206,35 @@ def test_the_heat_at_a_junction_of_three_materials_is_an_estimate():
     assert not found.guaranteed
     assert "bonded through a third" in found.reason
     assert abs(found.value - np.exp(0.5) * np.sin(0.5)) <= found.error < 1e-3
+
+
+def test_the_shape_error_sees_a_curved_joint(tmp_path):
+    """A ball in a box: the heat that crosses a poor joint goes with its area, and little else."""
+    gmsh.initialize(interruptible=False)
+    try:
+        gmsh.option.setNumber("General.Terminal", 0)
+        occ = gmsh.model.occ
+        occ.cut(
+            [(3, occ.addBox(-2, -2, -2, 4, 4, 4))],
+            [(3, occ.addSphere(0, 0, 0, 1))],
+            removeTool=False,
+        )
+        occ.synchronize()
+        gmsh.write(str(tmp_path / "ball.brep"))
+    finally:
+        gmsh.finalize()
+    domain = qols.read_mesh(tmp_path / "ball.brep", order=2)
+    ball, block = domain.solid_at((0, 0, 0)), domain.solid_at((1.9, 1.9, 1.9))
+    problem = qols.EllipticProblem(
+        domain,
+        source={ball: qols.total(1.0), block: 0.0},
+        dirichlet=0.0,
+        contact={(ball, block): 1e-8},
+    )
+    goal, exact = goals.boundary_mean((ball, block), within=ball), 1e8 / (4 * np.pi)
+    first = qols.solve(problem).measure(goal)
+    assert first.error < 0.01 * first.shape_error
+    assert 1 < first.shape_error / abs(first.value - exact) < 2
+    last = qols.adapt(problem, goal=goal, accuracy=1e-3, progress=False).measure(goal)
+    assert abs(last.value - exact) <= last.error + last.shape_error + 1 < 1e-3 * exact
+    assert last.shape_error < first.shape_error / 3
