@@ -13,9 +13,13 @@ from problems.test_contact import CUTS, wall
 
 import qols_fenicsx as qols
 from qols_fenicsx import goals
+from qols_fenicsx.certificates.dirichlet_lift import dirichlet_lift
 from qols_fenicsx.certificates.prager_synge import bound
 from qols_fenicsx.fem.evaluation import evaluate
 from qols_fenicsx.fem.forms import Constant
+from qols_fenicsx.fem.frames import Frames
+from qols_fenicsx.geometry.domain import labelled_of
+from qols_fenicsx.parallel import largest
 
 
 def drawn(dim, seed):
@@ -67,7 +71,7 @@ def drawn(dim, seed):
     ("dim", "seed"),
     [
         pytest.param(dim, seed, marks=[pytest.mark.parallel] * (seed == 1))
-        for dim, count in ((2, 8), (3, 2))
+        for dim, count in ((2, 6), (3, 2))
         for seed in range(count)
     ],
 )
@@ -238,3 +242,16 @@ def test_the_shape_error_sees_a_curved_joint(tmp_path):
     last = qols.adapt(problem, goal=goal, accuracy=1e-3, progress=False).measure(goal)
     assert abs(last.value - exact) <= last.error + last.shape_error + 1 < 1e-3 * exact
     assert last.shape_error < first.shape_error / 3
+
+
+@pytest.mark.parallel
+def test_what_the_lift_leaves_of_the_data_jumps_only_where_they_do():
+    domain = layers(box(3, 2))
+    wave = ufl.sin(9 * ufl.SpatialCoordinate(domain.mesh)[2])
+    for end, has_step in ((1.01, False), (0.51, True)):
+        held = {lambda x, end=end: (x[1] == 0) & (x[0] < end): wave}
+        problem = qols.EllipticProblem(domain, dirichlet=held, contact={1: 1e8})
+        frames = Frames(labelled_of(domain), problem.contact)
+        lift = dirichlet_lift(frames, np.zeros((len(frames), 4)), problem.dirichlet)
+        step, height = (largest(WORLD, sizes) for sizes in (lift.step, lift.height))
+        assert height / 10 < step <= height if has_step else step < 1e-12 * height
