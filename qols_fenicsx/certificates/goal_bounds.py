@@ -73,7 +73,8 @@ def goal_bound(
     value, scale, net, scatter, rough = summed(
         energy.comm,
         [
-            *terms.value.sum(axis=0),
+            # Column by column NumPy adds pairwise, so round-off does not grow with the mesh.
+            *(column.sum() for column in terms.value.T),
             quadrature_errors.sum(),
             quadrature_errors @ quadrature_errors,
             slack.sum(),
