@@ -6,26 +6,22 @@ The units are millimetres, newtons and megapascals.
 import argparse
 from pathlib import Path
 
-import numpy as np
-
 import qols_fenicsx as qols
 
 parser = argparse.ArgumentParser(
     description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
 )
-parser.add_argument("--accuracy", type=float, default=0.1, help="relative (default: 0.1)")
+parser.add_argument("--accuracy", type=float, default=1e-3, help="relative (default: 1e-3)")
 parser.add_argument("--output", type=Path, default="results", help="the folder (default: results)")
 args = parser.parse_args()
 
-# With cells of the same order as u, a part that merely turns has no stress at all.
-domain = qols.read_mesh(Path(__file__).parent / "meshes" / "bracket.geo", order=2)
-load, area = 2000.0, 2 * np.pi * 9 * 10
+domain = qols.read_mesh(Path(__file__).parent / "meshes" / "bracket.geo")
 problem = qols.ElasticityProblem(
     domain,
     young=210e3,
     poisson=0.3,
     displacement={"back": (0, 0, 0)},
-    traction={"bore": (0, 0, -load / area)},
+    traction={"bore": qols.total((0, 0, -2000.0))},
 )
 goal = qols.goals.point((80, 20, 55), component=2)
 solution = qols.adapt(problem, goal=goal, accuracy=args.accuracy)

@@ -12,7 +12,7 @@ import qols_fenicsx as qols
 parser = argparse.ArgumentParser(
     description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
 )
-parser.add_argument("--accuracy", type=float, default=0.05, help="relative (default: 0.05)")
+parser.add_argument("--accuracy", type=float, default=1e-3, help="relative (default: 1e-3)")
 parser.add_argument("--output", type=Path, default="results", help="the folder (default: results)")
 args = parser.parse_args()
 

@@ -45,6 +45,9 @@ _MARGIN, _LEAST_LEFT, _MOST_LEFT = 2.5, 0.07, 0.7
 _FLAT, _LEFT_IF_FLAT = 10.0, 0.3
 # A cell's product counts as at least this share of the product of the two norms.
 _LEAST_ALIGNED = 0.2
+# Where the cells' parts cancel, the bar is their sum with so many times the root of their squares,
+# and at least this share of the sum of their sizes.
+_SCATTER, _UNCANCELLED = 2.0, 0.3
 # The change in a cell is its own up to this many times its estimator.
 _POLLUTED = 3.0
 # The enriched solution and the adjoints are solved until this share of their estimators.
@@ -227,9 +230,10 @@ class DualWeighted:
         parts, change, lock, whole = summed(comm, [local.sum(), changes.sum(), du @ z, u @ z])
         left = self._left(primal, dz)
         least = _LEFT_IF_FLAT * (aspect_ratios(self._frames) > _FLAT)
-        local *= _rest(np.maximum(left * self._left(dual, du), least)) * max(
-            abs(change) / (parts or 1), 1
-        )
+        rest = _rest(np.maximum(left * self._left(dual, du), least))
+        local *= rest * max(abs(change) / (parts or 1), 1)
+        signed, scatter, size = summed(comm, [rest @ changes, local @ local, local.sum()])
+        local *= np.clip((abs(signed) + _SCATTER * np.sqrt(scatter)) / (size or 1), _UNCANCELLED, 1)
         local += _rest(left) * self._boundary_change(primal, adjoint, dual.high)
         return local, whole, lock > MOST_CHANGE * whole
 
