@@ -10,6 +10,7 @@ import qols_fenicsx as qols
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--accuracy", type=float, default=1e-3, help="of the peak (default: 1e-3)")
+parser.add_argument("--stress-accuracy", type=float, default=0.1, help="(default: 0.1)")
 parser.add_argument("--output", type=Path, default="results", help="the folder (default: results)")
 args = parser.parse_args()
 
@@ -35,11 +36,12 @@ solid = qols.ElasticityProblem(
     reference_temperature=25.0,
 )
 middle = qols.goals.point((0, 0, 0), "stress", (0, 0), within="chip")
-solution = qols.adapt(solid, goal=middle, accuracy=min(100 * args.accuracy, 0.9))
+solution = qols.adapt(solid, goal=middle, accuracy=args.stress_accuracy)
 stress = solution.measure(middle)
 
 temperature.plot("u", args.output / "chip_temperature.png")
 solution.plot("von_mises", args.output / "chip_stress.png")
 if domain.mesh.comm.rank == 0:
-    print(f"The peak temperature in °C is {peak}, at {tuple(round(x, 1) for x in peak.where)}")
+    print(f"The peak temperature in °C is {peak}")
+    print("It lies at ({:z.1f}, {:z.1f}, {:z.1f})".format(*peak.where))
     print(f"The tension in the chip, in MPa, is {stress}")

@@ -24,12 +24,12 @@ problem = qols.StokesProblem(
     velocity={"walls": (0, 0, 0)},
     symmetry=["middle"],
 )
-solution = qols.adapt(problem, goal=qols.goals.flux("branch"), accuracy=args.accuracy)
-flows = {key: solution.measure(qols.goals.flux(key)) for key in ("inlet", "outlet", "branch")}
+goal = qols.goals.flux("branch")
+solution = qols.adapt(problem, goal=goal, accuracy=args.accuracy)
+flow = solution.measure(goal)
 
 path = solution.write(args.output / "junction")
 solution.plot("u", args.output / "junction_velocity.png")
 if domain.mesh.comm.rank == 0:
-    for key, flow in flows.items():
-        print(f"Out through the {key}: {flow}")
+    print(f"The flow through the branch is {flow}")
     print(f"Wrote {path} and the picture beside it")

@@ -2,7 +2,6 @@
 
 import runpy
 import sys
-from functools import partial
 from pathlib import Path
 
 import pytest
@@ -129,14 +128,25 @@ def test_cylinder_has_the_published_drag(demo):
     assert abs(drag.value - 132.358) < drag.error < 2.7
 
 
-def test_junction_loses_no_flow(demo, monkeypatch):
-    # Mass balances on any mesh, and curved cells take twice as long. The bracket has those.
-    monkeypatch.setattr(qols, "read_mesh", partial(qols.read_mesh, curved=False))
-    flows = demo("junction", "--accuracy 0.5")["flows"].values()
-    assert abs(sum(flow.value for flow in flows)) < 5e-3 * max(flow.value for flow in flows)
+def test_junction_loses_no_flow(demo):
+    solution = demo("junction", "--accuracy 0.1")["solution"]
+    flows = [solution.measure(qols.goals.flux(key)) for key in ("inlet", "outlet", "branch")]
+    assert abs(sum(flow.value for flow in flows)) < 1e-6 * flows[1].value
+    # A run to 1e-3 gives 0.6058 ± 0.0005.
+    assert abs(flows[2].value - 0.6058) + 0.0005 < flows[2].error
 
 
 def test_bracket_hands_its_load_to_the_wall(demo):
-    found = demo("bracket", "--accuracy 0.5")
-    assert abs(found["held"].value - 2000) < min(found["held"].error, 20)
-    assert found["sag"].value < 0
+    found = demo("bracket", "--accuracy 0.1")
+    assert found["held"].value == pytest.approx(2000, rel=1e-9)
+    assert abs(found["sag"].value + 0.18238) < found["sag"].error < 0.002
+
+
+def test_the_chip_is_hottest_at_its_centre_and_its_heat_crosses_the_joint(demo):
+    found = demo("chip", "--accuracy 1e-2 --stress-accuracy 0.99")
+    assert found["peak"].where == pytest.approx((0, 0, -1), abs=0.5)
+    passed = found["temperature"].measure(qols.goals.flux(("sink", "chip")))
+    # The air takes 1e-4 W/(mm² K) from the chip's 192 mm², which are some 37 K warmer.
+    assert passed.value == pytest.approx(25 - 0.0192 * 37, abs=0.05)
+    assert found["stress"].value > 0
+    assert len((DEMOS / "demo_chip.py").read_text().splitlines()) < 50

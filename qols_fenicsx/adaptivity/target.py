@@ -19,6 +19,8 @@ from qols_fenicsx.solution import Solution
 CONFIRMS = 2.0
 # After so many levels, a mesh has followed what its estimator sees.
 _ADAPTED = 3
+# An estimated bar falls less evenly than a bound, and a near miss costs a whole level.
+_AIM = 0.75
 
 
 class ErrorEstimate(NamedTuple):
@@ -34,6 +36,7 @@ class ErrorEstimate(NamedTuple):
         order: The power of the energy error that it behaves like.
         shape_error: What the mesh's shape may add.
         shape: Where that comes from, if it was measured against a CAD model.
+        aim: The share of the allowed size at which the next mesh aims.
     """
 
     name: str
@@ -45,6 +48,7 @@ class ErrorEstimate(NamedTuple):
     order: int = 1
     shape_error: float = 0.0
     shape: ShapeDerivative | None = None
+    aim: float = 1.0
 
     @property
     def allowed(self) -> float:
@@ -71,7 +75,7 @@ class ErrorEstimate(NamedTuple):
     def wanted(self) -> float:
         """The share of the energy error that would do."""
         is_open = self.error > max(self.allowed, 0)
-        return (max(self.allowed, 0) / self.error) ** (1 / self.order) if is_open else 0
+        return (self.aim * max(self.allowed, 0) / self.error) ** (1 / self.order) if is_open else 0
 
 
 @dataclass(frozen=True)
@@ -107,7 +111,7 @@ class Target:
                 shape_error=quantity.shape_error,
             )
             estimate = self._steering("error bar", quantity, abs(quantity.value))
-            return estimate._replace(order=2)
+            return estimate._replace(order=2, aim=1.0 if quantity.guaranteed else _AIM)
         estimate = ErrorEstimate(
             "estimator", solution.estimator, self._allowed(0), solution.indicators
         )

@@ -17,8 +17,9 @@ from qols_fenicsx.parallel import largest, total
 GROWS = "it grows with the degree at {}, as it does where its exact value is infinite"
 # A peak that one degree more changes by this share of the field's size is not resolved.
 _MOST_CHANGE = 0.03
-# A cell may hide so many times its own change, and so many more if that is this share of its range.
-_MARGIN, _HIDDEN, _ROUGH = 2.0, 8.0, 0.25
+# A cell may hide the first figure times its own change, and the second more if that change is the
+# third's share of its range. A derivative changes by far more than what is left of its error.
+_HIDDEN_IN_U, _HIDDEN_IN_A_DERIVATIVE = (2.0, 8.0, 0.25), (0.25, 1.0, 0.5)
 
 
 def extreme_value(goal: Extremum, survey: Survey, measure: Callable[[Place], Quantity]) -> Quantity:
@@ -32,7 +33,8 @@ def extreme_value(goal: Extremum, survey: Survey, measure: Callable[[Place], Qua
     labelled, comm = survey.frames.labelled, survey.frames.labelled.comm
     place, best = goal.place(survey, survey.peaks), largest(comm, survey.peaks)
     found = measure(place)
-    excess = (_reach(survey) - best).clip(min=0)
+    hidden = _HIDDEN_IN_U if goal.field == "u" else _HIDDEN_IN_A_DERIVATIVE
+    excess = (_reach(survey, *hidden) - best).clip(min=0)
     error, local = max(found.error, largest(comm, excess)), _parts(found)
 
     # A rival's error may come from afar, and only its own adjoint says from where.
@@ -51,13 +53,13 @@ def extreme_value(goal: Extremum, survey: Survey, measure: Callable[[Place], Qua
     return replace(found, where=place.x, _cell_size=place.size)
 
 
-def _reach(survey: Survey) -> np.ndarray:
+def _reach(survey: Survey, margin: float, more: float, rough: float) -> np.ndarray:
     """How high the exact field may be on each cell or side."""
     samples, changes = survey.samples, np.abs(survey.changes)
     # What is even all over a cell comes from afar, and hides nothing in it.
     own = np.ptp(survey.changes, axis=1, keepdims=True)
-    roughness = own / np.maximum(_ROUGH * np.ptp(samples, axis=1, keepdims=True), own + 1e-300)
-    hidden = (_MARGIN + _HIDDEN * roughness**2) * np.minimum(changes, own)
+    roughness = own / np.maximum(rough * np.ptp(samples, axis=1, keepdims=True), own + 1e-300)
+    hidden = (margin + more * roughness**2) * np.minimum(changes, own)
     highest = (samples + changes + hidden).max(axis=1)
     return survey.peaks + highest - samples.max(axis=1)
 
