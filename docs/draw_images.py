@@ -15,6 +15,7 @@ FIELDS = {
     "bracket": ("bracket", "solution", "von_mises", "Von Mises stress in MPa"),
     "brinkman": ("brinkman", "solution", "u", "Speed"),
     "cad": ("cad", "solution", "u", "Temperature in °C"),
+    "chip": ("chip", "temperature", "u", "Temperature in °C"),
     "cylinder": ("cylinder", "solution", "u", "Speed"),
     "heat": ("heat", "solution", "u", "Temperature in °C"),
     "junction": ("junction", "solution", "u", "Speed"),

@@ -48,6 +48,9 @@ def leads_somewhere(page, link):
     ids=lambda p: p.name,
 )
 def test_examples_run(page, tmp_path, monkeypatch):
+    if page.name == "tutorial.md":
+        pytest.importorskip("gmsh")
+    (tmp_path / "demos").symlink_to(ROOT / "demos")
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     for example in examples(page):
@@ -62,6 +65,7 @@ def test_the_readme_example_encloses_what_the_readme_prints(monkeypatch, capsys)
         pytest.skip(f"Gmsh does not load: {error}")
     monkeypatch.chdir(ROOT)
     (example,) = examples(README)
+    assert example.strip() == (ROOT / "demos" / "demo_sink.py").read_text("utf-8").strip()
     exec(compile(example.replace("accuracy=1e-4", "accuracy=1e-3"), README, "exec"), {})
     line = r"^(\S+) ± (\S+) \(guaranteed(?:; the mesh's shape may add \S+)?\)$"
     (value, error), (shown, shown_error) = (

@@ -12,6 +12,7 @@ from qols_fenicsx.certificates.quadrature_errors import UNSEEN, unseen
 from qols_fenicsx.certificates.results import Certificate, Quantity, blended, shape_of
 from qols_fenicsx.certificates.shape_derivative import ShapeDerivative
 from qols_fenicsx.discrete.settings import check_positive
+from qols_fenicsx.goals.extremum import Extremum
 from qols_fenicsx.goals.goal import Goal, check_goal
 from qols_fenicsx.solution import Solution
 
@@ -21,6 +22,8 @@ CONFIRMS = 2.0
 _ADAPTED = 3
 # An estimated bar falls less evenly than a bound, and a near miss costs a whole level.
 _AIM = 0.75
+# The bar of a maximum is that of its worst rival, so every rival must be refined.
+_AIM_AT_A_PEAK = 0.35
 
 
 class ErrorEstimate(NamedTuple):
@@ -111,7 +114,8 @@ class Target:
                 shape_error=quantity.shape_error,
             )
             estimate = self._steering("error bar", quantity, abs(quantity.value))
-            return estimate._replace(order=2, aim=1.0 if quantity.guaranteed else _AIM)
+            aim = _AIM_AT_A_PEAK if isinstance(self.goal, Extremum) else _AIM
+            return estimate._replace(order=2, aim=1.0 if quantity.guaranteed else aim)
         estimate = ErrorEstimate(
             "estimator", solution.estimator, self._allowed(0), solution.indicators
         )

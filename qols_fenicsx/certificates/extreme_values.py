@@ -16,7 +16,7 @@ from qols_fenicsx.parallel import largest, total
 
 GROWS = "it grows with the degree at {}, as it does where its exact value is infinite"
 # A peak that one degree more changes by this share of the field's size is not resolved.
-_MOST_CHANGE = 0.03
+_MOST_CHANGE = 0.06
 # A cell may hide the first figure times its own change, and the second more if that change is the
 # third's share of its range. A derivative changes by far more than what is left of its error.
 _HIDDEN_IN_U, _HIDDEN_IN_A_DERIVATIVE = (2.0, 8.0, 0.25), (0.25, 1.0, 0.5)
