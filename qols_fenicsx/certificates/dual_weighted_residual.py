@@ -125,7 +125,7 @@ class DualWeighted:
         primal, dual = _Pair(self._low, self._high), _Pair(low, high)
         value, scale, spread = self._read(goal, adjoint, primal.high.fields, high.fields["u"])
 
-        local, whole, locks = self._indicators(primal, dual, adjoint)
+        local, whole, locks = self._indicators(primal, dual, adjoint, jumps)
         data = [datum for _, datum in named_data(self._problem)]
         data += [] if adjoint.loads.source is None else [adjoint.loads.source]
         local += scale * quadrature_errors(frames.labelled, data, self._settings.degree)
@@ -214,7 +214,7 @@ class DualWeighted:
         return goal.with_its_size(given.map(lambda work: -work), value)
 
     def _indicators(
-        self, primal: _Pair, dual: _Pair, adjoint: WeakForm
+        self, primal: _Pair, dual: _Pair, adjoint: WeakForm, jumps: bool
     ) -> tuple[np.ndarray, float, bool]:
         """Each cell's part of the bar, the size of B(u, z), and whether the lower degree locks."""
         comm, states = self._frames.labelled.comm, [*self._states(primal), *self._states(dual)]
@@ -234,7 +234,7 @@ class DualWeighted:
         local *= rest * max(abs(change) / (parts or 1), 1)
         signed, scatter, size = summed(comm, [rest @ changes, local @ local, local.sum()])
         local *= np.clip((abs(signed) + _SCATTER * np.sqrt(scatter)) / (size or 1), _UNCANCELLED, 1)
-        local += _rest(left) * self._boundary_change(primal, adjoint, dual.high)
+        local += _rest(left) * self._boundary_change(primal, adjoint, dual.high, jumps)
         return local, whole, lock > MOST_CHANGE * whole
 
     def _states(self, pair: _Pair) -> tuple[State, State]:
@@ -247,8 +247,13 @@ class DualWeighted:
             change = change._replace(pressure=high.pressure - raised)
         return change, high
 
-    def _boundary_change(self, primal: _Pair, adjoint: WeakForm, dual: Result) -> np.ndarray:
-        """On each cell, the adjoint's reaction times the change in the fitted Dirichlet data."""
+    def _boundary_change(
+        self, primal: _Pair, adjoint: WeakForm, dual: Result, jumps: bool
+    ) -> np.ndarray:
+        """On each cell, the adjoint's reaction times the change in the fitted Dirichlet data.
+
+        Fits of a jump oscillate, and what cancels between two of them says nothing of the rest.
+        """
         form, frames, local = self._form, self._frames, np.zeros(len(self._frames))
         low, high, z = (form.state(frames, result.fields) for result in (*primal, dual))
         for part, _ in form.dirichlet:
@@ -256,9 +261,9 @@ class DualWeighted:
             change = np.einsum(
                 "cdn,dnp->cnp", form.held(frames, part.sides), at.value(high.u) - at.value(low.u)
             )
-            local += np.bincount(
-                at.cells, np.abs(at.mean(dot(adjoint.traction(at, z), change))), len(local)
-            )
+            work = dot(adjoint.traction(at, z), change)
+            sizes = np.abs(at.mean(np.abs(work) if jumps else work))
+            local += np.bincount(at.cells, sizes, len(local))
         return local
 
     def _left(self, pair: _Pair, weights: np.ndarray) -> float:

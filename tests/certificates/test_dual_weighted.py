@@ -128,3 +128,9 @@ def test_a_problem_of_ones_own_can_supply_its_weak_form():
     goal = goals.integral((1.0, 0.0))
     found = qols.adapt(Brinkman(qols.Domain(box(2, 2))), goal=goal, accuracy=1e-7).measure(goal)
     assert abs(found.value - np.sinh(1)) <= found.error < 2e-7
+
+
+def test_the_bar_holds_on_every_level_under_a_lid_whose_speed_jumps():
+    goal = goals.point((0.5, 0.5), component=0)
+    solution = qols.adapt(qols.examples.cavity(), goal=goal, accuracy=1e-3, progress=False)
+    assert all(abs(level.value + 0.2051917) < level.error for level in solution.history)
