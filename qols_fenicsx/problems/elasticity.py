@@ -58,6 +58,7 @@ class ElasticityProblem(Problem):
     """
 
     additive_conditions = ("traction", "pressure", "spring")
+    _known_motions: Motions | None = None
 
     def __init__(
         self,
@@ -242,7 +243,11 @@ class ElasticityProblem(Problem):
         return supports(self.displacement, self.symmetry, self.rollers)
 
     def _motions(self) -> Motions:
-        return Motions.left_by(hierarchy_of(self.domain), self._supports(), self.spring)
+        """They depend on the mesh alone, unless there are springs, whose Constants may change."""
+        hierarchy, known = hierarchy_of(self.domain), self._known_motions
+        if known is None or known.hierarchy is not hierarchy or self.spring:
+            known = self._known_motions = Motions.left_by(hierarchy, self._supports(), self.spring)
+        return known
 
     def _exposed(self) -> BoundaryField:
         loads = self._loads()
