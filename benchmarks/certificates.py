@@ -1,16 +1,14 @@
-"""The figures of docs/accuracy.md: how sharp the bounds are, what they cost, and what goals reach.
+"""How sharp the bounds are, what they cost, and what they reach on Mitchell's collection.
 
 Run `python benchmarks/certificates.py [TABLE...]`, alone or under mpirun. It needs the `cad` extra.
 """
 
 import argparse
-import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import product
-from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -43,19 +41,8 @@ def timed[T](work: Callable[[], T]) -> tuple[T, float]:
     return work(), time.process_time() - start
 
 
-def meshed(geometry: str, size: float, order: int) -> qols.Domain:
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "part.geo")
-        path.write_text(f'SetFactory("OpenCASCADE");\n{geometry}\n')
-        return qols.read_mesh(path, size=size, order=order)
-
-
 def at(axis: int, value: float) -> Callable[[np.ndarray], np.ndarray]:
     return lambda x: np.isclose(x[axis], value)
-
-
-def radius(x: np.ndarray) -> np.ndarray:
-    return np.linalg.norm(x, axis=0)
 
 
 def distance(solution: qols.Solution) -> float:
@@ -223,100 +210,8 @@ def cost() -> None:
             say(f"{solution.history[-1].cells:,}", formulation, f"{first:.1f}", *shares)
 
 
-def reach(name: str, problem: qols.Problem, goal: goals.Goal, accuracy: float, true: float) -> None:
-    run = partial(qols.adapt, problem, goal=goal, accuracy=accuracy, progress=False)
-    solution, seconds = timed(run)
-    worst = max(abs(level.value - true) / level.error for level in solution.history)
-    figures = solution.measure(goal), true, f"{solution.dofs:,}", f"{seconds:.0f}", f"{worst:.2g}"
-    say(name, accuracy, *figures, len(solution.history))
-
-
-def scalars() -> None:
-    """Goals with known values. The last figure is the largest miss on any level, over its bar."""
-    for name, corners, accuracy, true in [
-        ("Torsion, square", [(0, 0)], 1e-8, 0.0351442537),
-        ("Torsion, L-shape", QUADRANTS[:3], 1e-6, 0.2140758),
-    ]:
-        problem = qols.EllipticProblem(squares(COMM, corners), source=1.0, dirichlet=0.0)
-        reach(name, problem, goals.integral(1.0), accuracy, true)
-    reach("NAFEMS T4", examples.nafems_t4(), goals.point((0.6, 0.2)), 1e-6, 18.253757)
-
-
-def shells() -> None:
-    """The same on curved shells, and the bound over the error on each level."""
-    for dim, shape, kind, size, order, accuracy, true in [
-        (2, "Disk", "Surface", 0.52, 5, 5e-7, 2 * np.pi / np.log(2)),
-        (3, "Sphere", "Volume", 0.72, 4, 5e-4, 8 * np.pi),
-    ]:
-        geometry = f"{shape}(1) = {{0, 0, 0, 2}}; {shape}(2) = {{0, 0, 0, 1}};\n"
-        geometry += f"BooleanDifference(3) = {{{kind}{{1}}; Delete;}}{{{kind}{{2}}; Delete;}};"
-        inner, outer = (lambda x: radius(x) < 1.5), (lambda x: radius(x) > 1.5)
-        problem = qols.EllipticProblem(
-            meshed(geometry, size, order), dirichlet={inner: 1, outer: 0}
-        )
-        reach(f"Shell, {dim}D", problem, goals.flux(inner), accuracy, true)
-
-        def u(x: Any) -> Any:
-            return 1 - ufl.ln(x**2) / np.log(4) if len(x) == 2 else 2 / ufl.sqrt(x**2) - 1
-
-        def compare(solution: qols.Solution) -> None:
-            error = exact.energy_error(solution, u, cells=1)
-            say("", f"{solution.dofs:,}", f"{error:.2e}", f"{solution.certify().error / error:.2f}")
-
-        most = 20_000
-        qols.adapt(
-            problem, max_dofs=most, formulation="mild-weak", callback=compare, progress=False
-        )
-
-
-def flows() -> None:
-    """The same for flows."""
-    channel = """Rectangle(1) = {-15, -2, 0, 30, 4}; Disk(2) = {0, 0, 0, 1};
-        BooleanDifference(3) = {Surface{1}; Delete;}{Surface{2}; Delete;};"""
-    cylinder = lambda x: radius(x) < 1.5  # noqa: E731
-    velocity = {cylinder: (0, 0), lambda x: radius(x) > 1.5: lambda x: (1.5 - 3 * x[1] ** 2 / 8, 0)}
-    problem = qols.StokesProblem(meshed(channel, 1.5, 4), velocity=velocity)
-    reach("Cylinder, drag", problem, goals.force(cylinder, (1, 0)), 1e-4, 132.358)
-
-    ends = {at(2, 0): 1.0, at(2, 4): 0.0}
-    for size in (0.6, 1.0):
-        pipe = meshed("Cylinder(1) = {0, 0, 0, 0, 0, 4, 1};", size, 3)
-        problem = qols.StokesProblem(pipe, outflow=ends, velocity=(0, 0, 0))
-        reach(f"Pipe, flow; size {size}", problem, goals.flux(at(2, 4)), 1e-3, np.pi / 32)
-
-
-def solids() -> None:
-    """The same for solids."""
-    membrane = """Disk(1) = {0, 0, 0, 3.25, 2.75}; Disk(2) = {0, 0, 0, 2, 1};
-        Rectangle(3) = {0, 0, 0, 4, 4};
-        BooleanDifference(4) = {Surface{1}; Delete;}{Surface{2}; Delete;};
-        BooleanIntersection(5) = {Surface{4}; Delete;}{Surface{3}; Delete;};"""
-    problem = qols.ElasticityProblem(
-        meshed(membrane, 0.25, 5),
-        young=210e3,
-        poisson=0.3,
-        plane="stress",
-        symmetry=[at(0, 0), at(1, 0)],
-        pressure={lambda x: np.hypot(x[0] / 3.25, x[1] / 2.75) > 0.999: -10.0},
-    )
-    reach("NAFEMS LE1", problem, goals.point((2, 0), "stress", (1, 1)), 1e-3, 92.658)
-
-    mesh = dmesh.create_unit_square(COMM, 3, 3)
-    x, y, _ = mesh.geometry.x.T.copy()
-    mesh.geometry.x[:, :2] = np.column_stack([48 * x, 44 * x + (44 - 28 * x) * y])
-    for plane, young, poisson, load, true in [
-        ("stress", 1, 1 / 3, 1, 23.9677),
-        ("strain", 250, 0.4999, 100, 7.4048),
-    ]:
-        supports = {"displacement": {at(0, 0): (0, 0)}, "traction": {at(0, 48): (0, load / 16)}}
-        problem = qols.ElasticityProblem(
-            qols.Domain(mesh), young=young, poisson=poisson, plane=plane, **supports
-        )
-        reach(f"Cook, plane {plane}", problem, goals.point((48, 52), "u", 1), 1e-4, true)
-
-
 if __name__ == "__main__":
-    tables = {f.__name__: f for f in (sharpness, nist, cost, scalars, shells, flows, solids)}
+    tables = {f.__name__: f for f in (sharpness, nist, cost)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", metavar="TABLE", help=", ".join(tables))
     for name in parser.parse_args().tables or tables:

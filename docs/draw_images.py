@@ -14,11 +14,11 @@ DOCS = Path(__file__).parent
 FIELDS = {
     "bracket": ("bracket", "solution", "von_mises", "Von Mises stress in MPa"),
     "brinkman": ("brinkman", "solution", "u", "Speed"),
-    "cad": ("cad", "solution", "u", "Temperature in °C"),
     "chip": ("chip", "temperature", "u", "Temperature in °C"),
     "cylinder": ("cylinder", "solution", "u", "Speed"),
     "heat": ("heat", "solution", "u", "Temperature in °C"),
     "junction": ("junction", "solution", "u", "Speed"),
+    "sink": ("cad", "solution", "u", "Temperature in °C"),
     "stokes": ("channel_velocity", "channel", "u", "Speed"),
 }
 # The images that a demo writes itself, with its name for each.

@@ -112,7 +112,9 @@ def test_fichera_estimates_its_error_and_gains_by_adapting(demo):
 def test_stokes_has_the_best_rate_and_recovers_the_flow(demo):
     found = demo("stokes", "--max-dofs 6000")
     assert found["rate"] == pytest.approx(1, abs=0.15)
-    assert 0.5 < found["corner"].estimator / found["errors"][-1] < 2
+    # The estimator is for the energy, which has the grad-div term too.
+    leak = np.sqrt(fem.assemble_scalar(fem.form(16 * ufl.div(found["corner"].u) ** 2 * ufl.dx)))
+    assert 0.5 < found["corner"].estimator / np.hypot(found["errors"][-1], leak) < 2
     assert max(map(abs, found["losses"])) < 5e-3
 
 
