@@ -114,7 +114,9 @@ class Target:
                 shape_error=quantity.shape_error,
             )
             estimate = self._steering("error bar", quantity, abs(quantity.value))
-            aim = _AIM_AT_A_PEAK if isinstance(self.goal, Extremum) else _AIM
+            # The shorter the step that is left, the better it can be foreseen.
+            aim = max(_AIM, estimate.wanted)
+            aim = _AIM_AT_A_PEAK if isinstance(self.goal, Extremum) else aim
             return estimate._replace(order=2, aim=1.0 if quantity.guaranteed else aim)
         estimate = ErrorEstimate(
             "estimator", solution.estimator, self._allowed(0), solution.indicators

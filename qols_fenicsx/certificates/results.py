@@ -14,6 +14,8 @@ from qols_fenicsx.certificates.shape_derivative import ShapeDerivative
 from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.parallel import total
 
+_LAST_DECIMAL = Decimal("1e-6")
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Certificate:
@@ -166,7 +168,9 @@ def interval(value: float, error: float, shape_error: float = 0.0) -> str:
     place = _last_place(max(error + shape_error, 1e-16 * abs(value)))
     shown = _exact(value).quantize(place) + 0
     bar = (_exact(error) + abs(shown - Decimal(float(value)))).quantize(place, ROUND_CEILING)
-    return f"{_written(shown)} ± {_written(bar)}"
+    # A bar of a few decimals is easier to compare with its value than one with an exponent.
+    is_plain = "e" not in _written(shown) and place >= _LAST_DECIMAL and bar < 1
+    return f"{_written(shown)} ± {f'{bar:f}' if is_plain else _written(bar)}"
 
 
 def _exact(number: float) -> Decimal:
@@ -181,7 +185,8 @@ def _last_place(error: float) -> Decimal:
 
 def _written(number: Decimal) -> str:
     """A number with the digits that it has, and an exponent only if it is far from one."""
-    is_near_one = -5 < number.adjusted() < 6 and int(number.as_tuple().exponent) < 3
+    exponent = int(number.as_tuple().exponent)
+    is_near_one = -5 < number.adjusted() and exponent < (3 if number.adjusted() < 6 else 1)
     return "0" if not number else f"{number:f}" if is_near_one else f"{number:e}"
 
 
