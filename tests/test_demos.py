@@ -14,8 +14,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
+from helpers import integral
 
 import qols_fenicsx as qols
+from qols_fenicsx.examples import exact
 from qols_fenicsx.fem.evaluation import evaluate
 from qols_fenicsx.plot.pictures import can_render
 
@@ -112,9 +114,11 @@ def test_fichera_estimates_its_error_and_gains_by_adapting(demo):
 def test_stokes_has_the_best_rate_and_recovers_the_flow(demo):
     found = demo("stokes", "--max-dofs 6000")
     assert found["rate"] == pytest.approx(1, abs=0.15)
-    # The estimator is for the energy, which has the grad-div term too.
-    leak = np.sqrt(fem.assemble_scalar(fem.form(16 * ufl.div(found["corner"].u) ** 2 * ufl.dx)))
-    assert 0.5 < found["corner"].estimator / np.hypot(found["errors"][-1], leak) < 2
+    # The estimator is for both fields, and the velocity's energy has the grad-div term.
+    corner, dx = found["corner"], ufl.dx
+    gap = corner.pressure - exact.stokes_l_shape_pressure(ufl.SpatialCoordinate(corner.domain.mesh))
+    rest = integral((gap**2 + 16 * ufl.div(corner.u) ** 2) * dx) - integral(gap * dx) ** 2 / 3
+    assert 0.5 < corner.estimator / np.sqrt(found["errors"][-1] ** 2 + rest) < 2
     assert max(map(abs, found["losses"])) < 5e-3
 
 

@@ -37,14 +37,16 @@ class PeakWatch:
         """The warning that ends the run, if the peak has grown steadily while its cell shrank."""
         assert found.where is not None
         self._peaks.append(last := _Peak(found.value, found.where, cell_size_of(found)))
-        for factor, most in ((_SHRUNK, _LAYER), (_SHRUNK_IN_A_LAYER, np.inf)):
+        # A peak inside its cell may be a smooth one that is not yet resolved, and gets more time.
+        rules = [(_SHRUNK_IN_A_LAYER, np.inf), *([] if found.resolved else [(_SHRUNK, _LAYER)])]
+        for factor, most in rules:
             middle = self._before(last, factor)
-            if found.resolved or not middle or not (first := self._before(middle, factor)):
+            if not middle or not (first := self._before(middle, factor)):
                 continue
             early, late = self._power(first, middle), self._power(middle, last)
             if _LEAST_POWER < early and max(_LEAST_POWER, 0.7 * early) < late < most:
                 figures = first.value, last.value, first.size / last.size
-                return _INFINITE.format(self._name, shown(last.where), *figures)
+                return _INFINITE.format(self._name, shown(last.where, last.size / 2), *figures)
         return None
 
     def _before(self, peak: _Peak, factor: float) -> _Peak | None:

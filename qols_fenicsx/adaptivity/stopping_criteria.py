@@ -68,8 +68,9 @@ class Stopping:
         if goal and self._peaks and (warning := self._peaks(solution.measure(goal))):
             return Ending(solution, warning)
         seen = _Seen(solution, estimate.error if self._target.is_certified else solution.estimator)
-        if self._best is not None and _has_drifted(self._best.solution.history, solution.history):
-            return Ending(self._best.solution, _DRIFT.format(self._best.solution.history[-1].level))
+        best = None if self._peaks else self._best
+        if best is not None and _has_drifted(best.solution.history, solution.history):
+            return Ending(best.solution, _DRIFT.format(best.solution.history[-1].level))
         if estimate.is_small:
             self._flawed_since = min(self._flawed_since, solution.dofs)
         reason, is_full = self._obstacle(solution, estimate, indicators), self.room(solution) <= 1

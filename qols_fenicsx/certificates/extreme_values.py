@@ -14,9 +14,12 @@ from qols_fenicsx.fem.frames import cellwise_values
 from qols_fenicsx.goals.extremum import Extremum, Place, Survey
 from qols_fenicsx.parallel import largest, total
 
-GROWS = "it grows with the degree at {}, as it does where its exact value is infinite"
+_UNRESOLVED = "the peak at {} is not resolved, and its exact value may be infinite"
 # A peak that one degree more changes by this share of the field's size is not resolved.
-_MOST_CHANGE = 0.06
+# Singular points lie on the cells' edges.
+_MOST_CHANGE, _MOST_CHANGE_ON_AN_EDGE = 0.2, 0.06
+# Nor is one with a bar of this share, since a degree gains little at a strong singularity.
+_WIDEST = 0.5
 # A cell may hide the first figure times its own change, and the second more if that change is the
 # third's share of its range. A derivative changes by far more than what is left of its error.
 _HIDDEN_IN_U, _HIDDEN_IN_A_DERIVATIVE = (2.0, 8.0, 0.25), (0.25, 1.0, 0.5)
@@ -48,8 +51,12 @@ def extreme_value(goal: Extremum, survey: Survey, measure: Callable[[Place], Qua
 
     found = replace(found, error=float(error), indicators=shares(labelled, error, local))
     change = largest(comm, np.abs(survey.changes[survey.peaks == best]))
-    if place.is_on_edge and change > _MOST_CHANGE * largest(comm, np.abs(survey.peaks)):
-        found = replace(found, reason=GROWS.format(shown(place.x)), resolved=False)
+    most = _MOST_CHANGE_ON_AN_EDGE if place.is_on_edge else _MOST_CHANGE
+    size = largest(comm, np.abs(survey.peaks))
+    if change > most * size or found.error > _WIDEST * size:
+        found = replace(
+            found, reason=_UNRESOLVED.format(shown(place.x, 1e-9 * place.size)), resolved=False
+        )
     return replace(found, where=place.x, _cell_size=place.size)
 
 
@@ -64,10 +71,9 @@ def _reach(survey: Survey, margin: float, more: float, rough: float) -> np.ndarr
     return survey.peaks + highest - samples.max(axis=1)
 
 
-def shown(x: tuple[float, ...]) -> str:
-    """A point as people write it."""
-    scale = 1e-9 * max(map(abs, x))
-    return f"({', '.join(f'{c:.4g}' if abs(c) > max(scale, 1e-14) else '0' for c in x)})"
+def shown(x: tuple[float, ...], resolution: float) -> str:
+    """A point as people write it, with zero for a coordinate that is below the resolution."""
+    return f"({', '.join(f'{c:.4g}' if abs(c) > resolution else '0' for c in x)})"
 
 
 def _parts(found: Quantity) -> np.ndarray:

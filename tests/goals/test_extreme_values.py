@@ -8,8 +8,6 @@ from helpers import box, side, warped
 import qols_fenicsx as qols
 from qols_fenicsx import examples, goals
 
-pytestmark = pytest.mark.parallel
-
 
 def with_solution(domain, u, **data):
     u = u(ufl.SpatialCoordinate(domain.mesh))
@@ -20,6 +18,7 @@ def with_solution(domain, u, **data):
 
 
 @pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parallel
 def test_the_extremes_of_a_polynomial_are_exact(dim):
     centre = np.array([0.31, 0.62, 0.47])[:dim]
     problem = with_solution(warped(dim), lambda x: 5 - (x - ufl.as_vector(centre)) ** 2)
@@ -58,14 +57,16 @@ def test_a_layer_is_not_taken_for_a_singularity():
     assert abs(found.value - 100) <= found.error
 
 
-def test_the_flux_in_a_reentrant_corner_is_not_chased():
+@pytest.mark.parametrize("example", [examples.l_shape, examples.kellogg])
+def test_the_flux_at_a_singular_point_is_not_chased(example):
     goal = goals.maximum("flux")
     with pytest.warns(RuntimeWarning, match=r"maximum seems to be infinite at \(0, 0\)"):
-        solution = qols.adapt(examples.l_shape(), goal=goal, accuracy=1e-2, progress=False)
-    assert len(solution.history) <= 6
+        solution = qols.adapt(example(), goal=goal, accuracy=1e-2, progress=False)
+    assert len(solution.history) <= 10
     assert not solution.measure(goal).resolved
 
 
+@pytest.mark.parallel
 def test_the_stress_at_a_clamped_corner_is_not_trusted():
     problem = qols.ElasticityProblem(
         qols.Domain(box(2, 2)),
@@ -80,6 +81,7 @@ def test_the_stress_at_a_clamped_corner_is_not_trusted():
         qols.adapt(problem, goal=goal, accuracy=1e-2, progress=False)
 
 
+@pytest.mark.parallel
 def test_a_bad_extreme_names_its_cause():
     solution = qols.solve(examples.l_shape())
     for keywords, words in (

@@ -9,8 +9,6 @@ from helpers import WORLD, box, side, warped
 import qols_fenicsx as qols
 from qols_fenicsx import goals
 
-pytestmark = pytest.mark.parallel
-
 
 def layers(length, cells):
     mesh = dmesh.create_rectangle(WORLD, [(0.0, -0.5), (length, 0.5)], cells)
@@ -30,6 +28,7 @@ def layers(length, cells):
         (3, "strain", 0.48, "minimal"),
     ],
 )
+@pytest.mark.parallel
 def test_a_bar_that_cannot_lengthen_is_compressed(dim, plane, poisson, test_spaces):
     along = (0.0, *[None] * (dim - 1))
     problem = qols.ElasticityProblem(
@@ -56,6 +55,7 @@ def test_a_bar_that_cannot_lengthen_is_compressed(dim, plane, poisson, test_spac
     assert force.value == pytest.approx(-expected[0, 0], rel=1e-5)
 
 
+@pytest.mark.parallel
 def test_a_clamped_body_is_only_stressed():
     data = {"young": 1.0, "expansion": 1.0, "temperature": 2.0, "displacement": (0, 0)}
     with np.testing.assert_no_warnings():
@@ -80,6 +80,7 @@ def test_a_bimetal_strip_has_timoshenkos_curvature():
 
 
 @pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parallel
 def test_a_solution_on_another_mesh_is_a_temperature(dim):
     def exact(x):
         return x[0] ** 2 + x[1]
@@ -118,6 +119,7 @@ def test_the_mesh_follows_a_hot_spot_that_its_cells_do_not_resolve():
     assert abs(found.value - expected.value) < found.error + expected.error
 
 
+@pytest.mark.parallel
 def test_the_motions_that_rollers_leave_must_not_be_driven():
     data = {"young": 1.0, "poisson": 0.3, "displacement": {side(1, 0): (None, 0.0)}}
     with pytest.raises(ValueError, match=r"a translation along \(-?1, 0\)"):
@@ -135,11 +137,13 @@ def test_the_motions_that_rollers_leave_must_not_be_driven():
         ({"spring": {1: 1.0}}, "spring"),
     ],
 )
+@pytest.mark.parallel
 def test_bad_data_name_their_keyword(data, words):
     with pytest.raises((TypeError, ValueError), match=words):
         qols.ElasticityProblem(qols.Domain(box(2)), young=1.0, poisson=0.3, **data)
 
 
+@pytest.mark.parallel
 def test_a_temperature_of_another_domain_is_refused():
     heat = qols.solve(qols.EllipticProblem(qols.Domain(box(2)), dirichlet=1.0))
     with pytest.raises(ValueError, match="temperature: the solution is on another domain"):
