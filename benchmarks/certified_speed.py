@@ -24,7 +24,7 @@ from typing import Any
 import speed
 
 ROOT = Path(__file__).parent.parent
-SINK = ROOT / "demos/meshes/sink.step"
+SINK, WATTS = ROOT / "demos/meshes/sink.step", 25.0
 # The sizes that give each part about 60,000 tetrahedra, and the finned block ten times as many.
 SIZES, TENFOLD = {"finned": 0.1, "housing": 0.068, "manifold": 0.097}, 0.0445
 
@@ -73,7 +73,7 @@ def _sink() -> Any:
     return qols.EllipticProblem(
         qols.read_mesh(SINK),
         diffusion={"aluminium": 0.2, "copper": 0.4},
-        neumann={"chip": 0.1},
+        neumann={"chip": qols.total(WATTS)},
         robin={"air": (1e-4, 1e-4 * 25)},
     )
 
@@ -110,7 +110,7 @@ def readme_peer(temperature: float) -> dict:
         return lambda x: np.isin(domain.face_at(x), domain.facet_groups[name])
 
     data = within("chip"), within("air"), lambda x: 0.4 if within("copper")(x) else 0.2
-    found = peers_ngsolve.cooled_part(SINK, *data, temperature, 1e-4)
+    found = peers_ngsolve.cooled_part(SINK, *data, temperature, 1e-4, WATTS / domain.area("chip"))
     return found | {"cpu": found["seconds"]["solve"]}
 
 

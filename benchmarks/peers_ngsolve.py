@@ -183,10 +183,11 @@ def cooled_part(
     diffusion: Callable[[np.ndarray], float],
     temperature: float,
     accuracy: float,
+    inflow: float = 0.1,
 ) -> dict[str, Any]:
     """Mesh a CAD file, and solve once at the first order that is this near the temperature.
 
-    That is the mean over the faces into which 0.1 flows, while air at 25 cools with 1e-4. The data
+    That is the mean over the faces that have the inflow, while air at 25 cools with 1e-4. The data
     are functions of a point in a face or a solid. The orders that fall short are not timed, and
     the faster of Cholesky and of CG with BDDC counts.
     """
@@ -211,7 +212,7 @@ def cooled_part(
         a = ng.BilinearForm(form, symmetric=True, condense=True)
         bddc = None if is_direct else ng.Preconditioner(a, "bddc")
         a.Assemble()
-        f = ng.LinearForm((0.1 * heated + 25e-4 * cooled) * w * ds).Assemble()
+        f = ng.LinearForm((inflow * heated + 25e-4 * cooled) * w * ds).Assemble()
         if is_direct:
             inverse = a.mat.Inverse(space.FreeDofs(True), inverse="sparsecholesky")
         else:

@@ -84,6 +84,11 @@ def summed(comm: MPI.Comm, values: npt.ArrayLike) -> np.ndarray:
     return _reduced(comm, values, MPI.SUM)
 
 
+def least_of(comm: MPI.Comm, values: npt.ArrayLike) -> np.ndarray:
+    """The least of the ranks' arrays, entry by entry."""
+    return _reduced(comm, values, MPI.MIN)
+
+
 def total(comm: MPI.Comm, values: npt.ArrayLike) -> float:
     """The sum of the entries of all ranks."""
     return float(summed(comm, np.sum(np.asarray(values))))

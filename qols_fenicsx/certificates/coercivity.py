@@ -3,7 +3,7 @@
 import numpy as np
 import ufl
 
-from qols_fenicsx.certificates.residual import Energy
+from qols_fenicsx.certificates.energy import Energy
 from qols_fenicsx.fem.adaptive_quadrature import AdaptiveQuadrature
 from qols_fenicsx.fem.forms import varies
 from qols_fenicsx.fem.frames import legendre

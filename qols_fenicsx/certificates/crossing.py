@@ -14,14 +14,11 @@ import ufl
 from qols_fenicsx.fem.boundary_field import BoundaryField, Part
 from qols_fenicsx.fem.forms import Constant
 from qols_fenicsx.fem.frames import Frames
-from qols_fenicsx.fem.integrals import cell_weights
+from qols_fenicsx.fem.integrals import GEOMETRY_DEGREE, cell_weights
 from qols_fenicsx.geometry.domain import hierarchy_of
 from qols_fenicsx.mesh.pieces import regions_between
 from qols_fenicsx.parallel import anywhere, gathered
 from qols_fenicsx.problems.elliptic import EllipticProblem, floating_pieces
-
-# The degree of the rule for volumes, which is ample for curved cells.
-_GEOMETRY = 14
 
 
 class Crossing(NamedTuple):
@@ -63,7 +60,7 @@ def crossing(problem: EllipticProblem, entered: np.ndarray) -> Crossing | str:
 
     # Where nothing fixes the level of u, the mean of Z must be zero, as that of z is.
     if (floating := floating_pieces(problem)).any():
-        volumes = cell_weights(labelled, _GEOMETRY).sum(axis=1)
+        volumes = cell_weights(labelled, GEOMETRY_DEGREE).sum(axis=1)
         means = floating * hierarchy.piece_sums(inside * volumes) / hierarchy.piece_sums(volumes)
         inside = inside - means[hierarchy.pieces]
     return Crossing(adjoint, inside, jump)

@@ -10,6 +10,7 @@ from dolfinx import fem
 from qols_fenicsx.certificates.adjoint import Adjoint
 from qols_fenicsx.certificates.coercivity import coercivity
 from qols_fenicsx.certificates.dirichlet_lift import DirichletLift, has_jumps
+from qols_fenicsx.certificates.energy import Energy
 from qols_fenicsx.certificates.harmonic_extension import harmonically_extended
 from qols_fenicsx.certificates.prager_synge import (
     JUMPS,
@@ -23,7 +24,7 @@ from qols_fenicsx.certificates.prager_synge import (
     remainder,
     response,
 )
-from qols_fenicsx.certificates.residual import ROUND_OFF, Energy, Residual, ResidualBound
+from qols_fenicsx.certificates.residual import ROUND_OFF, Residual, ResidualBound
 from qols_fenicsx.certificates.results import Quantity, shares
 from qols_fenicsx.fem.adaptive_quadrature import CAUTION, AdaptiveQuadrature, Checked
 from qols_fenicsx.fem.boundary_field import BoundaryField

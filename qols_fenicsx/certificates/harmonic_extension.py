@@ -4,7 +4,7 @@ from contextlib import closing
 
 import numpy as np
 
-from qols_fenicsx.certificates.residual import Energy
+from qols_fenicsx.certificates.energy import Energy
 from qols_fenicsx.fem.points import Points, gauss, hat_slopes
 from qols_fenicsx.la.two_point_scheme import TwoPointScheme
 from qols_fenicsx.mesh import bisection_rule

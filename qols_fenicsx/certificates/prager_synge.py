@@ -14,9 +14,10 @@ from dolfinx import fem
 
 from qols_fenicsx.certificates.coercivity import coercivity
 from qols_fenicsx.certificates.dirichlet_lift import DirichletLift, dirichlet_lift
+from qols_fenicsx.certificates.energy import Energy
 from qols_fenicsx.certificates.equilibration import FluxEquilibrator, Moments
 from qols_fenicsx.certificates.harmonic_extension import harmonically_extended
-from qols_fenicsx.certificates.residual import ROUND_OFF, Energy, Residual, ResidualBound
+from qols_fenicsx.certificates.residual import ROUND_OFF, Residual, ResidualBound
 from qols_fenicsx.certificates.results import Certificate, shares
 from qols_fenicsx.fem.cut_space import joints_of
 from qols_fenicsx.fem.frames import Frames

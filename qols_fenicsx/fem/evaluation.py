@@ -2,8 +2,6 @@
 
 import zlib
 
-from mpi4py import MPI
-
 import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
@@ -11,7 +9,7 @@ from dolfinx import mesh as dmesh
 
 from qols_fenicsx.fem.sites import Sites, check_simplices
 from qols_fenicsx.mesh.locator import Locator
-from qols_fenicsx.parallel import collectively, gathered, summed
+from qols_fenicsx.parallel import collectively, gathered, least_of, summed
 
 
 def evaluate(function: fem.Function, points: npt.ArrayLike) -> np.ndarray:
@@ -57,11 +55,11 @@ def locate(
     locator = Locator(mesh, among)
     found = locator.nearest(x, locator.reaches[0])
     for reach in locator.reaches[1:]:
-        missed = np.isinf(_smallest(comm, found.gaps))
+        missed = np.isinf(least_of(comm, found.gaps))
         for column, values in zip(found, locator.nearest(x[missed], reach), strict=True):
             column[missed] = values
-    is_nearest = found.is_close & (found.gaps == _smallest(comm, found.gaps))
-    ranks = _smallest(comm, np.where(is_nearest, comm.rank, np.inf))
+    is_nearest = found.is_close & (found.gaps == least_of(comm, found.gaps))
+    ranks = least_of(comm, np.where(is_nearest, comm.rank, np.inf))
     if len(outside := x[np.isinf(ranks), :dim]):
         others = f", and so do {len(outside) - 1} more" if len(outside) > 1 else ""
         place = "the mesh" if among is None else "the material `within`"
@@ -83,9 +81,3 @@ def _padded(points: npt.ArrayLike, dim: int) -> np.ndarray:
     if unusable.any():
         raise ValueError(f"The point {rows[unusable][0].tolist()} lies outside the mesh.")
     return np.ascontiguousarray(np.pad(rows, ((0, 0), (0, 3 - rows.shape[1]))))
-
-
-def _smallest(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
-    result = np.empty_like(values)
-    comm.Allreduce(values, result, op=MPI.MIN)
-    return result

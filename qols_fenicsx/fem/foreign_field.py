@@ -14,7 +14,7 @@ from qols_fenicsx.fem.sites import Sites
 from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.mesh.point_search import PointSearch
 from qols_fenicsx.mesh.refinement import Transfer
-from qols_fenicsx.parallel import gathered, largest, offset, summed, total_count
+from qols_fenicsx.parallel import gathered, largest, least_of, offset, summed, total_count
 
 _DEGREE = {2: 4, 3: 3}
 _POINTS_AT_ONCE = 40_000
@@ -49,10 +49,10 @@ class Source:
         comm, search = self._mesh.comm, self._search(material)
         points = np.concatenate(gathered(comm, x))
         cells, gaps, reference = search.inside(points)
-        missed = _smallest(comm, gaps) > 0
+        missed = least_of(comm, gaps) > 0
         cells[missed], gaps[missed], reference[missed] = search.nearest(points[missed])
-        least = _smallest(comm, gaps)
-        owners = _smallest(comm, np.where((gaps == least) & (gaps < np.inf), comm.rank, np.inf))
+        least = least_of(comm, gaps)
+        owners = least_of(comm, np.where((gaps == least) & (gaps < np.inf), comm.rank, np.inf))
         mine, rows = owners == comm.rank, np.zeros((2, len(points)))
         sites = Sites(self._mesh, cells[mine], reference[mine, None], np.arange(mine.sum()))
         rows[:, mine] = sites.values(self._function), self._materials[cells[mine]]
@@ -124,9 +124,3 @@ class ForeignField(fem.Function):
 
 def _distinct(comm: MPI.Comm, values: np.ndarray) -> list[int]:
     return np.unique(np.concatenate(gathered(comm, np.unique(values)))).tolist()
-
-
-def _smallest(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
-    result = np.empty(len(values))
-    comm.Allreduce(np.ascontiguousarray(values, dtype=np.float64), result, op=MPI.MIN)
-    return result

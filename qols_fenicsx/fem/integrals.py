@@ -20,6 +20,8 @@ type Term = Expr | BoundaryField
 BALANCED = 1e-6
 # An imbalance that only dense samples find counts from this share.
 _GROSS = 1e-2
+# The degree of the rules for areas and volumes. A curved facet's surface element is no polynomial.
+GEOMETRY_DEGREE = 14
 
 
 def cell_weights(labelled: LabelledMesh, degree: int) -> np.ndarray:

@@ -10,7 +10,7 @@ from ufl.core.expr import Expr
 
 from qols_fenicsx.fem.boundary_field import BoundaryField, Part
 from qols_fenicsx.fem.forms import Constant, compile_form
-from qols_fenicsx.fem.integrals import cell_weights, side_weights
+from qols_fenicsx.fem.integrals import GEOMETRY_DEGREE, cell_weights, side_weights
 from qols_fenicsx.fem.transfer import fingerprint
 from qols_fenicsx.geometry.domain import labelled_of
 from qols_fenicsx.geometry.selection import Key, describe, select_cells, select_interface
@@ -22,9 +22,6 @@ from qols_fenicsx.parallel import anywhere, total, total_count
 from qols_fenicsx.problems.data import Datum, coefficient
 from qols_fenicsx.problems.expressions import Reader
 from qols_fenicsx.problems.problem import Problem, contact_of, named_data
-
-# The degree of the rules for areas and volumes, which is ample for curved cells.
-_GEOMETRY = 14
 
 
 class _Linear(Goal):
@@ -60,7 +57,7 @@ class Mean(_Linear):
         inside = np.full(len(labelled.names), self.key is None)
         if self.key is not None:
             inside[select_cells(problem.domain, "goals.mean", self.key)] = True
-        if not (volume := total(labelled.comm, cell_weights(labelled, _GEOMETRY)[inside])):
+        if not (volume := total(labelled.comm, cell_weights(labelled, GEOMETRY_DEGREE)[inside])):
             raise ValueError(f"goals.mean: {describe(self.key or 0)} has no cells.")
         return Functional(labelled.cellwise(inside / volume), empty, empty, is_mean=True)
 
@@ -97,7 +94,9 @@ class BoundaryMean(_Linear):
         """A trace that is constant there."""
         labelled = labelled_of(problem.domain)
         field = self._one_sided_on_joints(problem, self._sides(problem, earlier))
-        areas = [p.share * side_weights(labelled, p.sides, _GEOMETRY).sum() for p in field.parts]
+        areas = [
+            p.share * side_weights(labelled, p.sides, GEOMETRY_DEGREE).sum() for p in field.parts
+        ]
         weight = Constant(labelled.mesh, np.float64(1 / total(labelled.comm, areas)))
         return Functional(None, field.map(lambda _: weight), BoundaryField(labelled.mesh), True)
 

@@ -10,15 +10,13 @@ from ufl.core.expr import Expr
 
 from qols_fenicsx.fem.boundary_field import BoundaryField
 from qols_fenicsx.fem.forms import MeshConstant
-from qols_fenicsx.fem.integrals import Term, piece_integrals
+from qols_fenicsx.fem.integrals import GEOMETRY_DEGREE, Term, piece_integrals
 from qols_fenicsx.fem.quadrature_values import is_uniform
 from qols_fenicsx.least_squares.weak_form import Loads
 from qols_fenicsx.mesh.hierarchy import Hierarchy
 from qols_fenicsx.problems.expressions import Datum, Reader, Shape
 
 _KEYWORDS = ("source", "neumann", "force", "traction")
-# The degree of the rules on curved facets, whose surface element is no polynomial.
-_GEOMETRY = 14
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,7 +151,7 @@ class DistributedLoad(NamedTuple):
     def _integral(self, hierarchy: Hierarchy, integrand: Expr) -> np.ndarray:
         order = hierarchy.labelled.mesh.geometry.cmaps[0].degree
         is_curved_face = order > 1 and isinstance(self.region, BoundaryField)
-        degree = _GEOMETRY if is_curved_face else max(3 * order - 3, 6)
+        degree = GEOMETRY_DEGREE if is_curved_face else max(3 * order - 3, 6)
         return piece_integrals(hierarchy, self._weighted(integrand), degree).sum(axis=0)
 
 
