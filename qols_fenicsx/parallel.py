@@ -31,11 +31,11 @@ def collectively(comm: MPI.Comm, is_long: bool = False) -> Iterator[None]:
             if is_long:
                 _wait(comm)
     except Exception as error:
+        anywhere(comm, True)
         gathered(comm, _portable(error))
         raise
-    for remote in gathered(comm, None):
-        if remote is not None:
-            raise remote
+    if anywhere(comm, False):
+        raise next(remote for remote in gathered(comm, None) if remote is not None)
 
 
 def _wait(comm: MPI.Comm) -> None:
@@ -106,7 +106,9 @@ def largest(comm: MPI.Comm, values: np.ndarray | float) -> float:
 
 def anywhere(comm: MPI.Comm, mask: np.ndarray | bool) -> bool:
     """Whether an entry is true on any rank."""
-    return total(comm, np.any(mask)) > 0
+    flag = bytearray([bool(np.any(mask))])
+    comm.Allreduce(MPI.IN_PLACE, [flag, MPI.C_BOOL], op=MPI.LOR)
+    return bool(flag[0])
 
 
 def offset(comm: MPI.Comm, count: int) -> int:

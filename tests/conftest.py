@@ -33,21 +33,34 @@ def multigrid(monkeypatch):
         monkeypatch.setattr(f"qols_fenicsx.la.cholesky.{limits}", {2: 100, 3: 100})
 
 
-@pytest.fixture(autouse=True)
-def ranks_in_step(request):
-    """Free a parallel test's communicators on all ranks before the next test starts."""
-    yield
-    if request.node.get_closest_marker("parallel") and MPI.COMM_WORLD.size > 1:
-        gc.collect()
-        MPI.COMM_WORLD.barrier()
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol():
+    """Free a test's communicators on all ranks before the next test starts."""
+    result = yield
+    collect_and_freeze()
+    MPI.COMM_WORLD.Barrier()
+    return result
 
 
 def pytest_collection_modifyitems(items):
-    """Run on three ranks last, when the forms are compiled and no rank has to wait for that."""
-    items.sort(key=lambda item: item.name == "test_parallel_tests_pass_on_three_ranks")
+    """Start the long run on three ranks first, while another worker has the serial tests.
+
+    A worker that is done takes tests from the end of another's share. So it comes last to those
+    marked parallel, whose forms the three ranks have compiled by then.
+    """
+    items.sort(
+        key=lambda item: (
+            item.name != "test_parallel_tests_pass_on_three_ranks",
+            not item.get_closest_marker("parallel"),
+        )
+    )
 
 
 def pytest_collection_finish():
-    """Spare every garbage collection the objects that the imports have made."""
+    collect_and_freeze()
+
+
+def collect_and_freeze():
+    """Spare later collections the objects that are left, such as imports and compiled forms."""
     gc.collect()
     gc.freeze()

@@ -4,11 +4,27 @@ import os
 import shutil
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parent.parent
+
+
+@contextmanager
+def one_core_if_short_of(ranks):
+    """Ranks that share several cores spin on all of them. On one they take turns, at no loss."""
+    cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+    if not 0 < len(cores) <= ranks:
+        yield
+        return
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+    os.sched_setaffinity(0, [cores[worker % len(cores)]])
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
 
 
 def mpirun(ranks, *arguments, timeout):
@@ -19,13 +35,14 @@ def mpirun(ranks, *arguments, timeout):
         "OMP_NUM_THREADS": "1",
         # With more ranks than cores, a waiting rank must give up its core.
         "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
-        "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "10",
+        "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "0",
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     }
     command = [launcher, "-n", str(ranks), sys.executable, *arguments]
-    return subprocess.run(
-        command, cwd=ROOT, env=environment, capture_output=True, text=True, timeout=timeout
-    )
+    with one_core_if_short_of(ranks):
+        return subprocess.run(
+            command, cwd=ROOT, env=environment, capture_output=True, text=True, timeout=timeout
+        )
 
 
 def test_parallel_tests_pass_on_three_ranks():

@@ -29,7 +29,7 @@ from ffcx.codegeneration import get_include_path
 from ffcx.codegeneration import jit as declarations
 from ffcx.compiler import compile_ufl_objects
 
-from qols_fenicsx.parallel import collectively
+from qols_fenicsx.parallel import anywhere, collectively
 
 type Source = ufl.Form | tuple[ufl.core.expr.Expr, np.ndarray]
 
@@ -55,6 +55,8 @@ def load(comm: MPI.Comm, source: Source) -> Any:
     path = settings["cache_dir"] / "qols" / f"{naming.compute_signature([source], tag)}.so"
     # The others find rank 0's library, unless they have a file system of their own.
     for my_turn in (comm.rank == 0, comm.rank > 0):
+        if not anywhere(comm, not os.path.exists(path)):
+            break
         with collectively(comm, is_long=True):
             if my_turn and not path.exists():
                 _build(source, options, [*compiler, *flags], libraries, path)
