@@ -11,7 +11,6 @@ import ufl
 from dolfinx import cpp, fem
 from dolfinx.fem.forms import get_integration_domains
 from dolfinx.mesh import Mesh
-from ffcx.naming import compute_signature
 from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
 from ufl.algorithms.analysis import extract_constants
 from ufl.corealg.traversal import traverse_unique_terminals
@@ -152,7 +151,7 @@ def evaluate(
     if not extract_arguments(expression):
         # FFCx needs the mesh, which differentiation may leave no trace of.
         expression = expression + Constant(mesh, np.zeros(expression.ufl_shape))
-    key = compute_signature([(expression, points)], "")
+    key = jit.signature((expression, points))
     if anywhere(mesh.comm, key not in _expressions):
         _expressions[key] = jit.load(mesh.comm, (expression, points))
     code, coefficients = _expressions[key], extract_coefficients(expression)

@@ -52,7 +52,7 @@ def load(comm: MPI.Comm, source: Source) -> Any:
     ]
     libraries = [f"-l{name}" for name in [*(settings.get("cffi_libraries") or []), "m"]]
     tag = f"{sorted(options.items())} {compiler} {_identity(*compiler)} {flags} {libraries}"
-    path = settings["cache_dir"] / "qols" / f"{naming.compute_signature([source], tag)}.so"
+    path = settings["cache_dir"] / "qols" / f"{signature(source, tag)}.so"
     # The others find rank 0's library, unless they have a file system of their own.
     for my_turn in (comm.rank == 0, comm.rank > 0):
         if not anywhere(comm, not os.path.exists(path)):
@@ -62,6 +62,16 @@ def load(comm: MPI.Comm, source: Source) -> Any:
                 _build(source, options, [*compiler, *flags], libraries, path)
     kind = "ufcx_form" if isinstance(source, ufl.Form) else "ufcx_expression"
     return _ffi().cast(f"{kind}*", _library(path).qols_entry)
+
+
+def signature(source: Source, tag: str = "") -> str:
+    """A hash of what the compiled code depends on."""
+    if isinstance(source, ufl.Form):
+        return naming.compute_signature([source], tag)
+    # FFCx hashes the points as NumPy prints them, which is slow, and rounds as the user likes.
+    expression, points = source
+    tag += f" {points.shape} {points.tobytes().hex()}"
+    return naming.compute_signature([(expression, np.empty(0))], tag)
 
 
 def address(pointer: Any) -> int:

@@ -11,7 +11,7 @@ from dolfinx import fem
 from helpers import box
 
 from qols_fenicsx.fem import jit
-from qols_fenicsx.fem.forms import compile_form
+from qols_fenicsx.fem.forms import compile_form, evaluate
 
 UNARY = "sqrt exp ln cos sin tan cosh sinh tanh acos asin atan erf sign".split()
 
@@ -41,6 +41,15 @@ def test_the_compiler_and_its_flags_are_part_of_the_key(monkeypatch):
     monkeypatch.setenv("CC", "no-such-compiler")
     with pytest.raises(RuntimeError, match="no-such-compiler"):
         jit.load(mesh.comm, form)
+
+
+def test_points_that_print_alike_get_kernels_of_their_own():
+    mesh, cell = box(2), np.zeros(1, dtype=np.int32)
+    corners = mesh.geometry.x[mesh.geometry.dofmaps[0][0], :2]
+    with np.printoptions(precision=1):
+        for point in np.array([[0.31, 0.2], [0.34, 0.2]]):
+            found = evaluate(mesh, ufl.SpatialCoordinate(mesh), point[None], cell)
+            assert found.ravel() == pytest.approx(corners[0] + point @ (corners[1:] - corners[0]))
 
 
 def test_libraries_reach_the_linker(monkeypatch):
