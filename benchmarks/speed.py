@@ -21,7 +21,7 @@ PHASES = ("refinement", "norms", "assembly", "preconditioner", "iteration", "est
 # With more ranks than cores, a waiting rank must give up its core.
 OVERSUBSCRIBED = {
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
-    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "10",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "0",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
 }
 

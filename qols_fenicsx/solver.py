@@ -89,9 +89,9 @@ def solve(
             "ultra-weak". For Stokes: "velocity-pressure" (the default) or "vorticity".
         test_meshes: Where the test spaces of boundary residuals live: on the "coarsened" mesh
             with the same boundary facets, or on the "trial" mesh.
-        test_spaces: The "paper"'s, or "reduced" to a small global part and local ones. "auto"
-            reduces them in 3D, and from a first mesh of over 4,000 triangles. The "minimal" ones
-            are the trial space, for the second-order formulation of a symmetric, coercive
+        test_spaces: Those of the "paper", or "reduced" to a small global part and local ones.
+            "auto" reduces them in 3D, and from a first mesh of over 4,000 triangles. The "minimal"
+            ones are the trial space, for the second-order formulation of a symmetric, coercive
             problem. "auto" prefers them for flows and solids.
         solver: "minres", "cg" or "direct".
         rtol: By how much the iterative solvers reduce the preconditioned residual. By default

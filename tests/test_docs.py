@@ -81,6 +81,12 @@ def test_the_index_has_every_page_and_the_gallery_every_demo():
     assert [p.name for p in ROOT.glob("demos/demo_*.py") if f"{p.name})" not in gallery] == []
 
 
+def test_the_architecture_names_files_that_exist():
+    files = [str(path) for path in ROOT.glob("qols_fenicsx/**/*.py")] + ["tests/test_layers.py"]
+    named = re.findall(r"`([\w/]+\.py)`", prose(ROOT / "docs" / "architecture.md"))
+    assert named and [n for n in named if not any(f"/{f}".endswith(f"/{n}") for f in files)] == []
+
+
 def test_the_reference_has_every_public_name():
     text = "".join(p.read_text(encoding="utf-8") for p in ROOT.glob("docs/reference/*.rst"))
     documented = re.findall(r"^\.\. auto\w+:: (?:qols_fenicsx\.)?(\w+)$", text, re.MULTILINE)

@@ -60,8 +60,9 @@ def train(
         seed: Of the initial weights and the points.
         network: Your own trial network, which is copied. It gets points of the reference domain,
             in [-1, 1]ᵈ, and must treat each on its own.
-        test_network: Likewise, the test network of Algorithm 1.
-        device: Where the networks are evaluated.
+        test_network: Likewise, the test network of Algorithm 1. `ResNet` is the default for both
+            there, and `MLP` for Gauss-Newton.
+        device: Where AdamW evaluates the networks.
         exact: The solution, used only to put errors in the history.
         error_every: Measure the error in the first and last epoch, and at this interval.
         checkpoint: A file to save the run to, every minute and at the end.
