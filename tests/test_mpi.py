@@ -67,6 +67,41 @@ assert abs(solution.evaluate([[0.25, 0.5]])[0] - 1.5) < 1e-7
     assert result.returncode == 0, result.stderr
 
 
+def test_goals_are_measured_where_some_ranks_own_no_unknown():
+    script = """
+from mpi4py import MPI
+import dolfinx, numpy as np, qols_fenicsx as qols
+from qols_fenicsx import goals
+mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 1, 1)
+cells = np.arange(mesh.topology.index_map(2).size_local, dtype=np.int32)
+x = dolfinx.mesh.compute_midpoints(mesh, 2, cells)
+tags = dolfinx.mesh.meshtags(mesh, 2, cells, np.where(x[:, 0] > x[:, 1], 2, 1).astype(np.int32))
+domain = qols.Domain(mesh, cell_tags=tags)
+left, right, bottom, top = (lambda x, i=i, at=at: x[i] == at for i in (0, 1) for at in (0, 1))
+heat = qols.EllipticProblem(domain, dirichlet={left: 1.0, right: 3.0})
+joined = qols.EllipticProblem(
+    domain, source={1: 0.0, 2: 4.0}, dirichlet={left: 0.0}, contact={(1, 2): 5.0}
+)
+solid = qols.ElasticityProblem(
+    domain, young=2, poisson=0.3, plane="stress", symmetry=[left, bottom], traction={right: (1, 0)}
+)
+flow = qols.StokesProblem(
+    domain, velocity={bottom: (0, 0)}, symmetry=[top], outflow={left: 3.0, right: 0.0}
+)
+for problem, goal, exact in [
+    (heat, goals.mean(), 2),
+    (heat, goals.maximum(), 3),
+    (joined, goals.flux((1, 2)), 2),
+    (solid, goals.point((1, 0.5), component=0), 0.5),
+    (flow, goals.flux(right), 1),
+]:
+    found = qols.adapt(problem, goal=goal, accuracy=1e-2, progress=False).measure(goal)
+    assert abs(found.value - exact) < 1e-6, (goal, found)
+"""
+    result = mpirun(4, "-c", script, timeout=300)
+    assert result.returncode == 0, result.stderr
+
+
 @pytest.mark.parametrize("place", ["predicate", "callback"])
 def test_an_exception_on_one_rank_ends_the_run(place):
     script = f"""

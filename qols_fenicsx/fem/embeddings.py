@@ -70,7 +70,7 @@ def _rows(source: Block, target: Block, local: np.ndarray) -> tuple[np.ndarray, 
         matrices = matrices.swapaxes(1, 2)
     matrices = np.where(np.abs(matrices) > 1e-12 * np.abs(local).max(), matrices, 0)
     chosen = len(local) * np.searchsorted(kinds, oriented)[cells] + row
-    return np.concatenate(matrices).take(chosen, axis=0), cells
+    return matrices.reshape(-1, *local.shape[1:]).take(chosen, axis=0), cells
 
 
 def _matrix(source: Block, target: Block, rows: np.ndarray, columns: np.ndarray) -> PETSc.Mat:

@@ -122,6 +122,8 @@ class LagrangeSpace:
         matrix.setSizes([(size, None)] * 2, bsize=width)
         matrix.setType(PETSc.Mat.Type.AIJ)
         matrix.setPreallocationNNZ(tuple(np.repeat(width * counts.T, width, axis=1)))
+        # Preallocation sets this only on ranks that own rows, and assembly hangs if ranks differ.
+        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
         for nodes, local in contributions:
             if len(nodes):
                 numbers = self.numbers[nodes]
