@@ -55,6 +55,7 @@ def load(comm: MPI.Comm, source: Source) -> Any:
     path = settings["cache_dir"] / "qols" / f"{signature(source, tag)}.so"
     # The others find rank 0's library, unless they have a file system of their own.
     for my_turn in (comm.rank == 0, comm.rank > 0):
+        # Unlike Path.exists, this cannot raise on one rank alone.
         if not anywhere(comm, not os.path.exists(path)):
             break
         with collectively(comm, is_long=True):
