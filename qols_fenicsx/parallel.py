@@ -31,6 +31,7 @@ def collectively(comm: MPI.Comm, is_long: bool = False) -> Iterator[None]:
             if is_long:
                 _wait(comm)
     except Exception as error:
+        # These two calls meet those below, on the ranks that did not fail.
         anywhere(comm, True)
         gathered(comm, _portable(error))
         raise
@@ -106,9 +107,7 @@ def largest(comm: MPI.Comm, values: np.ndarray | float) -> float:
 
 def anywhere(comm: MPI.Comm, mask: np.ndarray | bool) -> bool:
     """Whether an entry is true on any rank."""
-    flag = bytearray([bool(np.any(mask))])
-    comm.Allreduce(MPI.IN_PLACE, [flag, MPI.C_BOOL], op=MPI.LOR)
-    return bool(flag[0])
+    return total(comm, np.any(mask)) > 0
 
 
 def offset(comm: MPI.Comm, count: int) -> int:
