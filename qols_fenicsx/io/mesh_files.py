@@ -33,6 +33,7 @@ from qols_fenicsx.io.formats.records import MeshFile
 from qols_fenicsx.io.formats.vtk import read_vtk
 from qols_fenicsx.io.formats.xdmf import read_xdmf
 from qols_fenicsx.io.mesher.modes import lattice
+from qols_fenicsx.mesh.partition import partitioner
 from qols_fenicsx.parallel import collectively, from_first, gathered
 
 type PathLike = str | os.PathLike[str]
@@ -103,7 +104,7 @@ def _domain(path: Path, comm: MPI.Comm, part: CleanMesh | None, cad: CadMesh | N
     cell, variant = ("triangle", "tetrahedron")[dim - 2], basix.LagrangeVariant.equispaced
     variants = {"lagrange_variant": variant} if part.order > 2 else {}
     element = basix.ufl.element("Lagrange", cell, part.order, shape=(dim,), **variants)
-    mesh = dmesh.create_mesh(comm, part.cells, element, part.points)
+    mesh = dmesh.create_mesh(comm, part.cells, element, part.points, partitioner())
     facet_tags = _distribute("facet_tags", part.facet_tags, mesh, dim - 1)
     cell_tags = _distribute("cell_tags", part.cell_tags, mesh, dim)
     with _naming(path):

@@ -15,6 +15,7 @@ from dolfinx import mesh as dmesh
 from dolfinx.common import IndexMap
 
 from qols_fenicsx.mesh import bisection_rule
+from qols_fenicsx.mesh.partition import partitioner
 from qols_fenicsx.native import native
 from qols_fenicsx.parallel import Directory, Gather, anywhere, counts, largest
 
@@ -231,7 +232,6 @@ def build_mesh(comm: MPI.Comm, names: np.ndarray, points: np.ndarray) -> tuple[d
 
     sizes = counts(comm, len(names))
     rebalance = sizes.max() > _IMBALANCE * sizes.mean() >= _FEWEST_CELLS_PER_RANK
-    partitioner = dmesh.create_cell_partitioner(dmesh.GhostMode.none, 2) if rebalance else None
     cell = basix.CellType.triangle if dim == 2 else basix.CellType.tetrahedron
     element = _element(cell, ("P", 1, (dim,)))
     # dolfinx.mesh.create_mesh would take `None` to mean its default partitioner.
@@ -240,7 +240,7 @@ def build_mesh(comm: MPI.Comm, names: np.ndarray, points: np.ndarray) -> tuple[d
         cells,
         native(fem.coordinate_element(element.basix_element)),
         directory.store(local_points),
-        partitioner,
+        partitioner() if rebalance else None,
         2,
     )
     mesh = dmesh.Mesh(built, ufl.Mesh(element))

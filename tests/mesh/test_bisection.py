@@ -17,6 +17,7 @@ from qols_fenicsx.geometry.selection import select_sides
 from qols_fenicsx.mesh import bisection_rule
 from qols_fenicsx.mesh.coarsened_meshes import coarsened, matching_sides
 from qols_fenicsx.mesh.labelled import cell_points, diameters, measures
+from qols_fenicsx.mesh.partition import partitioner
 from qols_fenicsx.parallel import largest, total
 
 pytestmark = pytest.mark.parallel
@@ -155,7 +156,7 @@ def test_curved_cells_are_straightened_with_their_tags():
     points = np.array([[0, 0], [1, 0], [0, 1], [0.7, 0.7], [0, 0.5], [0.5, 0]], dtype=float)
     mine = slice(None if WORLD.rank == 0 else 0)
     element = ufl.Mesh(basix.ufl.element("P", "triangle", 2, shape=(2,)))
-    mesh = dmesh.create_mesh(WORLD, np.arange(6)[None][mine], element, points[mine])
+    mesh = dmesh.create_mesh(WORLD, np.arange(6)[None][mine], element, points[mine], partitioner())
     tags = dmesh.meshtags(mesh, 1, dmesh.locate_entities_boundary(mesh, 1, side(1, 0)), 4)
     domain = qols.Domain(mesh, tags, curved=False).refined(2)
     assert not labelled_of(domain).is_curved

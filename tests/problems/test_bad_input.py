@@ -10,6 +10,7 @@ from helpers import WORLD, box, side
 
 import qols_fenicsx as qols
 from qols_fenicsx.examples.domains import squares
+from qols_fenicsx.mesh.partition import partitioner
 
 pytestmark = pytest.mark.parallel
 
@@ -142,7 +143,7 @@ def triangle(points):
     mine = slice(None if WORLD.rank == 0 else 0)
     element = ufl.Mesh(basix.ufl.element("P", "triangle", 1, shape=(len(points[0]),)))
     return dmesh.create_mesh(
-        WORLD, np.array([[0, 1, 2]])[mine], element, np.array(points, float)[mine]
+        WORLD, np.array([[0, 1, 2]])[mine], element, np.array(points, float)[mine], partitioner()
     )
 
 

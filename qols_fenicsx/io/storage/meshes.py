@@ -18,6 +18,7 @@ from qols_fenicsx.mesh.bisection import Bisection
 from qols_fenicsx.mesh.curved_cells import map_nodes
 from qols_fenicsx.mesh.hierarchy import Hierarchy
 from qols_fenicsx.mesh.labelled import LabelledMesh, cell_points
+from qols_fenicsx.mesh.partition import partitioner
 from qols_fenicsx.mesh.refinement import Refinement
 from qols_fenicsx.parallel import Directory, Lookup, Route, anywhere, from_first, largest, offset
 
@@ -49,7 +50,7 @@ def first_mesh(comm: MPI.Comm, arrays: Arrays, element: Description) -> dmesh.Me
     points = np.zeros((nodes.max(initial=-1) + 1, dim))
     points[nodes] = places
     cell = basix.CellType.triangle if dim == 2 else basix.CellType.tetrahedron
-    return dmesh.create_mesh(comm, nodes, made(element, cell), points)
+    return dmesh.create_mesh(comm, nodes, made(element, cell), points, partitioner())
 
 
 def regrown(hierarchy: Hierarchy, arrays: Arrays) -> tuple[Refinement, CellOrder]:
