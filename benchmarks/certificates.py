@@ -24,7 +24,7 @@ import qols_fenicsx as qols
 from qols_fenicsx import examples, goals
 from qols_fenicsx.examples import exact
 from qols_fenicsx.examples.domains import QUADRANTS, squares
-from qols_fenicsx.fem.forms import compile_form
+from qols_fenicsx.forms.compilation import compile_form
 from qols_fenicsx.geometry.domain import hierarchy_of
 from qols_fenicsx.problems.problem import carried_problem
 

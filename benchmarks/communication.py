@@ -13,7 +13,7 @@ from petsc4py import PETSc
 import numpy as np
 
 import qols_fenicsx as qols
-from qols_fenicsx.certificates.equilibration import FluxEquilibrator
+from qols_fenicsx.bounds.equilibration import FluxEquilibrator
 from qols_fenicsx.parallel import Route
 
 COMM = MPI.COMM_WORLD

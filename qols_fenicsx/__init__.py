@@ -10,10 +10,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from qols_fenicsx import examples, goals, weights
     from qols_fenicsx.adaptivity.loop import adapt
-    from qols_fenicsx.certificates.results import Certificate, Quantity
-    from qols_fenicsx.discrete.record import Level
-    from qols_fenicsx.fem.boundary_field import BoundaryField
-    from qols_fenicsx.fem.norms import H1Norm, HdivNorm, L2Norm, StrainNorm, SumNorm
+    from qols_fenicsx.engine.record import Level
+    from qols_fenicsx.forms.boundary_field import BoundaryField
     from qols_fenicsx.geometry.domain import Domain
     from qols_fenicsx.io.mesh_files import read_mesh
     from qols_fenicsx.la.saddle_point import ConvergenceError
@@ -26,8 +24,10 @@ if TYPE_CHECKING:
     from qols_fenicsx.problems.problem import Problem
     from qols_fenicsx.problems.stokes import StokesProblem
     from qols_fenicsx.problems.totals import total
+    from qols_fenicsx.results import Certificate, Quantity
     from qols_fenicsx.solution import Solution, load
     from qols_fenicsx.solver import Solver, solve
+    from qols_fenicsx.spaces.norms import H1Norm, HdivNorm, L2Norm, StrainNorm, SumNorm
 
 # The binary wheel finds its MPI library only if mpi4py has loaded it before DOLFINx is imported.
 with contextlib.suppress(ImportError, RuntimeError):
@@ -68,11 +68,11 @@ __all__ = [
 # Names load on first use, so that `qols_fenicsx.nn` imports without DOLFINx.
 _HOMES = {
     "adaptivity.loop": ["adapt"],
-    "certificates.results": ["Certificate", "Quantity"],
+    "results": ["Certificate", "Quantity"],
     "examples": ["examples"],
     "goals": ["goals"],
     "io.mesh_files": ["read_mesh"],
-    "fem.boundary_field": ["BoundaryField"],
+    "forms.boundary_field": ["BoundaryField"],
     "least_squares.functional": ["LeastSquares"],
     "least_squares.stability": ["inf_sup"],
     "geometry.domain": ["Domain"],
@@ -86,8 +86,8 @@ _HOMES = {
     "solution": ["Solution", "load"],
     "solver": ["Solver", "solve"],
     "la.saddle_point": ["ConvergenceError"],
-    "discrete.record": ["Level"],
-    "fem.norms": ["H1Norm", "HdivNorm", "L2Norm", "StrainNorm", "SumNorm"],
+    "engine.record": ["Level"],
+    "spaces.norms": ["H1Norm", "HdivNorm", "L2Norm", "StrainNorm", "SumNorm"],
     "weights": ["weights"],
 }
 

@@ -16,22 +16,22 @@ import numpy.typing as npt
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
-from qols_fenicsx.certificates.assessment import Assessment
-from qols_fenicsx.certificates.results import Certificate, Quantity, interval, rounded_up, table
-from qols_fenicsx.discrete.operators import Operators
-from qols_fenicsx.discrete.record import Level, Result
-from qols_fenicsx.discrete.settings import Settings
-from qols_fenicsx.fem import evaluation
-from qols_fenicsx.fem.cut_space import branches_at, joints_of
+from qols_fenicsx.assessment.assessment import Assessment
+from qols_fenicsx.engine.record import Level, Result
+from qols_fenicsx.engine.settings import Settings
+from qols_fenicsx.forms import evaluation
 from qols_fenicsx.geometry.domain import Domain, hierarchy_of, labelled_of
 from qols_fenicsx.geometry.selection import select_cells
 from qols_fenicsx.goals import Goal
 from qols_fenicsx.goals.earlier_meshes import EarlierMeshes
 from qols_fenicsx.io import vtu
 from qols_fenicsx.io.storage import checkpoint
+from qols_fenicsx.operators import Operators
 from qols_fenicsx.parallel import total_count
 from qols_fenicsx.plot import pictures
 from qols_fenicsx.problems.problem import Problem
+from qols_fenicsx.results import Certificate, Quantity, interval, rounded_up, table
+from qols_fenicsx.spaces.cut_space import branches_at, joints_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)

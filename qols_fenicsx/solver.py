@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from contextlib import closing
 from typing import Any, Self
 
-from qols_fenicsx.certificates.locking_check import warn_if_locked
-from qols_fenicsx.discrete.operators import Operators
-from qols_fenicsx.discrete.settings import Settings
+from qols_fenicsx.engine.settings import Settings
+from qols_fenicsx.estimates.locking_check import warn_if_locked
 from qols_fenicsx.geometry.domain import hierarchy_of
+from qols_fenicsx.operators import Operators
 from qols_fenicsx.problems.problem import Problem, check_problem, refresh, snapshot
 from qols_fenicsx.solution import Solution
 

@@ -7,17 +7,17 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from qols_fenicsx.fem import norms
-from qols_fenicsx.fem.blocks import Block
-from qols_fenicsx.fem.boundary_field import BoundaryField
-from qols_fenicsx.fem.forms import Constant, compile_form
-from qols_fenicsx.fem.norms import H1Norm, HdivNorm
+from qols_fenicsx.forms.boundary_field import BoundaryField
+from qols_fenicsx.forms.compilation import Constant, compile_form
 from qols_fenicsx.geometry.domain import Domain, labelled_of
 from qols_fenicsx.la.preconditioners import precondition
 from qols_fenicsx.mesh.aspect_ratios import heights
 from qols_fenicsx.mesh.labelled import cell_points, measures
 from qols_fenicsx.parallel import anywhere, largest, total
 from qols_fenicsx.petsc import Workspace
+from qols_fenicsx.spaces import norms
+from qols_fenicsx.spaces.blocks import Block
+from qols_fenicsx.spaces.norms import H1Norm, HdivNorm
 
 __all__ = [
     "cell_means",

@@ -12,7 +12,7 @@ from dolfinx import mesh as dmesh
 from scipy.spatial import Delaunay
 
 import qols_fenicsx as qols
-from qols_fenicsx.fem.forms import compile_form
+from qols_fenicsx.forms.compilation import compile_form
 
 WORLD = MPI.COMM_WORLD
 

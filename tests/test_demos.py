@@ -18,7 +18,7 @@ from helpers import integral
 
 import qols_fenicsx as qols
 from qols_fenicsx.examples import exact
-from qols_fenicsx.fem.evaluation import evaluate
+from qols_fenicsx.forms.evaluation import evaluate
 from qols_fenicsx.plot.pictures import can_render
 
 pytestmark = pytest.mark.skipif(not can_render(), reason="PyVista needs a display or libEGL")

@@ -13,10 +13,10 @@ from qols_fenicsx.adaptivity.run import Run
 from qols_fenicsx.adaptivity.shape_control import ShapeControl
 from qols_fenicsx.adaptivity.stopping_criteria import Stopping
 from qols_fenicsx.adaptivity.target import Target
-from qols_fenicsx.certificates.locking_check import warn_if_locked
-from qols_fenicsx.discrete.operators import minimal_form
-from qols_fenicsx.discrete.settings import Settings
+from qols_fenicsx.engine.settings import Settings
+from qols_fenicsx.estimates.locking_check import warn_if_locked
 from qols_fenicsx.goals import Goal
+from qols_fenicsx.operators import minimal_form
 from qols_fenicsx.problems.problem import Problem, refresh
 from qols_fenicsx.solution import Solution, result_of
 

@@ -12,7 +12,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from qols_fenicsx.discrete.settings import check_choice
+from qols_fenicsx.engine.settings import check_choice
 from qols_fenicsx.geometry.domain import Domain, labelled_of
 from qols_fenicsx.mesh import bisection_rule
 from qols_fenicsx.mesh.bisection import Bisection

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Sequence
 
-from qols_fenicsx.certificates.results import interval, rounded_up
-from qols_fenicsx.discrete.record import Level
+from qols_fenicsx.engine.record import Level
+from qols_fenicsx.results import interval, rounded_up
 
 _HEADER = "level    unknowns  test unknowns   estimator   rate  iterations  seconds"
 

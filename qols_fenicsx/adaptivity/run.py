@@ -12,10 +12,9 @@ from dolfinx.common import Timer
 
 from qols_fenicsx.adaptivity.resumption import CellSizes, is_same_model
 from qols_fenicsx.adaptivity.shape_control import SizeField
-from qols_fenicsx.discrete.operators import LevelCache, Operators
-from qols_fenicsx.discrete.record import Level
-from qols_fenicsx.discrete.settings import Settings
-from qols_fenicsx.fem.transfer import Carrier
+from qols_fenicsx.data.transfer import Carrier
+from qols_fenicsx.engine.record import Level
+from qols_fenicsx.engine.settings import Settings
 from qols_fenicsx.geometry.domain import gap_of, hierarchy_of, labelled_of, remeshed
 from qols_fenicsx.geometry.remeshing import Remeshing
 from qols_fenicsx.goals.earlier_meshes import EarlierMeshes
@@ -24,6 +23,7 @@ from qols_fenicsx.io.storage import checkpoint
 from qols_fenicsx.la.saddle_point import ConvergenceError
 from qols_fenicsx.mesh.bisection import Bisection
 from qols_fenicsx.mesh.refinement import Refinement
+from qols_fenicsx.operators import LevelCache, Operators
 from qols_fenicsx.parallel import from_first
 from qols_fenicsx.problems.problem import Problem, carried_problem, contact_of, snapshot
 from qols_fenicsx.solution import Solution, levels_of, store

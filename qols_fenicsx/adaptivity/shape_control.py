@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qols_fenicsx.adaptivity.target import ErrorEstimate
-from qols_fenicsx.certificates.shape_derivative import ShapeDerivative
 from qols_fenicsx.geometry.domain import Domain, labelled_of
+from qols_fenicsx.results import ShapeDerivative
 
 _STRAIGHT = (
     "The mesh looks like a faceted curve, whose flat facets cost about {:.0e} in relative "

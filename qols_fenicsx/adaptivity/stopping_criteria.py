@@ -6,9 +6,9 @@ from typing import NamedTuple
 from qols_fenicsx.adaptivity.marking import Indicators
 from qols_fenicsx.adaptivity.singular_peaks import PeakWatch
 from qols_fenicsx.adaptivity.target import ErrorEstimate, Target
-from qols_fenicsx.certificates.prager_synge import JUMPS, UNBALANCED, bound
-from qols_fenicsx.discrete.record import Level
-from qols_fenicsx.discrete.settings import check_positive
+from qols_fenicsx.bounds.prager_synge import JUMPS, UNBALANCED, bound
+from qols_fenicsx.engine.record import Level
+from qols_fenicsx.engine.settings import check_positive
 from qols_fenicsx.goals.extremum import Extremum
 from qols_fenicsx.solution import Solution
 

@@ -6,14 +6,13 @@ from typing import NamedTuple
 
 from dolfinx import fem
 
-from qols_fenicsx.certificates.dual_weighted_residual import JOINT
-from qols_fenicsx.certificates.prager_synge import JUMPS, ROUGH
-from qols_fenicsx.certificates.quadrature_errors import UNSEEN, unseen
-from qols_fenicsx.certificates.results import Certificate, Quantity, blended, shape_of
-from qols_fenicsx.certificates.shape_derivative import ShapeDerivative
-from qols_fenicsx.discrete.settings import check_positive
+from qols_fenicsx.bounds.prager_synge import JUMPS, ROUGH
+from qols_fenicsx.engine.settings import check_positive
+from qols_fenicsx.estimates.dual_weighted_residual import JOINT
+from qols_fenicsx.estimates.quadrature_errors import UNSEEN, unseen
 from qols_fenicsx.goals.extremum import Extremum
 from qols_fenicsx.goals.goal import Goal, check_goal
+from qols_fenicsx.results import Certificate, Quantity, ShapeDerivative, blended, shape_of
 from qols_fenicsx.solution import Solution
 
 # An estimator is confirmed by a bound of up to this many times the tolerance.

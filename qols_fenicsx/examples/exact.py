@@ -11,14 +11,14 @@ from dolfinx import fem
 from ufl import as_vector, atan, atan2, conditional, cos, exp, grad, lt, sin, sqrt
 from ufl.core.expr import Expr
 
-from qols_fenicsx.fem.forms import compile_form
-from qols_fenicsx.fem.norms import H1Norm
+from qols_fenicsx.forms.compilation import compile_form
 from qols_fenicsx.geometry.domain import labelled_of
 from qols_fenicsx.mesh.bisection import Bisection
 from qols_fenicsx.mesh.labelled import cell_points
 from qols_fenicsx.parallel import total
 from qols_fenicsx.problems.problem import carried_problem
 from qols_fenicsx.solution import Solution
+from qols_fenicsx.spaces.norms import H1Norm
 
 KELLOGG_CONTRAST = 161.4476387975881
 

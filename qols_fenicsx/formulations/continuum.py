@@ -9,10 +9,10 @@ from ufl import FacetNormal, Form, diag, dot, dx, elem_mult, grad, inner, outer
 from ufl.core.expr import Expr
 
 from qols_fenicsx import weights
-from qols_fenicsx.fem.boundary_field import BoundaryField
-from qols_fenicsx.fem.norms import H1Norm, HdivNorm, L2Norm, StrainNorm, SumNorm
+from qols_fenicsx.forms.boundary_field import BoundaryField
 from qols_fenicsx.geometry.domain import Domain
 from qols_fenicsx.least_squares.functional import LeastSquares
+from qols_fenicsx.spaces.norms import H1Norm, HdivNorm, L2Norm, StrainNorm, SumNorm
 
 # Test functions pay this over the cell size for crossing a plane of symmetry.
 _CROSSING = 20.0

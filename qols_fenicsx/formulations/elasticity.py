@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from ufl import Identity, div, grad, sym
 from ufl.core.expr import Expr
 
-from qols_fenicsx.fem.boundary_field import BoundaryField
+from qols_fenicsx.forms.boundary_field import BoundaryField
 from qols_fenicsx.formulations.continuum import Body, Emphasis, Law, mixed
 from qols_fenicsx.least_squares.functional import LeastSquares
 

@@ -11,10 +11,10 @@ import ufl
 from ufl.core.expr import Expr
 
 from qols_fenicsx import weights
-from qols_fenicsx.fem.boundary_field import BoundaryField
-from qols_fenicsx.fem.norms import H1Norm, HdivNorm
+from qols_fenicsx.forms.boundary_field import BoundaryField
 from qols_fenicsx.geometry.domain import Domain
 from qols_fenicsx.least_squares.functional import LeastSquares
+from qols_fenicsx.spaces.norms import H1Norm, HdivNorm
 
 # The weight ℓ²/a stands until it falls this far short of what Poincaré's inequality needs.
 _SLACK = 4.0

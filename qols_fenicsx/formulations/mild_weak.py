@@ -2,9 +2,9 @@
 
 from functools import partial
 
-from qols_fenicsx.fem.norms import L2Norm
 from qols_fenicsx.formulations.elliptic import Equation, Norms, add_dirichlet
 from qols_fenicsx.least_squares.functional import LeastSquares
+from qols_fenicsx.spaces.norms import L2Norm
 
 
 def mild_weak(eq: Equation, degree: int, norms: Norms) -> LeastSquares:

@@ -6,7 +6,7 @@ from ufl import FacetNormal, Identity, div, grad, sym
 from ufl.core.expr import Expr
 
 from qols_fenicsx import weights
-from qols_fenicsx.fem.boundary_field import BoundaryField
+from qols_fenicsx.forms.boundary_field import BoundaryField
 from qols_fenicsx.formulations.continuum import Body, Emphasis, Law, mixed
 from qols_fenicsx.least_squares.functional import LeastSquares
 

@@ -5,9 +5,9 @@ from functools import partial
 from ufl import FacetNormal, Form, div, dot, dx
 from ufl.core.expr import Expr
 
-from qols_fenicsx.fem.norms import L2Norm
 from qols_fenicsx.formulations.elliptic import Equation, Norms
 from qols_fenicsx.least_squares.functional import LeastSquares
+from qols_fenicsx.spaces.norms import L2Norm
 
 
 def ultra_weak(eq: Equation, degree: int, norms: Norms) -> LeastSquares:

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 from dolfinx import mesh as dmesh
 
-from qols_fenicsx.fem.frames import Shared
 from qols_fenicsx.geometry.domain import Domain, Groups, labelled_of
 from qols_fenicsx.mesh import bisection_rule
 from qols_fenicsx.parallel import anywhere, collectively, gathered
+from qols_fenicsx.quadrature.frames import Shared
 
 type Key = int | str | Callable[[np.ndarray], np.ndarray]
 

@@ -10,7 +10,7 @@ import basix
 import numpy as np
 from dolfinx import mesh as dmesh
 
-from qols_fenicsx.fem.sites import Sites
+from qols_fenicsx.forms.sites import Sites
 from qols_fenicsx.mesh import bisection_rule
 from qols_fenicsx.mesh.curved_cells import map_element
 from qols_fenicsx.mesh.labelled import LabelledMesh, cell_points, measures

@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from qols_fenicsx.fem.transfer import Carrier, terminals_of
+from qols_fenicsx.data.transfer import Carrier, terminals_of
 from qols_fenicsx.geometry.ancestor import Ancestor
 from qols_fenicsx.geometry.domain import Domain, hierarchy_of, shape_error
 from qols_fenicsx.geometry.remeshing import Remeshing

@@ -8,9 +8,7 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from qols_fenicsx.fem.boundary_field import BoundaryField, Part
-from qols_fenicsx.fem.frames import Frames, lagrange, nodes
-from qols_fenicsx.fem.points import Points, Rule
+from qols_fenicsx.forms.boundary_field import BoundaryField, Part
 from qols_fenicsx.geometry.domain import labelled_of
 from qols_fenicsx.geometry.selection import Key, select_cells
 from qols_fenicsx.goals.earlier_meshes import EarlierMeshes
@@ -20,6 +18,8 @@ from qols_fenicsx.goals.probe import Probe, component_of
 from qols_fenicsx.mesh.labelled import diameters
 from qols_fenicsx.parallel import anywhere, gathered, largest
 from qols_fenicsx.problems.problem import Problem
+from qols_fenicsx.quadrature.frames import Frames, lagrange, nodes
+from qols_fenicsx.quadrature.points import Points, Rule
 
 # Between its samples, a field may exceed them by this share of their range.
 _BETWEEN = 0.1

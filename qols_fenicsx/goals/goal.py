@@ -8,11 +8,11 @@ import numpy as np
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from qols_fenicsx.fem.boundary_field import BoundaryField
-from qols_fenicsx.fem.forms import Constant
+from qols_fenicsx.forms.boundary_field import BoundaryField
+from qols_fenicsx.forms.compilation import Constant
+from qols_fenicsx.galerkin.weak_form import Loads
 from qols_fenicsx.goals.earlier_meshes import EarlierMeshes
 from qols_fenicsx.goals.probe import Probe
-from qols_fenicsx.least_squares.weak_form import Loads
 from qols_fenicsx.problems.problem import Problem
 
 type Fields = Mapping[str, fem.Function]

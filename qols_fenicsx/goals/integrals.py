@@ -8,10 +8,9 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from qols_fenicsx.fem.boundary_field import BoundaryField, Part
-from qols_fenicsx.fem.forms import Constant, compile_form
-from qols_fenicsx.fem.integrals import GEOMETRY_DEGREE, cell_weights, side_weights
-from qols_fenicsx.fem.transfer import fingerprint
+from qols_fenicsx.data.transfer import fingerprint
+from qols_fenicsx.forms.boundary_field import BoundaryField, Part
+from qols_fenicsx.forms.compilation import Constant, compile_form
 from qols_fenicsx.geometry.domain import labelled_of
 from qols_fenicsx.geometry.selection import Key, describe, select_cells, select_interface
 from qols_fenicsx.goals.earlier_meshes import EarlierMeshes
@@ -22,6 +21,7 @@ from qols_fenicsx.parallel import anywhere, total, total_count
 from qols_fenicsx.problems.data import Datum, coefficient
 from qols_fenicsx.problems.expressions import Reader
 from qols_fenicsx.problems.problem import Problem, contact_of, named_data
+from qols_fenicsx.quadrature.integrals import GEOMETRY_DEGREE, cell_weights, side_weights
 
 
 class _Linear(Goal):

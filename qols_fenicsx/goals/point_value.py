@@ -6,11 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from ufl.core.expr import Expr
 
-from qols_fenicsx.fem import evaluation
-from qols_fenicsx.fem.cut_space import branches_at, joints_of
-from qols_fenicsx.fem.forms import evaluate
-from qols_fenicsx.fem.frames import nodes
-from qols_fenicsx.fem.sites import Sites
+from qols_fenicsx.forms import evaluation
+from qols_fenicsx.forms.compilation import evaluate
+from qols_fenicsx.forms.sites import Sites
 from qols_fenicsx.geometry.domain import labelled_of
 from qols_fenicsx.geometry.selection import describe, select_cells
 from qols_fenicsx.goals.earlier_meshes import EarlierMeshes
@@ -20,6 +18,8 @@ from qols_fenicsx.mesh.labelled import cell_points, diameters
 from qols_fenicsx.mesh.locator import cells_around
 from qols_fenicsx.parallel import anywhere, gathered, largest
 from qols_fenicsx.problems.problem import Problem
+from qols_fenicsx.quadrature.frames import nodes
+from qols_fenicsx.spaces.cut_space import branches_at, joints_of
 
 # As shares of the domain's length: how near a material must come to count as holding a point.
 _SLACK, _CURVED_SLACK = 1e-9, 1e-3

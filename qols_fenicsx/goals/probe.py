@@ -8,12 +8,12 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from qols_fenicsx.fem.foreign_field import ForeignField
-from qols_fenicsx.fem.frames import Frames
-from qols_fenicsx.fem.points import Points, Rule
-from qols_fenicsx.fem.transfer import terminals_of
-from qols_fenicsx.least_squares.weak_form import PointLoad, WeakForm
+from qols_fenicsx.data.foreign_field import ForeignField
+from qols_fenicsx.data.transfer import terminals_of
+from qols_fenicsx.galerkin.weak_form import PointLoad, WeakForm
 from qols_fenicsx.parallel import gathered, offset, total
+from qols_fenicsx.quadrature.frames import Frames
+from qols_fenicsx.quadrature.points import Points, Rule
 
 
 def component_of(field: Expr, component: tuple[int, ...]) -> Expr:

@@ -12,15 +12,15 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from qols_fenicsx.fem.boundary_field import BoundaryField, Part
-from qols_fenicsx.fem.frames import Frames, nodes
-from qols_fenicsx.fem.lagrange import LagrangeSpace
-from qols_fenicsx.fem.points import Points, Rule, dot
-from qols_fenicsx.least_squares.boundary_fit import BoundaryFit
-from qols_fenicsx.least_squares.weak_form import Dirichlet, WeakForm
-from qols_fenicsx.least_squares.weak_residual import Quadrature, WeakResidual
+from qols_fenicsx.forms.boundary_field import BoundaryField, Part
+from qols_fenicsx.galerkin.boundary_fit import BoundaryFit
+from qols_fenicsx.galerkin.weak_form import Dirichlet, WeakForm
+from qols_fenicsx.galerkin.weak_residual import Quadrature, WeakResidual
 from qols_fenicsx.parallel import summed
 from qols_fenicsx.petsc import Workspace
+from qols_fenicsx.quadrature.frames import Frames, nodes
+from qols_fenicsx.quadrature.points import Points, Rule, dot
+from qols_fenicsx.spaces.lagrange import LagrangeSpace
 
 
 def held_at(form: WeakForm, motion: BoundaryField) -> tuple[Dirichlet, ...]:

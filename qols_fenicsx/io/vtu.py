@@ -21,7 +21,7 @@ from dolfinx import fem, io
 from dolfinx import mesh as dmesh
 
 from qols_fenicsx.atomic_files import check_writable, replacing
-from qols_fenicsx.fem.sites import Sites, degree_of, named_functions
+from qols_fenicsx.forms.sites import Sites, degree_of, named_functions
 from qols_fenicsx.mesh.curved_cells import map_element
 from qols_fenicsx.mesh.labelled import cell_points
 from qols_fenicsx.parallel import collectively, from_first, gathered, total_count

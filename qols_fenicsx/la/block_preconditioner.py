@@ -7,12 +7,12 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from qols_fenicsx.fem.blocks import Block
 from qols_fenicsx.la import cholesky
 from qols_fenicsx.la.field_splits import Part, coupled, side_by_side
 from qols_fenicsx.la.ldlt import factorised
 from qols_fenicsx.la.preconditioners import part, use_function
 from qols_fenicsx.la.saddle_point import SaddlePoint
+from qols_fenicsx.spaces.blocks import Block
 
 # The share of its norm that is added to the first unknown's block of C.
 _NORM_SHARE = 0.6

@@ -4,11 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
-from qols_fenicsx.fem.neighbours import Neighbours
 from qols_fenicsx.la.spanning_tree import SpanningTree
 from qols_fenicsx.la.two_point_scheme import TwoPointScheme
 from qols_fenicsx.mesh.hierarchy import Hierarchy
 from qols_fenicsx.parallel import largest, offset, total
+from qols_fenicsx.quadrature.neighbours import Neighbours
 
 # The tree takes over once its flows have less than this share of the energy.
 _TREE_SHARE = 1e-6

@@ -4,11 +4,11 @@ from petsc4py import PETSc
 
 import ufl
 
-from qols_fenicsx.fem.blocks import Block
 from qols_fenicsx.la.saddle_point import ConvergenceError
 from qols_fenicsx.mesh.aspect_ratios import has_flat_cells
 from qols_fenicsx.parallel import total_count
 from qols_fenicsx.petsc import Workspace
+from qols_fenicsx.spaces.blocks import Block
 
 # Up to these sizes, by dimension, a factorisation costs less than multigrid.
 UP_TO = {2: 10_000, 3: 3_000}

@@ -7,12 +7,12 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from qols_fenicsx.fem.blocks import Block
 from qols_fenicsx.la.defect_correction import Residual
 from qols_fenicsx.la.krylov import iterate
 from qols_fenicsx.la.preconditioners import precondition
 from qols_fenicsx.la.saddle_point import ConvergenceError, SaddlePoint
 from qols_fenicsx.parallel import offset, total
+from qols_fenicsx.spaces.blocks import Block
 
 
 class ConjugateGradients:

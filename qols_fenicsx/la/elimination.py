@@ -7,10 +7,10 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from qols_fenicsx.fem.blocks import Block, Diagonal
 from qols_fenicsx.la import cholesky
 from qols_fenicsx.la.preconditioners import Inverse, inverse, solver
 from qols_fenicsx.la.saddle_point import ConvergenceError, Extension, SaddlePoint
+from qols_fenicsx.spaces.blocks import Block, Diagonal
 
 
 def is_exact(system: SaddlePoint, name: str) -> bool:

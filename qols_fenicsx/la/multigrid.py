@@ -7,12 +7,12 @@ from petsc4py import PETSc
 import numpy as np
 from scipy import sparse
 
-from qols_fenicsx.fem.blocks import Block
 from qols_fenicsx.la import cholesky
 from qols_fenicsx.la.field_splits import Part
 from qols_fenicsx.mesh.nested_spaces import coarsenings
 from qols_fenicsx.parallel import total_count
 from qols_fenicsx.petsc import Workspace
+from qols_fenicsx.spaces.blocks import Block
 
 _COARSEST = 1000
 

@@ -10,9 +10,13 @@ from petsc4py import PETSc
 import numpy as np
 import ufl
 
-from qols_fenicsx.fem import embeddings
-from qols_fenicsx.fem.blocks import Block
-from qols_fenicsx.fem.norms import (
+from qols_fenicsx.la import cholesky, multigrid
+from qols_fenicsx.la.field_splits import Part, side_by_side
+from qols_fenicsx.mesh.labelled import diameters
+from qols_fenicsx.petsc import Workspace
+from qols_fenicsx.spaces import embeddings
+from qols_fenicsx.spaces.blocks import Block
+from qols_fenicsx.spaces.norms import (
     CurlSeminorm,
     H1Norm,
     HdivNorm,
@@ -21,11 +25,7 @@ from qols_fenicsx.fem.norms import (
     SumNorm,
     scalar_weights,
 )
-from qols_fenicsx.fem.raviart_thomas import HierarchicalBlock
-from qols_fenicsx.la import cholesky, multigrid
-from qols_fenicsx.la.field_splits import Part, side_by_side
-from qols_fenicsx.mesh.labelled import diameters
-from qols_fenicsx.petsc import Workspace
+from qols_fenicsx.spaces.raviart_thomas import HierarchicalBlock
 
 # By name: an auxiliary space, and the matrix that takes it into the block's space.
 type Corrections = dict[str, tuple[Block, PETSc.Mat]]

@@ -9,10 +9,10 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from qols_fenicsx.fem.blocks import Block, Space
-from qols_fenicsx.fem.nullspace import Nullspace
 from qols_fenicsx.parallel import total
 from qols_fenicsx.petsc import Workspace
+from qols_fenicsx.spaces.blocks import Block, Space
+from qols_fenicsx.spaces.nullspace import Nullspace
 
 
 class ConvergenceError(RuntimeError):

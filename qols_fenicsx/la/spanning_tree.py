@@ -6,8 +6,8 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from qols_fenicsx.fem.neighbours import Neighbours
 from qols_fenicsx.parallel import anywhere
+from qols_fenicsx.quadrature.neighbours import Neighbours
 
 _GROUND = -1
 # A way through another rank costs messages, so it must be shorter by this factor.

@@ -12,11 +12,11 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.analysis import extract_constants
 from ufl.core.expr import Expr
 
-from qols_fenicsx.fem.blocks import Block
-from qols_fenicsx.fem.forms import compile_form
+from qols_fenicsx.forms.compilation import compile_form
 from qols_fenicsx.least_squares.terms import Terms
 from qols_fenicsx.parallel import anywhere
 from qols_fenicsx.petsc import Workspace
+from qols_fenicsx.spaces.blocks import Block
 
 
 class Snapshots:

@@ -5,8 +5,6 @@ from itertools import combinations_with_replacement
 
 from petsc4py import PETSc
 
-from qols_fenicsx.fem.blocks import Space
-from qols_fenicsx.fem.nullspace import Nullspace
 from qols_fenicsx.la.saddle_point import Extension, SaddlePoint
 from qols_fenicsx.least_squares.assembly import Assembler
 from qols_fenicsx.least_squares.dual_norm import DualNorm
@@ -17,6 +15,8 @@ from qols_fenicsx.least_squares.volume_norms import VolumeNorm
 from qols_fenicsx.mesh.coarsened_meshes import coarsened
 from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.petsc import Workspace
+from qols_fenicsx.spaces.blocks import Space
+from qols_fenicsx.spaces.nullspace import Nullspace
 
 
 class Discretisation:

@@ -9,10 +9,10 @@ from petsc4py import PETSc
 import numpy as np
 import ufl
 
-from qols_fenicsx.fem.blocks import Block, Space
-from qols_fenicsx.fem.forms import compile_form, per_cell
+from qols_fenicsx.forms.compilation import compile_form, per_cell
 from qols_fenicsx.la.saddle_point import Extension
 from qols_fenicsx.mesh.labelled import LabelledMesh
+from qols_fenicsx.spaces.blocks import Block, Space
 
 # This rank's part of a vector, by the name of the row.
 type Rows = Mapping[str, np.ndarray]

@@ -7,12 +7,12 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from qols_fenicsx.fem.boundary_field import BoundaryField
-from qols_fenicsx.fem.forms import check_mesh_of
-from qols_fenicsx.fem.norms import H1Norm, HdivNorm, Norm, Weight, tempered, weighted
+from qols_fenicsx.forms.boundary_field import BoundaryField
+from qols_fenicsx.forms.compilation import check_mesh_of
 from qols_fenicsx.geometry.domain import Domain, hierarchy_of
 from qols_fenicsx.least_squares.terms import DualResidual, Terms, TraceResidual, Unknown
 from qols_fenicsx.mesh.labelled import Element
+from qols_fenicsx.spaces.norms import H1Norm, HdivNorm, Norm, Weight, tempered, weighted
 
 
 class LeastSquares:

@@ -13,15 +13,15 @@ import basix
 import numpy as np
 import ufl
 
-from qols_fenicsx.fem.blocks import Block
-from qols_fenicsx.fem.boundary_field import BoundaryField
-from qols_fenicsx.fem.forms import evaluate
-from qols_fenicsx.fem.integrals import side_weights
-from qols_fenicsx.fem.quadrature_values import SIMPLICES, on_sides, quadrature
+from qols_fenicsx.forms.boundary_field import BoundaryField
+from qols_fenicsx.forms.compilation import evaluate
+from qols_fenicsx.forms.quadrature_values import SIMPLICES, on_sides, quadrature
 from qols_fenicsx.least_squares.assembly import Assembler
 from qols_fenicsx.mesh import bisection_rule
 from qols_fenicsx.mesh.labelled import LabelledMesh, measures
 from qols_fenicsx.parallel import Gather, Lookup, offset
+from qols_fenicsx.quadrature.integrals import side_weights
+from qols_fenicsx.spaces.blocks import Block
 
 
 class Moments:

@@ -6,7 +6,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from qols_fenicsx.fem.forms import compile_form, per_cell
+from qols_fenicsx.forms.compilation import compile_form, per_cell
 from qols_fenicsx.least_squares.discretisation import Discretisation
 from qols_fenicsx.least_squares.terms import Terms
 from qols_fenicsx.parallel import anywhere, total

@@ -17,9 +17,7 @@ from petsc4py import PETSc
 import numpy as np
 import ufl
 
-from qols_fenicsx.fem.blocks import Block, Diagonal
-from qols_fenicsx.fem.norms import H1Norm, HdivNorm, scalar_weights
-from qols_fenicsx.fem.quadrature_values import cell_means, side_means
+from qols_fenicsx.forms.quadrature_values import cell_means, side_means
 from qols_fenicsx.la.saddle_point import Extension
 from qols_fenicsx.least_squares.assembly import Assembler
 from qols_fenicsx.least_squares.dual_norm import DualNorm, Rows, rescaled, row_names
@@ -31,6 +29,8 @@ from qols_fenicsx.mesh.aspect_ratios import has_flat_cells, heights
 from qols_fenicsx.mesh.coarsened_meshes import matching_sides
 from qols_fenicsx.mesh.labelled import LabelledMesh, listed, measures
 from qols_fenicsx.parallel import summed
+from qols_fenicsx.spaces.blocks import Block, Diagonal
+from qols_fenicsx.spaces.norms import H1Norm, HdivNorm, scalar_weights
 
 # The wave number of a polynomial of degree j on a facet of size h is this times (j + 1) / h.
 WAVE_NUMBER = 2.0

@@ -10,9 +10,9 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from qols_fenicsx.fem.boundary_field import BoundaryField
-from qols_fenicsx.fem.norms import H1Norm, HdivNorm, Norm, Weight
+from qols_fenicsx.forms.boundary_field import BoundaryField
 from qols_fenicsx.mesh.hierarchy import Hierarchy
+from qols_fenicsx.spaces.norms import H1Norm, HdivNorm, Norm, Weight
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,12 +11,9 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from qols_fenicsx.fem.blocks import Block
-from qols_fenicsx.fem.boundary_field import BoundaryField, Part
-from qols_fenicsx.fem.norms import H1Norm, HdivNorm, tempered
-from qols_fenicsx.fem.quadrature_values import cell_means, side_means
-from qols_fenicsx.fem.raviart_thomas import HierarchicalBlock, raviart_thomas
-from qols_fenicsx.fem.transfer import linked
+from qols_fenicsx.data.transfer import linked
+from qols_fenicsx.forms.boundary_field import BoundaryField, Part
+from qols_fenicsx.forms.quadrature_values import cell_means, side_means
 from qols_fenicsx.least_squares.assembly import Assembler
 from qols_fenicsx.least_squares.dual_norm import DualNorm, Rows, rescaled, row_names, squares_of
 from qols_fenicsx.least_squares.moments import Moments, side_lookup
@@ -25,6 +22,9 @@ from qols_fenicsx.mesh import bisection_rule
 from qols_fenicsx.mesh.coarsened_meshes import matching_sides
 from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.parallel import Directory, Lookup, anywhere, summed
+from qols_fenicsx.spaces.blocks import Block
+from qols_fenicsx.spaces.norms import H1Norm, HdivNorm, tempered
+from qols_fenicsx.spaces.raviart_thomas import HierarchicalBlock, raviart_thomas
 
 
 class TraceNorm(DualNorm):

@@ -7,16 +7,16 @@ from petsc4py import PETSc
 import numpy as np
 import ufl
 
-from qols_fenicsx.fem.blocks import Block
-from qols_fenicsx.fem.bubbles import BubbleBlock, bubbles
-from qols_fenicsx.fem.forms import Constant, compile_form
-from qols_fenicsx.fem.norms import H1Norm, HdivNorm, StrainNorm, scalar_weights, tempered
-from qols_fenicsx.fem.raviart_thomas import HierarchicalBlock, raviart_thomas
+from qols_fenicsx.forms.compilation import Constant, compile_form
 from qols_fenicsx.least_squares.assembly import Assembler
 from qols_fenicsx.least_squares.dual_norm import DualNorm, Rows, rescaled, row_names, squares_of
 from qols_fenicsx.least_squares.terms import DualResidual
 from qols_fenicsx.mesh.aspect_ratios import has_flat_cells
 from qols_fenicsx.parallel import summed
+from qols_fenicsx.spaces.blocks import Block
+from qols_fenicsx.spaces.bubbles import BubbleBlock, bubbles
+from qols_fenicsx.spaces.norms import H1Norm, HdivNorm, StrainNorm, scalar_weights, tempered
+from qols_fenicsx.spaces.raviart_thomas import HierarchicalBlock, raviart_thomas
 
 # Much of a bubble's energy lies in the core, where the residual is near zero. Counting only this
 # share of it brings the estimator to that of the paper's spaces.

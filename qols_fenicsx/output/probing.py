@@ -1,5 +1,5 @@
 """Values of a function at points."""
 
-from qols_fenicsx.fem.evaluation import evaluate
+from qols_fenicsx.forms.evaluation import evaluate
 
 __all__ = ["evaluate"]

@@ -10,8 +10,8 @@ import numpy.typing as npt
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
-from qols_fenicsx.fem import evaluation
-from qols_fenicsx.fem.sites import check_simplices, named_functions
+from qols_fenicsx.forms import evaluation
+from qols_fenicsx.forms.sites import check_simplices, named_functions
 from qols_fenicsx.parallel import collectively
 from qols_fenicsx.plot import camera, colours, screen, sections
 from qols_fenicsx.plot.convergence import plot_convergence

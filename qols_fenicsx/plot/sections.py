@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
-from qols_fenicsx.fem.sites import Sites, degree_of
+from qols_fenicsx.forms.sites import Sites, degree_of
 from qols_fenicsx.mesh.curved_cells import map_element
 from qols_fenicsx.mesh.labelled import cell_nodes
 from qols_fenicsx.parallel import gathered, largest, total, total_count

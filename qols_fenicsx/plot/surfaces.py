@@ -8,7 +8,7 @@ import scipy
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
-from qols_fenicsx.fem.sites import Sites, degree_of
+from qols_fenicsx.forms.sites import Sites, degree_of
 from qols_fenicsx.mesh import bisection_rule
 from qols_fenicsx.mesh.curved_cells import map_element
 from qols_fenicsx.mesh.labelled import cell_nodes

@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from qols_fenicsx.fem.boundary_field import BoundaryField, Part
-from qols_fenicsx.fem.quadrature_values import on_sides
+from qols_fenicsx.forms.boundary_field import BoundaryField, Part
+from qols_fenicsx.forms.quadrature_values import on_sides
 from qols_fenicsx.geometry.domain import Domain, labelled_of
 from qols_fenicsx.geometry.selection import describe, select_interface, select_sides
 from qols_fenicsx.parallel import anywhere, collectively

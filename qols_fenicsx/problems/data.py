@@ -8,15 +8,15 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from qols_fenicsx.fem.boundary_field import BoundaryField, Part
-from qols_fenicsx.fem.integrals import Term
-from qols_fenicsx.fem.quadrature_values import on_cells, on_sides
+from qols_fenicsx.forms.boundary_field import BoundaryField, Part
+from qols_fenicsx.forms.quadrature_values import on_cells, on_sides
 from qols_fenicsx.geometry.domain import Domain, hierarchy_of, labelled_of
 from qols_fenicsx.geometry.selection import describe, describe_cells, select_cells, select_sides
 from qols_fenicsx.mesh.labelled import LabelledMesh, cell_points
 from qols_fenicsx.parallel import anywhere, collectively, largest
 from qols_fenicsx.problems.expressions import Datum, Reader, Shape, is_numeric, needs_distinct_cells
 from qols_fenicsx.problems.totals import DistributedLoad, Total, is_total
+from qols_fenicsx.quadrature.integrals import Term
 
 
 def coefficient(

@@ -9,15 +9,13 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from qols_fenicsx.fem.boundary_field import BoundaryField
-from qols_fenicsx.fem.integrals import imbalance, imbalances, is_nonzero, touches
-from qols_fenicsx.fem.norms import StrainNorm
-from qols_fenicsx.fem.quadrature_values import interpolated, on_cells, on_sides
+from qols_fenicsx.forms.boundary_field import BoundaryField
+from qols_fenicsx.forms.quadrature_values import interpolated, on_cells, on_sides
 from qols_fenicsx.formulations.continuum import Body
 from qols_fenicsx.formulations.elasticity import Solid, elasticity
+from qols_fenicsx.galerkin.weak_form import Dirichlet, Loads, WeakForm
 from qols_fenicsx.geometry.domain import Domain, hierarchy_of, labelled_of, shape_tolerance
 from qols_fenicsx.least_squares.functional import LeastSquares
-from qols_fenicsx.least_squares.weak_form import Dirichlet, Loads, WeakForm
 from qols_fenicsx.parallel import anywhere
 from qols_fenicsx.problems.error_control import ErrorControl
 from qols_fenicsx.problems.expressions import Datum
@@ -25,6 +23,8 @@ from qols_fenicsx.problems.problem import Problem, affordable_degree, own_functi
 from qols_fenicsx.problems.regions import incompressibility
 from qols_fenicsx.problems.supports import Motions, check_plane, planes, split_by_freedom, supports
 from qols_fenicsx.problems.thermal import thermal_strain
+from qols_fenicsx.quadrature.integrals import imbalance, imbalances, is_nonzero, touches
+from qols_fenicsx.spaces.norms import StrainNorm
 
 # Above this Poisson ratio, a material gets a pressure as an unknown of its own.
 _LOCKS = 0.45

@@ -6,23 +6,23 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from qols_fenicsx.fem.boundary_field import BoundaryField
-from qols_fenicsx.fem.integrals import imbalance, is_nonzero, touches
-from qols_fenicsx.fem.norms import H1Norm
-from qols_fenicsx.fem.quadrature_values import on_cells, on_sides
+from qols_fenicsx.forms.boundary_field import BoundaryField
+from qols_fenicsx.forms.quadrature_values import on_cells, on_sides
 from qols_fenicsx.formulations.elliptic import Equation, elliptic_norms
 from qols_fenicsx.formulations.mild import mild
 from qols_fenicsx.formulations.mild_weak import mild_weak
 from qols_fenicsx.formulations.second_order import second_order
 from qols_fenicsx.formulations.ultra_weak import ultra_weak
+from qols_fenicsx.galerkin.weak_form import Dirichlet, Loads, WeakForm
 from qols_fenicsx.geometry.domain import Domain, hierarchy_of, labelled_of
 from qols_fenicsx.least_squares.functional import LeastSquares
-from qols_fenicsx.least_squares.weak_form import Dirichlet, Loads, WeakForm
 from qols_fenicsx.parallel import anywhere, collectively
 from qols_fenicsx.problems.contact import check_conductances, read_contact
 from qols_fenicsx.problems.error_control import ErrorControl
 from qols_fenicsx.problems.expressions import Datum
 from qols_fenicsx.problems.problem import Problem, affordable_degree, own_functional
+from qols_fenicsx.quadrature.integrals import imbalance, is_nonzero, touches
+from qols_fenicsx.spaces.norms import H1Norm
 
 FORMULATIONS = {
     "mild": mild,

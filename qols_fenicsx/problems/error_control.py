@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
-from qols_fenicsx.fem.norms import Norm
-from qols_fenicsx.least_squares.weak_form import WeakForm
+from qols_fenicsx.galerkin.weak_form import WeakForm
+from qols_fenicsx.spaces.norms import Norm
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

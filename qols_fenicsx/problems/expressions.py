@@ -16,16 +16,16 @@ from dolfinx import mesh as dmesh
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
-from qols_fenicsx.fem.fitted_callables import FittedCallable, groups, positions
-from qols_fenicsx.fem.forms import Constant, check_mesh_of
-from qols_fenicsx.fem.quadrature_values import (
+from qols_fenicsx.data.fitted_callables import FittedCallable, groups, positions
+from qols_fenicsx.data.transfer import linked
+from qols_fenicsx.forms.compilation import Constant, check_mesh_of
+from qols_fenicsx.forms.quadrature_values import (
     cell_means,
     on_cells,
     on_sides,
     quadrature,
     side_means,
 )
-from qols_fenicsx.fem.transfer import linked
 from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.parallel import anywhere, collectively, gathered, largest
 

@@ -12,15 +12,14 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from qols_fenicsx.fem.boundary_field import BoundaryField, Part
-from qols_fenicsx.fem.fitted_callables import FittedCallable
-from qols_fenicsx.fem.norms import H1Norm
-from qols_fenicsx.fem.transfer import Carrier, snapshots, terminals_of
+from qols_fenicsx.data.fitted_callables import FittedCallable
+from qols_fenicsx.data.transfer import Carrier, snapshots, terminals_of
+from qols_fenicsx.forms.boundary_field import BoundaryField, Part
+from qols_fenicsx.galerkin.weak_form import Dirichlet, Loads, WeakForm
 from qols_fenicsx.geometry.ancestor import Ancestor
 from qols_fenicsx.geometry.domain import Domain, carried, follow_mesh, hierarchy_of, labelled_of
 from qols_fenicsx.geometry.remeshing import Remeshing
 from qols_fenicsx.least_squares.functional import LeastSquares
-from qols_fenicsx.least_squares.weak_form import Dirichlet, Loads, WeakForm
 from qols_fenicsx.mesh.refinement import Refinement
 from qols_fenicsx.parallel import anywhere
 from qols_fenicsx.problems import data
@@ -28,6 +27,7 @@ from qols_fenicsx.problems.error_control import ErrorControl
 from qols_fenicsx.problems.expressions import Datum, Reader, Shape, TracedCallable
 from qols_fenicsx.problems.regions import incompressibility
 from qols_fenicsx.problems.totals import DistributedLoad
+from qols_fenicsx.spaces.norms import H1Norm
 
 
 class Problem(ABC):

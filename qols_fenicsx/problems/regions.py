@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from ufl.core.expr import Expr
 
-from qols_fenicsx.fem.boundary_field import BoundaryField
-from qols_fenicsx.fem.quadrature_values import on_cells
-from qols_fenicsx.least_squares.weak_form import Incompressibility
+from qols_fenicsx.forms.boundary_field import BoundaryField
+from qols_fenicsx.forms.quadrature_values import on_cells
+from qols_fenicsx.galerkin.weak_form import Incompressibility
 from qols_fenicsx.mesh.hierarchy import Hierarchy
 from qols_fenicsx.parallel import anywhere, gathered, summed
 

@@ -9,17 +9,15 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from qols_fenicsx import weights
-from qols_fenicsx.fem.boundary_field import BoundaryField
-from qols_fenicsx.fem.forms import Constant
-from qols_fenicsx.fem.integrals import imbalance, touches
-from qols_fenicsx.fem.norms import H1Norm, StrainNorm
-from qols_fenicsx.fem.quadrature_values import interpolated, is_uniform, on_cells
+from qols_fenicsx.forms.boundary_field import BoundaryField
+from qols_fenicsx.forms.compilation import Constant
+from qols_fenicsx.forms.quadrature_values import interpolated, is_uniform, on_cells
 from qols_fenicsx.formulations.continuum import Body
 from qols_fenicsx.formulations.stokes import Flow, stokes
 from qols_fenicsx.formulations.vorticity import vorticity
+from qols_fenicsx.galerkin.weak_form import Loads, WeakForm
 from qols_fenicsx.geometry.domain import Domain, hierarchy_of, labelled_of
 from qols_fenicsx.least_squares.functional import LeastSquares
-from qols_fenicsx.least_squares.weak_form import Loads, WeakForm
 from qols_fenicsx.mesh.labelled import measures
 from qols_fenicsx.parallel import anywhere, total, total_count
 from qols_fenicsx.problems.elliptic import EllipticProblem
@@ -28,6 +26,8 @@ from qols_fenicsx.problems.expressions import Datum
 from qols_fenicsx.problems.problem import Problem, affordable_degree, own_functional
 from qols_fenicsx.problems.regions import incompressibility
 from qols_fenicsx.problems.supports import Motions, check_plane, planes, supports
+from qols_fenicsx.quadrature.integrals import imbalance, touches
+from qols_fenicsx.spaces.norms import H1Norm, StrainNorm
 
 # By dimension: the most cells of a first mesh on which a certified run has degree three.
 _AFFORDABLE = {2: {3: 3_000}, 3: {3: 1_500}}

@@ -8,14 +8,14 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from qols_fenicsx.fem.boundary_field import BoundaryField
-from qols_fenicsx.fem.forms import Constant
-from qols_fenicsx.fem.integrals import is_nonzero, piece_integrals, touches
-from qols_fenicsx.fem.quadrature_values import on_sides
-from qols_fenicsx.least_squares.weak_form import Dirichlet
+from qols_fenicsx.forms.boundary_field import BoundaryField
+from qols_fenicsx.forms.compilation import Constant
+from qols_fenicsx.forms.quadrature_values import on_sides
+from qols_fenicsx.galerkin.weak_form import Dirichlet
 from qols_fenicsx.mesh.hierarchy import Hierarchy
 from qols_fenicsx.parallel import gathered
 from qols_fenicsx.problems.expressions import Datum
+from qols_fenicsx.quadrature.integrals import is_nonzero, piece_integrals, touches
 
 # Normals closer than this, in radians, belong to one plane; up to the second angle, to a curve.
 _SAME, _BENT = 1e-4, 0.75

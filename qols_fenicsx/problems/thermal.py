@@ -4,7 +4,7 @@ import numpy as np
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from qols_fenicsx.fem.foreign_field import ForeignField, Source
+from qols_fenicsx.data.foreign_field import ForeignField, Source
 from qols_fenicsx.geometry.domain import Domain, labelled_of
 from qols_fenicsx.problems.expressions import Datum
 from qols_fenicsx.problems.problem import Problem

@@ -8,13 +8,13 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from qols_fenicsx.fem.boundary_field import BoundaryField
-from qols_fenicsx.fem.forms import MeshConstant
-from qols_fenicsx.fem.integrals import GEOMETRY_DEGREE, Term, piece_integrals
-from qols_fenicsx.fem.quadrature_values import is_uniform
-from qols_fenicsx.least_squares.weak_form import Loads
+from qols_fenicsx.forms.boundary_field import BoundaryField
+from qols_fenicsx.forms.compilation import MeshConstant
+from qols_fenicsx.forms.quadrature_values import is_uniform
+from qols_fenicsx.galerkin.weak_form import Loads
 from qols_fenicsx.mesh.hierarchy import Hierarchy
 from qols_fenicsx.problems.expressions import Datum, Reader, Shape
+from qols_fenicsx.quadrature.integrals import GEOMETRY_DEGREE, Term, piece_integrals
 
 _KEYWORDS = ("source", "neumann", "force", "traction")
 

@@ -8,8 +8,8 @@ from dolfinx import fem
 from matplotlib.image import imread
 from mesh.parts import part, shell
 
-from qols_fenicsx.fem.evaluation import evaluate
-from qols_fenicsx.fem.sites import Sites
+from qols_fenicsx.forms.evaluation import evaluate
+from qols_fenicsx.forms.sites import Sites
 from qols_fenicsx.io.vtu import write
 from qols_fenicsx.plot import pictures
 

@@ -18,7 +18,7 @@ from dolfinx import mesh as dmesh
 from matplotlib import colormaps
 from matplotlib.image import imread
 
-from qols_fenicsx.fem.evaluation import evaluate
+from qols_fenicsx.forms.evaluation import evaluate
 from qols_fenicsx.io import vtu
 from qols_fenicsx.io.vtu import check_writable, write
 from qols_fenicsx.plot import pictures, screen

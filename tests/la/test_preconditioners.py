@@ -6,9 +6,7 @@ import ufl
 from helpers import WORLD, box, norm, scattered, side, warped
 
 import qols_fenicsx as qols
-from qols_fenicsx.fem.blocks import Block
-from qols_fenicsx.fem.forms import compile_form
-from qols_fenicsx.fem.norms import CurlSeminorm
+from qols_fenicsx.forms.compilation import compile_form
 from qols_fenicsx.geometry.domain import labelled_of
 from qols_fenicsx.la import cholesky, tolerance
 from qols_fenicsx.la.krylov import Krylov
@@ -17,6 +15,8 @@ from qols_fenicsx.least_squares.functional import terms_of
 from qols_fenicsx.mesh.nested_spaces import coarsenings
 from qols_fenicsx.parallel import summed, total
 from qols_fenicsx.petsc import Workspace
+from qols_fenicsx.spaces.blocks import Block
+from qols_fenicsx.spaces.norms import CurlSeminorm
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ from dolfinx import fem
 from helpers import box, side
 
 import qols_fenicsx as qols
-from qols_fenicsx.fem import jit
+from qols_fenicsx.forms import jit
 from qols_fenicsx.petsc import Workspace
 
 

@@ -8,7 +8,7 @@ from helpers import h1_error, manufactured, scattered, side, warped
 from scipy.sparse.linalg import spsolve
 
 import qols_fenicsx as qols
-from qols_fenicsx.fem.forms import compile_form
+from qols_fenicsx.forms.compilation import compile_form
 from qols_fenicsx.least_squares.discretisation import Discretisation
 from qols_fenicsx.least_squares.functional import terms_of
 from qols_fenicsx.petsc import Workspace

@@ -13,10 +13,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from qols_fenicsx.fem.boundary_field import BoundaryField, Part
-from qols_fenicsx.fem.cut_space import joints_of
-from qols_fenicsx.fem.frames import Frames
-from qols_fenicsx.fem.lagrange import LagrangeSpace
+from qols_fenicsx.forms.boundary_field import BoundaryField, Part
 from qols_fenicsx.geometry.domain import Domain, carried, follow_mesh, labelled_of
 from qols_fenicsx.io.storage.container import Arrays, read_file, write_file
 from qols_fenicsx.io.storage.elements import described, made
@@ -25,6 +22,9 @@ from qols_fenicsx.io.storage.rows import CellOrder, fill, function_rows, tag_row
 from qols_fenicsx.mesh.refinement import Refinement
 from qols_fenicsx.native import native
 from qols_fenicsx.parallel import collectively
+from qols_fenicsx.quadrature.frames import Frames
+from qols_fenicsx.spaces.cut_space import joints_of
+from qols_fenicsx.spaces.lagrange import LagrangeSpace
 
 _ENTITIES = ("facet", "cell")
 

@@ -1,0 +1,1 @@
+"""What is proven about a solution and its goals. docs/certificate.md has the proofs."""

@@ -1,0 +1,1 @@
+"""Users' data, as fields that follow a mesh through refinement."""

@@ -1,0 +1,1 @@
+"""What the two engines, `least_squares` and `galerkin`, have in common."""

@@ -1,0 +1,1 @@
+"""Estimates of errors, where no bound is proven."""

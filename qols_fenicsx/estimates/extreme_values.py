@@ -1,0 +1,81 @@
+"""The error bar of a maximum or a minimum.
+
+The value at the best place has the bar of a point goal. Any other place may be the true extreme if
+its value and its own error reach beyond that, and the mesh is refined at all such places.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from qols_fenicsx.goals.extremum import Extremum, Place, Survey
+from qols_fenicsx.parallel import largest, total
+from qols_fenicsx.quadrature.frames import cellwise_values
+from qols_fenicsx.results import Quantity, shares
+
+_UNRESOLVED = "the peak at {} is not resolved, and its exact value may be infinite"
+# A peak that one degree more changes by this share of the field's size is not resolved.
+# Singular points lie on the cells' edges.
+_MOST_CHANGE, _MOST_CHANGE_ON_AN_EDGE = 0.2, 0.06
+# Nor is one with a bar of this share, since a degree gains little at a strong singularity.
+_WIDEST = 0.5
+# A cell may hide the first figure times its own change, and the second more if that change is the
+# third's share of its range. A derivative changes by far more than what is left of its error.
+_HIDDEN_IN_U, _HIDDEN_IN_A_DERIVATIVE = (2.0, 8.0, 0.25), (0.25, 1.0, 0.5)
+
+
+def extreme_value(goal: Extremum, survey: Survey, measure: Callable[[Place], Quantity]) -> Quantity:
+    """The extreme of a field with its bar.
+
+    Args:
+        goal: The goal.
+        survey: The field of the enriched solution, compared with that of the given one.
+        measure: Gives the value at a place, with its bar.
+    """
+    labelled, comm = survey.frames.labelled, survey.frames.labelled.comm
+    place, best = goal.place(survey, survey.peaks), largest(comm, survey.peaks)
+    found = measure(place)
+    hidden = _HIDDEN_IN_U if goal.field == "u" else _HIDDEN_IN_A_DERIVATIVE
+    excess = (_reach(survey, *hidden) - best).clip(min=0)
+    error, local = max(found.error, largest(comm, excess)), _parts(found)
+
+    # A rival's error may come from afar, and only its own adjoint says from where.
+    rival = goal.place(survey, excess)
+    if error > found.error and np.linalg.norm(np.subtract(rival.x, place.x)) > place.size:
+        other = measure(rival)
+        error = max(error, goal.sign * (other.value - found.value) + other.error)
+        local += _parts(other)
+    excess = np.bincount(survey.cells, excess**2, len(local))
+    local += error * excess / (total(comm, excess) or 1)
+
+    found = replace(found, error=float(error), indicators=shares(labelled, error, local))
+    change = largest(comm, np.abs(survey.changes[survey.peaks == best]))
+    most = _MOST_CHANGE_ON_AN_EDGE if place.is_on_edge else _MOST_CHANGE
+    size = largest(comm, np.abs(survey.peaks))
+    if change > most * size or found.error > _WIDEST * size:
+        found = replace(
+            found, reason=_UNRESOLVED.format(shown(place.x, 1e-9 * place.size)), resolved=False
+        )
+    return replace(found, where=place.x, _cell_size=place.size)
+
+
+def _reach(survey: Survey, margin: float, more: float, rough: float) -> np.ndarray:
+    """How high the exact field may be on each cell or side."""
+    samples, changes = survey.samples, np.abs(survey.changes)
+    # What is even all over a cell comes from afar, and hides nothing in it.
+    own = np.ptp(survey.changes, axis=1, keepdims=True)
+    roughness = own / np.maximum(rough * np.ptp(samples, axis=1, keepdims=True), own + 1e-300)
+    hidden = (margin + more * roughness**2) * np.minimum(changes, own)
+    highest = (samples + changes + hidden).max(axis=1)
+    return survey.peaks + highest - samples.max(axis=1)
+
+
+def shown(x: tuple[float, ...], resolution: float) -> str:
+    """A point as people write it, with zero for a coordinate that is below the resolution."""
+    return f"({', '.join(f'{c:.4g}' if abs(c) > resolution else '0' for c in x)})"
+
+
+def _parts(found: Quantity) -> np.ndarray:
+    """Each cell's part of a bar."""
+    return cellwise_values(found.indicators) ** 2 / (found.error or 1)

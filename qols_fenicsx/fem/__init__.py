@@ -1,1 +1,0 @@
-"""Finite element spaces, their norms, and the values and integrals of UFL expressions."""

@@ -1,0 +1,1 @@
+"""Compiling UFL, and evaluating it on cells, on facets and at points."""

@@ -1,0 +1,1 @@
+"""Rules on cells and facets, and integrals that know their own error."""

@@ -1,0 +1,1 @@
+"""Finite element spaces, their norms, and the matrices between them."""
