@@ -5,17 +5,17 @@ an exception is in flight, a later call hangs. So the package sends buffers only
 """
 
 import pickle
-import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from types import TracebackType
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
+
+from qols_fenicsx.failures import check_in, share
 
 
 @contextmanager
@@ -30,26 +30,23 @@ def collectively(comm: MPI.Comm, is_long: bool = False) -> Iterator[None]:
         finally:
             if is_long:
                 _wait(comm)
-    except Exception as error:
-        # These two calls meet those below, on the ranks that did not fail.
-        anywhere(comm, True)
-        gathered(comm, _portable(error))
+    except BaseException as error:
+        _first_error(comm, error)
         raise
-    if anywhere(comm, False):
-        raise next(remote for remote in gathered(comm, None) if remote is not None)
+    if (remote := _first_error(comm, None)) is not None:
+        raise remote
 
 
 def _wait(comm: MPI.Comm) -> None:
+    check_in(comm)
     request = comm.Ibarrier()
     while not request.Test():
         time.sleep(0.002)
 
 
-def _portable(error: Exception) -> Exception:
-    try:
-        return pickle.loads(pickle.dumps(error))
-    except Exception:
-        return RuntimeError(f"{type(error).__name__}: {error}")
+def _first_error(comm: MPI.Comm, error: BaseException | None) -> BaseException | None:
+    root = int(least_of(comm, comm.size if error is None else comm.rank))
+    return share(comm, error, root) if root < comm.size and comm.size > 1 else None
 
 
 def gathered(comm: MPI.Comm, value: Any, root: int | None = None) -> list[Any]:
@@ -75,6 +72,7 @@ def from_first(comm: MPI.Comm, value: Any) -> Any:
 
 def counts(comm: MPI.Comm, count: int) -> np.ndarray:
     """The count of each rank."""
+    check_in(comm)
     every = np.empty(comm.size, dtype=np.int64)
     comm.Allgather(np.array([count], dtype=np.int64), every)
     return every
@@ -116,6 +114,7 @@ def offset(comm: MPI.Comm, count: int) -> int:
 
 
 def _reduced(comm: MPI.Comm, values: npt.ArrayLike, operation: MPI.Op) -> np.ndarray:
+    check_in(comm)
     result = np.array(values, dtype=np.float64, order="C")
     comm.Allreduce(MPI.IN_PLACE, result, op=operation)
     return result
@@ -129,6 +128,7 @@ class Route:
         self._order = np.argsort(destinations.astype(np.int32), kind="stable")
         self._sent = np.bincount(destinations.astype(np.int32), minlength=comm.size)
         self._received = np.empty_like(self._sent)
+        check_in(comm)
         comm.Alltoall(self._sent, self._received)
 
     def send(self, rows: np.ndarray) -> np.ndarray:
@@ -145,6 +145,7 @@ class Route:
     def _exchange(self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
         if self._comm.size == 1:
             return rows
+        check_in(self._comm)
         arrived = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype)
         row = MPI.BYTE.Create_contiguous(rows.itemsize * int(np.prod(rows.shape[1:]))).Commit()
         self._comm.Alltoallv([np.ascontiguousarray(rows), sent, row], [arrived, received, row])
@@ -219,21 +220,3 @@ class Lookup:
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         """The wanted rows, given one row for each key of this rank."""
         return self._gather(self._directory.store(rows))
-
-
-def _abort_on_uncaught_errors() -> None:
-    """Make an uncaught error end all ranks, since the others would wait for this one forever."""
-    report = sys.excepthook
-
-    def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
-        report(kind, error, trace)
-        sys.stdout.flush()
-        sys.stderr.flush()
-        time.sleep(0.5)  # The launcher drops output that it has not yet forwarded.
-        MPI.COMM_WORLD.Abort(1)
-
-    sys.excepthook = hook
-
-
-if MPI.COMM_WORLD.size > 1:
-    _abort_on_uncaught_errors()

@@ -12,6 +12,7 @@ import numpy as np
 from dolfinx import fem
 from scipy.sparse import csr_array
 
+from qols_fenicsx.failures import check_in
 from qols_fenicsx.parallel import Route, counts, offset
 
 # Global rows, global columns and values.
@@ -38,6 +39,7 @@ class Workspace:
                 f"This PETSc is built for {np.dtype(PETSc.ScalarType)} numbers, but real double "
                 "precision is needed. Switch to a real-valued build of PETSc and DOLFINx."
             )
+        check_in(comm)
         self.comm = comm
         self.prefix = f"qols{next(_serial_numbers)}_"
         self.shared: dict[object, Any] = {}
@@ -181,9 +183,11 @@ class Workspace:
 
     def close(self) -> None:
         """Destroy the objects and withdraw the options."""
+        self.withdraw_options()
+        if self._objects:
+            check_in(self.comm, is_clean_up=True)
         while self._objects:
             self._objects.pop().destroy()
-        self.withdraw_options()
 
 
 def _joined(parts: Iterable[Sequence[np.ndarray]]) -> list[np.ndarray]:

@@ -1,11 +1,12 @@
 """Solving a problem on one mesh."""
 
 from collections.abc import Mapping
-from contextlib import closing
+from contextlib import ExitStack, closing
 from typing import Any, Self
 
 from qols_fenicsx.engine.settings import Settings
 from qols_fenicsx.estimates.locking_check import warn_if_locked
+from qols_fenicsx.failures import together
 from qols_fenicsx.geometry.domain import hierarchy_of
 from qols_fenicsx.operators import Operators
 from qols_fenicsx.problems.problem import Problem, check_problem, refresh, snapshot
@@ -57,14 +58,18 @@ class Solver:
             self._operators.close()
 
     def __enter__(self) -> Self:
+        self._block = ExitStack()
+        self._block.callback(self.close)
+        self._block.enter_context(together(self.problem.domain.mesh.comm))
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self.close()
+    def __exit__(self, *error: Any) -> None:
+        self._block.__exit__(*error)
 
     def __del__(self) -> None:
         if vars(self):
-            self.close()
+            with together(None):
+                self.close()
 
 
 def solve(

@@ -11,6 +11,7 @@ from qols_fenicsx.forms.boundary_field import BoundaryField
 from qols_fenicsx.forms.compilation import Constant, compile_form
 from qols_fenicsx.geometry.domain import Domain, labelled_of
 from qols_fenicsx.la.preconditioners import precondition
+from qols_fenicsx.la.saddle_point import ConvergenceError
 from qols_fenicsx.mesh.aspect_ratios import heights
 from qols_fenicsx.mesh.labelled import cell_points, measures
 from qols_fenicsx.parallel import anywhere, largest, total
@@ -101,6 +102,8 @@ def torsion(
         for rtol in (1e-2, 1e-11):
             ksp.setTolerances(rtol=rtol, atol=0, max_it=500)
             ksp.solve(b, x)
+            if not np.isfinite(x.norm()):
+                raise ConvergenceError("The torsion function is not finite: is the energy a norm?")
             values = block.function(x.array_r).x.array
             means = values[space.dofmap.list[: len(labelled.names)]].mean(axis=1)
             if not anywhere(labelled.comm, means > 0.7 * at_least):

@@ -15,7 +15,8 @@ PACKAGE = Path(__file__).parent.parent / "qols_fenicsx"
 # What each layer stands on. It may also import whatever those may.
 BELOW = {
     "native": [],
-    "parallel": [],
+    "failures": [],
+    "parallel": ["failures"],
     "atomic_files": ["parallel"],
     "petsc": ["parallel"],
     "mesh": ["native", "parallel"],

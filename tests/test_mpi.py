@@ -102,21 +102,77 @@ for problem, goal, exact in [
     assert result.returncode == 0, result.stderr
 
 
-@pytest.mark.parametrize("place", ["predicate", "callback"])
-def test_an_exception_on_one_rank_ends_the_run(place):
-    script = f"""
+FAULTS = """
 from mpi4py import MPI
-import dolfinx, qols_fenicsx as qols
-def fail(place):
-    if MPI.COMM_WORLD.rank == 1 and place == {place!r}:
-        raise KeyError("only here")
-def predicate(x):
-    fail("predicate")
-    return x[0] == 0
-domain = qols.Domain(dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4))
-problem = qols.EllipticProblem(domain, source=1.0, dirichlet={{predicate: 0.0}})
-qols.adapt(problem, max_dofs=2000, callback=lambda _: fail("callback"))
+import dolfinx, ufl, numpy as np, qols_fenicsx as qols
+comm, mean = MPI.COMM_WORLD, qols.goals.mean()
+domain = qols.Domain(dolfinx.mesh.create_unit_square(comm, 4, 4))
+heat = qols.EllipticProblem(domain, source=1.0, dirichlet=0.0)
+def local_class():
+    class Mine(Exception):
+        def __init__(self, place, rank):
+            super().__init__(f"{place} on {rank}")
+    return Mine
+Mine = local_class()
+def fail(here):
+    if comm.rank == 1 and here == place:
+        raise Mine(place, 1)
+class Own(qols.Problem):
+    def check(self):
+        fail("check")
+    def least_squares(self, degree, length_scale):
+        fail("least_squares")
+        ls, norm = qols.LeastSquares(self.domain), qols.H1Norm(1, 1)
+        u = ls.unknown("u", ("P", 1), norm)
+        ls.dual_residual("r", lambda v: fail("form") or (u - 1) * v * ufl.dx, 2, norm)
+        return ls
+    def derived(self, fields):
+        return fail("derived") or {}
+def block():
+    with qols.Solver(heat, solver="direct") as solver:
+        for _ in range(2):
+            solver.solve()
+            fail("block")
+def adapt(callback):
+    qols.adapt(heat, goal=mean, accuracy=1e-6, degree=2, callback=callback, progress=False)
+runs = dict.fromkeys(["check", "least_squares", "form", "derived"], lambda: qols.solve(Own(domain)))
+runs |= {
+    "block": block,
+    "callback": lambda: adapt(lambda s: fail("callback")),
+    "measure": lambda: adapt(lambda s: (fail("measure"), s.certify(), s.evaluate([[0.5, 0.5]]))),
+    "source": lambda: qols.EllipticProblem(domain, source=lambda x: fail("source") or np.sin(x[0])),
+    "predicate": lambda: domain.area(lambda x: fail("predicate") or x[0] == 0),
+}
 """
-    result = mpirun(2, "-c", script, timeout=200)
+
+
+def test_every_rank_gets_the_users_own_exception_and_can_go_on():
+    script = """
+for place, run in runs.items():
+    try:
+        run()
+    except Mine as error:
+        assert str(error) == f"{place} on 1"
+    else:
+        raise AssertionError(place)
+place = None
+assert abs(qols.solve(Own(domain)).evaluate([[0.5, 0.5]])[0] - 1) < 1e-6
+"""
+    result = mpirun(2, "-c", FAULTS + script, timeout=200)
+    assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        "adapt(lambda s: fail(place))",
+        "adapt(lambda s: (fail(place), comm.Barrier()))",
+        "with closing(qols.Solver(heat, solver='direct')) as s: s.solve(), fail(place), s.solve()",
+    ],
+    ids=["uncaught", "in_a_collective_of_the_users", "in_a_clean_up"],
+)
+def test_an_exception_on_one_rank_ends_the_run(run):
+    start = "from contextlib import closing\nplace, qols.failures._PATIENCE = 'alone', 0.5\n"
+    result = mpirun(2, "-c", FAULTS + start + run, timeout=200)
     assert result.returncode != 0
-    assert "only here" in result.stderr
+    assert "Mine: alone on 1" in result.stderr

@@ -15,6 +15,7 @@ from qols_fenicsx.adaptivity.stopping_criteria import Stopping
 from qols_fenicsx.adaptivity.target import Target
 from qols_fenicsx.engine.settings import Settings
 from qols_fenicsx.estimates.locking_check import warn_if_locked
+from qols_fenicsx.failures import together
 from qols_fenicsx.goals import Goal
 from qols_fenicsx.operators import minimal_form
 from qols_fenicsx.problems.problem import Problem, refresh
@@ -103,12 +104,14 @@ def adapt(
             estimate = target.estimate(solution)
             indicators = Indicators.of(solution.domain, estimate.indicators)
             run.clock(solution)
-            if progress and solution.domain.mesh.comm.rank == 0:
-                print(table.row(solution.history), flush=True)
+            with together(comm := solution.domain.mesh.comm):
+                if progress and comm.rank == 0:
+                    print(table.row(solution.history), flush=True)
             if checkpoint is not None:
                 run.save(solution, checkpoint, marker.state)
             if callback is not None:
-                callback(solution)
+                with together(comm):
+                    callback(solution)
             if stopping.room(solution) > 1 and (sizes := shape.size_field(estimate)):
                 shape.obstacle = run.remesh(solution, sizes)
                 if shape.obstacle is None:

@@ -56,7 +56,7 @@ class ConjugateGradients:
             self._nullspace.balance(vector)
         self._change = self._precondition(vector)
         square = total(self._comm, vector @ self._change)
-        if not 0 <= square < np.inf:
+        if -np.inf < square < 0:
             raise ConvergenceError(
                 "The preconditioner is not positive definite. Check any petsc_options; or the "
                 "problem is too ill-conditioned for double precision."

@@ -69,11 +69,11 @@ class DefectCorrection:
         linear, system, comm = self.linear, self._system, self._system.workspace.comm
         initial = None
         if tolerance.is_relative and anywhere(comm, x != 0):
-            initial = linear.residual(functional.right_hand_side(0 * x), 0 * x).size
+            initial = self._residual(functional.right_hand_side(0 * x), 0 * x).size
         for name, nullspace in system.nullspaces.items():
             nullspace.remove(x[system.slices[name]])
         b = functional.right_hand_side(x)
-        now = linear.residual(b, x)
+        now = self._residual(b, x)
         initial = now.size if initial is None else initial
         target = tolerance.first_target(initial)
         for number in range(_MOST_STEPS):
@@ -81,6 +81,7 @@ class DefectCorrection:
             if before.size > 0:
                 with Timer("qols iteration"):
                     step = linear.step(before, np.clip(target / before.size, _LONGEST_STEP, 0.1))
+                self._check(total(comm, np.abs(step)))
                 x += step
                 # A product with the matrix is the cheaper way, and mostly one step is all.
                 b = (
@@ -88,9 +89,10 @@ class DefectCorrection:
                     if number
                     else b - self._product(step[system.lifts.stop :])
                 )
-                now = linear.residual(b, x)
+                now = self._residual(b, x)
             with Timer("qols estimator"):
                 estimator, squares = functional.estimate(x, b)
+            self._check(estimator)
             change = np.sqrt(abs(total(comm, step @ (before.vector - now.vector))))
             progress = Progress(
                 number,
@@ -106,8 +108,8 @@ class DefectCorrection:
                 return b, estimator, squares
             if progress.has_stalled and progress.is_usable:
                 warnings.warn(
-                    f"Round-off leaves an algebraic error of {now.size / estimator:.0%} of the "
-                    "estimator, which includes it. Finer cells or a higher degree may not help.",
+                    f"Round-off leaves an algebraic error of {now.size:.1e} in the estimator of "
+                    f"{estimator:.1e}. Finer cells or a higher degree may not help.",
                     RuntimeWarning,
                     stacklevel=5,
                 )
@@ -115,10 +117,25 @@ class DefectCorrection:
             if progress.has_stalled:
                 break
             if number == 0:
-                now = linear.residual(b := functional.right_hand_side(x), x)
+                now = self._residual(b := functional.right_hand_side(x), x)
         advice = 'Try solver="direct"' if linear.name != "direct" else "The system may be singular"
         raise ConvergenceError(
-            f"The {linear.name} solver did not converge: it stalled at a relative residual of "
-            f"{now.size / initial:.1e}, which is {now.size / estimator:.1e} of the estimator. "
+            f"The {linear.name} solver did not converge: it stalled at a residual of "
+            f"{now.size:.1e}, from {initial:.1e}, and the estimator is {estimator:.1e}. "
             f"{advice}, or the problem is too ill-conditioned for double precision."
         )
+
+    def _residual(self, b: np.ndarray, x: np.ndarray) -> Residual:
+        with np.errstate(all="ignore"):
+            residual = self.linear.residual(b, x)
+        self._check(residual.size)
+        return residual
+
+    def _check(self, size: float) -> None:
+        """Every test of convergence is a comparison, which a NaN or an infinity might pass."""
+        if not np.isfinite(size):
+            raise ConvergenceError(
+                f"The {self.linear.name} solver gave numbers that are not finite. A factorisation "
+                "has met a zero pivot or run out of memory, or the data overflow. Check any "
+                "petsc_options, and that the problem has a unique solution."
+            )

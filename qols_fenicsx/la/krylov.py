@@ -84,7 +84,7 @@ class Krylov:
             vector -= self._inner(lifts)
         vector = self._balanced(vector)
         square = total(self._system.workspace.comm, vector @ self.precondition(vector))
-        if not 0 <= square < np.inf:
+        if -np.inf < square < 0:
             raise ConvergenceError(
                 "The preconditioner is not positive definite. Check that each norm is a norm on "
                 'its space, and any petsc_options; or try solver="direct".'

@@ -7,6 +7,7 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
+from qols_fenicsx.failures import check_in, together
 from qols_fenicsx.forms.boundary_field import BoundaryField
 from qols_fenicsx.forms.compilation import check_mesh_of
 from qols_fenicsx.geometry.domain import Domain, hierarchy_of
@@ -58,6 +59,7 @@ class LeastSquares:
         """
         self._check_name(name)
         labelled = self._terms.hierarchy.labelled
+        check_in(labelled.comm)
         function = fem.Function(labelled.space(element), name=name)
         if isinstance(norm, HdivNorm):
             norm = tempered(labelled, norm)
@@ -110,7 +112,12 @@ class LeastSquares:
         """
         self._check_name(name)
         clamped = vanishes_on.sides if vanishes_on else None
-        self._terms.duals[name] = DualResidual(residual, shape, degree, norm, clamped, core)
+
+        def form(v: Expr) -> ufl.Form:
+            with together(self.domain.mesh.comm):
+                return residual(v)
+
+        self._terms.duals[name] = DualResidual(form, shape, degree, norm, clamped, core)
 
     def trace_residual(
         self, name: str, residual: BoundaryField, degree: int, norm: H1Norm | HdivNorm

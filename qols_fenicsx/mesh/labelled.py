@@ -14,6 +14,7 @@ from dolfinx import cpp, fem, la
 from dolfinx import mesh as dmesh
 from dolfinx.common import IndexMap
 
+from qols_fenicsx.failures import check_in
 from qols_fenicsx.mesh import bisection_rule
 from qols_fenicsx.mesh.partition import partitioner
 from qols_fenicsx.native import native
@@ -113,6 +114,7 @@ class LabelledMesh:
     def space(self, element: Element) -> fem.FunctionSpace:
         """The function space with this element. It is made once."""
         if element not in self._spaces:
+            check_in(self.comm)
             made = _element(self.mesh.basix_cell(), element)
             self._spaces[element] = fem.functionspace(self.mesh, made)
         return self._spaces[element]
@@ -125,6 +127,7 @@ class LabelledMesh:
 
     def cellwise(self, values: np.ndarray) -> fem.Function:
         """The piecewise constant function with one scalar, vector or tensor per owned cell."""
+        check_in(self.comm)
         space = self.space(("DG", 0, values.shape[1:]) if values.ndim > 1 else ("DG", 0))
         function = fem.Function(space)
         rows = function.x.array.reshape(-1, space.dofmap.bs)

@@ -1,6 +1,7 @@
 """One datum as UFL: a number, an array, an expression, or a callable for UFL or for NumPy."""
 
 import inspect
+import traceback
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -118,6 +119,12 @@ class Reader:
         except Exception as error:
             if failure is None:
                 raise
+            if anywhere(labelled.comm, _is_from_numpy_code(error)):
+                error.add_note(
+                    f"{keyword}: that was with a NumPy array of points. With the UFL coordinate, "
+                    f"the callable failed too: {type(failure).__name__}: {failure}"
+                )
+                raise
             failure.add_note(
                 f"{keyword}: that was with the UFL coordinate. With a NumPy array of points, the "
                 f"callable failed too: {type(error).__name__}: {error}"
@@ -222,6 +229,15 @@ def _is_same(first: Datum, second: Datum) -> bool:
 
 def _called(function: Callable, x: np.ndarray) -> np.ndarray:
     return _numbers(function(x), x.shape[1])
+
+
+def _is_from_numpy_code(error: Exception) -> bool:
+    """Whether a callable raised this here by itself, and not by handing its array to UFL."""
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    return any(frame.f_code is _called.__code__ for frame in frames) and not any(
+        frame.f_code is _numbers.__code__ or frame.f_globals.get("__name__", "").startswith("ufl.")
+        for frame in frames
+    )
 
 
 def _numbers(values: Any, count: int) -> np.ndarray:

@@ -4,6 +4,7 @@ import copy
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import wraps
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -14,6 +15,7 @@ from ufl.core.expr import Expr
 
 from qols_fenicsx.data.fitted_callables import FittedCallable
 from qols_fenicsx.data.transfer import Carrier, snapshots, terminals_of
+from qols_fenicsx.failures import together
 from qols_fenicsx.forms.boundary_field import BoundaryField, Part
 from qols_fenicsx.galerkin.weak_form import Dirichlet, Loads, WeakForm
 from qols_fenicsx.geometry.ancestor import Ancestor
@@ -54,6 +56,13 @@ class Problem(ABC):
             )
         follow_mesh(domain)
         self.domain, self._posed = domain, Ancestor.at(domain)
+
+    def __init_subclass__(cls, **keywords: Any):
+        """What the methods of a user's subclass raise on one rank, they raise on all."""
+        super().__init_subclass__(**keywords)
+        if not cls.__module__.startswith("qols_fenicsx."):
+            for name in vars(cls).keys() & {"least_squares", "error_control", "check", "derived"}:
+                setattr(cls, name, _failing_together(vars(cls)[name]))
 
     @abstractmethod
     def least_squares(self, degree: int, length_scale: float) -> LeastSquares:
@@ -139,6 +148,15 @@ class Problem(ABC):
     def _reader(self) -> Reader:
         notes = (vars(self).setdefault(name, []) for name in ("_traced", "_totals"))
         return Reader(labelled_of(self.domain), *notes)
+
+
+def _failing_together(method: Any) -> Callable:
+    @wraps(method)
+    def call(problem: Problem, *arguments: Any, **keywords: Any) -> Any:
+        with together(problem.domain.mesh.comm):
+            return method.__get__(problem, type(problem))(*arguments, **keywords)
+
+    return call
 
 
 def own_functional(problem: Problem, base: type[Problem]) -> str | None:

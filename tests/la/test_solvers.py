@@ -191,3 +191,28 @@ def test_two_runs_compile_the_same_forms_at_once(tmp_path):
     ]
     expected = qols.solve(qols.examples.l_shape(), degree=1).estimator
     assert [float(run.communicate(timeout=300)[0]) for run in runs] == pytest.approx([expected] * 2)
+
+
+ZERO_PIVOT = {"pc_type": "lu", "pc_factor_mat_solver_type": "petsc", "pc_factor_zeropivot": 1e30}
+NO_MEMORY = {
+    "pc_type": "redundant",
+    "redundant_pc_type": "cholesky",
+    "redundant_pc_factor_mat_solver_type": "mumps",
+    "redundant_mat_mumps_icntl_23": 1,
+}
+
+
+@pytest.mark.parametrize(
+    ("keywords", "block", "options"),
+    [
+        ({"solver": "direct"}, "", ZERO_PIVOT),
+        ({"solver": "direct"}, "", NO_MEMORY),
+        ({"test_spaces": "minimal"}, "", ZERO_PIVOT),
+        ({}, "fieldsplit_u_", ZERO_PIVOT),
+        ({"solver": "cg"}, "fieldsplit_dirichlet_", ZERO_PIVOT),
+    ],
+)
+def test_no_failed_factorisation_passes_for_a_solution(keywords, block, options):
+    problem = qols.EllipticProblem(qols.Domain(box(2, 24)), source=1.0, dirichlet=1.0)
+    with pytest.raises(qols.ConvergenceError, match="not finite"):
+        qols.solve(problem, petsc_options={block + k: v for k, v in options.items()}, **keywords)
