@@ -10,6 +10,7 @@ from qols_fenicsx.bounds.prager_synge import JUMPS, UNBALANCED, bound
 from qols_fenicsx.engine.record import Level
 from qols_fenicsx.engine.settings import check_positive
 from qols_fenicsx.goals.extremum import Extremum
+from qols_fenicsx.results import Certificate
 from qols_fenicsx.solution import Solution
 
 # Without `max_dofs`, a run ends once it has this many trial and test unknowns.
@@ -149,18 +150,20 @@ class Stopping:
         certificate = bound(problem, solution.u).certificate
         if certificate.relative < 1e-6:
             return solution, None
-        why = "coarser meshes missed a part of the data or of the solution"
-        if not certificate.resolved:
-            why = f"{certificate.reason}. A source that is not in L2 belongs in source_flux"
         for candidate, _ in earlier:
-            if (
-                _GROWN
-                * bound(candidate.problem.error_control().elliptic, candidate.u).certificate.error
-                < certificate.error
-            ):
-                level = candidate.history[-1].level
+            other = bound(candidate.problem.error_control().elliptic, candidate.u).certificate
+            if _GROWN * other.error < certificate.error:
+                why, level = _cause(certificate, other), candidate.history[-1].level
                 return candidate, f"{grown}: {why}. Level {level} is better, and is returned."
-        return solution, f"{grown}: {why}."
+        return solution, f"{grown}: {_cause(certificate)}."
+
+
+def _cause(*certificates: Certificate) -> str:
+    """Why an error has grown. Beside a huge error, what quadrature misses may look negligible."""
+    for certificate in certificates:
+        if not certificate.resolved:
+            return f"{certificate.reason}. A source that is not in L2 belongs in source_flux"
+    return "coarser meshes missed a part of the data or of the solution"
 
 
 def _has_drifted(best: list[Level], history: list[Level]) -> bool:
