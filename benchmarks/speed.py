@@ -134,8 +134,8 @@ def warm_up(shape: str, **keywords: Any) -> None:
     import qols_fenicsx as qols
     from qols_fenicsx.la import cholesky
 
-    tiny = {2: 10, 3: 10}
-    with patch.multiple(cholesky, UP_TO=tiny, HDIV_UP_TO=tiny):
+    limit = cholesky.limit
+    with patch.object(cholesky, "limit", lambda d, worth=1: 10 if worth < 5 else limit(d, worth)):
         qols.adapt(problem(shape, 5), max_dofs=2000, progress=False, **keywords)
     qols.adapt(problem("corner", 0), max_dofs=40, progress=False, degree=1)
 

@@ -33,8 +33,6 @@ from qols_fenicsx.problems.problem import Problem, functional_of
 from qols_fenicsx.spaces.blocks import Space
 
 _FINE_FIRST_MESH = 4000
-# Up to this many unknowns, by dimension, the direct solver takes over from a slow iteration.
-_DIRECT_UP_TO = {2: 3_000_000, 3: 300_000}
 
 
 @dataclass
@@ -230,10 +228,8 @@ class Operators:
 
     def _may_switch(self, system: SaddlePoint, solver: str) -> bool:
         """Whether the direct solver may take over. A user who tunes the iteration keeps it."""
-        fits = (
-            cholesky.HAS_MUMPS
-            and _size(system.fields) <= _DIRECT_UP_TO[self._hierarchy.labelled.dim]
-        )
+        size, dim = _size(system.fields), self._hierarchy.labelled.dim
+        fits = cholesky.pays_with_mumps(size, dim, cholesky.RESCUE)
         is_free = not self.settings.petsc_options and (self.settings.rtol or 1) >= 1e-15
         return solver != "direct" and fits and is_free
 

@@ -22,15 +22,7 @@ def shared_tmp_path(tmp_path):
 @pytest.fixture
 def multigrid(monkeypatch):
     """Use cycles in every block, even the test blocks that 2D runs factorise at any usual size."""
-    for limits in (
-        "UP_TO",
-        "HDIV_UP_TO",
-        "TESTS_UP_TO",
-        "STIFF_UP_TO",
-        "SADDLE_POINT_UP_TO",
-        "ELASTIC_UP_TO",
-    ):
-        monkeypatch.setattr(f"qols_fenicsx.la.cholesky.{limits}", {2: 100, 3: 100})
+    monkeypatch.setattr("qols_fenicsx.la.cholesky.limit", lambda *_: 100)
 
 
 @pytest.hookimpl(wrapper=True)

@@ -1,5 +1,13 @@
-"""When a block is factorised, and how."""
+"""When a matrix is factorised, and how.
 
+There is one rule. Nested dissection of n unknowns costs each of them about √n in 2D and n in 3D,
+while an iteration's cost for each is constant. So a factorisation pays up to a size, which follows
+from its *worth*: the cost of doing without it, in solves by multigrid for a Laplacian.
+"""
+
+import math
+
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import ufl
@@ -10,25 +18,25 @@ from qols_fenicsx.parallel import total_count
 from qols_fenicsx.petsc import Workspace
 from qols_fenicsx.spaces.blocks import Block
 
-# Up to these sizes, by dimension, a factorisation costs less than multigrid.
-UP_TO = {2: 10_000, 3: 3_000}
-# The same for norms with a divergence term, whose cycles cost more.
-HDIV_UP_TO = {2: 45_000, 3: 8_000}
-# A test block is worth more, since its unknowns can then be eliminated. In 3D this holds on thin
-# meshes only, such as the boundary-coarsened ones: they factorise like surfaces.
-TESTS_UP_TO = {2: 3_000_000, 3: 1_000_000}
-_THIN_CELLS_PER_BOUNDARY_FACET = 6
-# On other meshes a share of the limit holds, which is larger for the sparse piecewise linears.
-_LINEAR_SHARE, _BULKY_SHARE = 0.3, 0.08
-# Cycles cannot see stiff residuals, and need several times the iterations.
-STIFF_UP_TO = {2: 3_000_000, 3: 40_000}
-# The same for the stiffness matrix of a solid, whose cycles cope with this aspect ratio.
-ELASTIC_UP_TO, _TOO_FLAT = {2: 1_000_000, 3: 40_000}, 25.0
-# MINRES needs a hundred iterations and more for a flow.
-SADDLE_POINT_UP_TO = {2: 3_000_000, 3: 150_000}
+# The measured sizes, by dimension, at which a Laplacian's factors cost as much as its multigrid.
+_BREAK_EVEN = {2: 10_000, 3: 3_000}
+# Beyond these sizes the factors take several gigabytes, whatever they are worth.
+_LARGEST = {2: 3_000_000, 3: 1_000_000}
 
-# Below these sizes each rank factorises the whole block, which spares most of the messages.
-_MUMPS_FROM = {2: 10_000, 3: 3_000}
+NETWORK = 2  # A network between cells has few entries in a row, and no geometric levels.
+_HDIV = 2.5  # A divergence term needs a cycle in each auxiliary space.
+_ELASTIC = 13  # Aggregates are poor at bending.
+_STIFF = 15  # Cycles cannot see stiff residuals, and need several times the iterations.
+_TEST = 27  # Exact test blocks are eliminated, which shortens the whole iteration.
+_LINEAR_TEST = 100  # Piecewise linears fill in less, too.
+_FLOW = 50  # MINRES needs a hundred iterations and more for a velocity with its pressure.
+RESCUE = 100  # An iteration that has proved slow may go on for thousands of steps.
+
+# A mesh with so few cells for each boundary facet is thin, and factorises like a surface.
+_THIN = 6
+# The cycles of a solid cope with this aspect ratio.
+_TOO_FLAT = 25.0
+
 HAS_MUMPS = PETSc.Sys.hasExternalPackage("mumps")
 _MINIMUM_FILL_ORDERING, _METIS = 2, 5
 # From this size on, at a high degree in 3D, nested dissection saves more time than it takes.
@@ -41,12 +49,22 @@ QUASI_DEFINITE = {
 }
 
 
+def limit(dim: int, worth: float = 1) -> float:
+    """The size up to which a factorisation of this worth pays."""
+    return min(_BREAK_EVEN[dim] * worth ** (2 if dim == 2 else 1), _LARGEST[dim])
+
+
+def pays_with_mumps(size: int, dim: int, worth: float) -> bool:
+    """Whether a factorisation pays that is too large, or too indefinite, for PETSc's own."""
+    return HAS_MUMPS and size <= limit(dim, worth)
+
+
 def suits(block: Block) -> bool:
     """Whether a block is best preconditioned by its factorisation: it is small, or cycles fail."""
     if block.coarser is not None and block.space.dofmap.bs > 1:
-        is_small = block.global_size <= ELASTIC_UP_TO[block.labelled.dim]
+        is_small = block.global_size <= limit(block.labelled.dim, _ELASTIC)
         return is_small or (_is_affordable(block) and has_flat_cells(block.labelled, _TOO_FLAT))
-    return _is_small(block) or (_is_affordable(block) and has_flat_cells(block.labelled))
+    return _is_small(block) or _is_needed(block)
 
 
 def suits_test(block: Block) -> bool:
@@ -56,14 +74,31 @@ def suits_test(block: Block) -> bool:
 
 def suits_stiff(block: Block) -> bool:
     """Whether an unknown is worth a factorisation together with its stiff residuals."""
-    labelled = block.labelled
-    is_needed = has_flat_cells(labelled) and _is_affordable(block)
-    return is_needed or (HAS_MUMPS and block.global_size <= STIFF_UP_TO[labelled.dim])
+    return _is_needed(block) or pays_with_mumps(block.global_size, block.labelled.dim, _STIFF)
 
 
 def suits_saddle_point(block: Block) -> bool:
     """Whether a velocity is worth a factorisation together with its pressure."""
-    return block.global_size <= SADDLE_POINT_UP_TO[block.labelled.dim] or suits(block)
+    size, dim = block.global_size, block.labelled.dim
+    return pays_with_mumps(size, dim, _FLOW) or (HAS_MUMPS and suits(block))
+
+
+def _is_small(block: Block) -> bool:
+    worth = 1 if getattr(block.norm, "divergence", None) is None else _HDIV
+    return block.global_size <= limit(block.labelled.dim, worth) * block.space.dofmap.bs
+
+
+def _is_needed(block: Block) -> bool:
+    """Point smoothers fail on flat cells."""
+    return _is_affordable(block) and has_flat_cells(block.labelled)
+
+
+def _is_affordable(block: Block) -> bool:
+    labelled = block.labelled
+    is_thin = labelled.num_cells <= _THIN * total_count(labelled.comm, len(labelled.boundary))
+    is_linear = block.degree == 1 and block.space.ufl_element().sobolev_space == ufl.H1
+    worth = math.inf if is_thin else _LINEAR_TEST if is_linear else _TEST
+    return pays_with_mumps(block.global_size, labelled.dim, worth)
 
 
 def ordering(block: Block) -> dict[str, object]:
@@ -72,25 +107,11 @@ def ordering(block: Block) -> dict[str, object]:
     return {"mat_mumps_icntl_7": _METIS if is_large else _MINIMUM_FILL_ORDERING}
 
 
-def _is_small(block: Block) -> bool:
-    limits = UP_TO if getattr(block.norm, "divergence", None) is None else HDIV_UP_TO
-    return block.global_size <= limits[block.labelled.dim] * block.space.dofmap.bs
-
-
-def _is_affordable(block: Block) -> bool:
-    labelled = block.labelled
-    facets = total_count(labelled.comm, len(labelled.boundary))
-    thin = labelled.dim == 2 or labelled.num_cells <= _THIN_CELLS_PER_BOUNDARY_FACET * facets
-    is_linear = block.degree == 1 and block.space.ufl_element().sobolev_space == ufl.H1
-    share = 1 if thin else _LINEAR_SHARE if is_linear else _BULKY_SHARE
-    return HAS_MUMPS and block.global_size <= share * TESTS_UP_TO[labelled.dim]
-
-
 def options(block: Block, size: int) -> dict[str, object]:
     """The options that factorise a matrix of this size on the block's mesh."""
     # PETSc's own factors are slower to make but quicker to apply, which wins on one rank in 2D.
     is_alone = block.labelled.dim == 2 and block.workspace.comm.size == 1
-    if HAS_MUMPS and size > _MUMPS_FROM[block.labelled.dim] * (3 if is_alone else 1):
+    if HAS_MUMPS and size > limit(block.labelled.dim) * (3 if is_alone else 1):
         return {
             "pc_type": "cholesky",
             "pc_factor_mat_solver_type": "mumps",
@@ -98,8 +119,13 @@ def options(block: Block, size: int) -> dict[str, object]:
             # On several ranks MUMPS shares out work as it goes, and can exceed its own estimate.
             "mat_mumps_icntl_14": 20 if block.workspace.comm.size == 1 else 200,
         }
+    return on_each_rank(block.workspace.comm)
+
+
+def on_each_rank(comm: MPI.Comm) -> dict[str, object]:
+    """The options by which each rank factorises a whole small matrix, which spares messages."""
     own = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 0}
-    if block.workspace.comm.size == 1:
+    if comm.size == 1:
         return own
     return {"pc_type": "redundant"} | {f"redundant_{name}": value for name, value in own.items()}
 

@@ -14,6 +14,7 @@ from qols_fenicsx.parallel import total_count
 from qols_fenicsx.petsc import Workspace
 from qols_fenicsx.spaces.blocks import Block
 
+# A level of this size is factorised in less time than further levels take to make.
 _COARSEST = 1000
 
 
@@ -78,7 +79,7 @@ def geometric(ksp: PETSc.KSP, block: Block) -> dict[str, object]:
     for level, matrix in enumerate(reversed(prolongations), start=1):
         pc.setMGInterpolation(level, matrix)
     size = prolongations[-1].getSize()[1]
-    is_small = size <= cholesky.UP_TO[block.labelled.dim]
+    is_small = size <= cholesky.limit(block.labelled.dim)
     coarsest = cholesky.options(block, size) if is_small else algebraic()
     options = {f"mg_coarse_{name}": value for name, value in coarsest.items()}
     return {"pc_mg_galerkin": "both", **options, **_gauss_seidel()}
@@ -86,7 +87,7 @@ def geometric(ksp: PETSc.KSP, block: Block) -> dict[str, object]:
 
 def _prolongations(block: Block) -> list[PETSc.Mat]:
     matrices = []
-    enough = min(_COARSEST, cholesky.UP_TO[block.labelled.dim])
+    enough = int(min(_COARSEST, cholesky.limit(block.labelled.dim)))
     for ends, width in coarsenings(block.labelled, block.free, enough):
         rows = np.broadcast_to(np.arange(len(ends))[:, None], ends.shape)[ends >= 0]
         shape = (len(ends), total_count(block.workspace.comm, width))

@@ -70,17 +70,18 @@ def precondition(ksp: PETSc.KSP, block: Block, factorise: bool = False) -> None:
         block.matrix.setOption(PETSc.Mat.Option.USE_INODES, False)
         weight = block.labelled.cellwise(scalar_weights(block.labelled, norm.weight))
         nodal = block.companion(("P", 1), H1Norm(weight, norm.shift))
-        options = _auxiliary(ksp, block, _axes(nodal, block), 2 if block.degree > 2 else 1)
+        options = _auxiliary(ksp, block, _axes(nodal, block), _sweeps(block))
     elif factorise or cholesky.suits(block):
         options = cholesky.options(block, block.global_size)
     elif block.coarser is not None:
-        options = _around_lower_degree(ksp, block, *block.coarser())
+        is_solid = block.space.dofmap.bs > 1
+        options = _around(ksp, block, *block.coarser(), is_solid, is_lean=is_solid)
     elif isinstance(block, HierarchicalBlock) and block.degree > 1 and block.labelled.dim == 3:
         options = _around_lowest_order(ksp, block)
     elif isinstance(norm, HdivNorm):
         options = _auxiliary(ksp, block, _hiptmair_xu(block, norm))
     elif block.degree > 1:
-        options = _around_linears(ksp, block)
+        options = _around(ksp, block, *_linears(block), isinstance(norm, StrainNorm))
     elif block.space.dofmap.bs == 1:
         options = multigrid.geometric(ksp, block)
     elif isinstance(norm, StrainNorm):
@@ -129,25 +130,35 @@ def _sum_of_inverses(ksp: PETSc.KSP, block: Block, norm: SumNorm) -> Inverse:
     return lambda b: rough(b) + up(smooth(down(b)))
 
 
-def _around_linears(ksp: PETSc.KSP, block: Block) -> Mapping[str, object]:
+def _sweeps(block: Block) -> int:
+    """Point smoothers weaken as the degree rises."""
+    return 2 if block.degree > 2 else 1
+
+
+def _linears(block: Block) -> tuple[Block, PETSc.Mat]:
     shape = block.space.value_shape
     linear = block.companion(("P", 1, shape) if shape else ("P", 1), block.norm)
     inclusion = embeddings.inclusion(linear, block)
     linear.adopt(block.workspace.keep(block.matrix.ptap(inclusion)))
-    # Point smoothers weaken as the degree rises.
-    # Aggregates are poor at bending, so a strain norm's linears are factorised if they can be.
-    coarse = part(linear, isinstance(block.norm, StrainNorm) and cholesky.suits_test(linear))
-    return multigrid.two_level(ksp, block, inclusion, coarse, 2 if block.degree > 2 else 1)
+    return linear, inclusion
 
 
-def _around_lower_degree(
-    ksp: PETSc.KSP, block: Block, lower: Block, inclusion: PETSc.Mat
+def _around(
+    ksp: PETSc.KSP,
+    block: Block,
+    lower: Block,
+    inclusion: PETSc.Mat,
+    bends: bool,
+    is_lean: bool = False,
 ) -> Mapping[str, object]:
-    """One level of a multigrid in the degree."""
-    is_vector = block.space.dofmap.bs > 1
-    coarse = part(lower, is_vector and cholesky.suits_test(lower))
-    sweeps = 2 if block.degree > 2 and not is_vector else 1
-    return multigrid.two_level(ksp, block, inclusion, coarse, sweeps, may_copy=not is_vector)
+    """One level of a multigrid in the degree.
+
+    Aggregates are poor at bending, so what `bends` has its lower degree factorised if it can be.
+    A level that `is_lean` sweeps its large matrix once, and never copies it.
+    """
+    coarse = part(lower, bends and cholesky.suits_test(lower))
+    sweeps = 1 if is_lean else _sweeps(block)
+    return multigrid.two_level(ksp, block, inclusion, coarse, sweeps, may_copy=not is_lean)
 
 
 def _around_lowest_order(ksp: PETSc.KSP, block: HierarchicalBlock) -> Mapping[str, object]:

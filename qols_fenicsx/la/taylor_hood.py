@@ -38,9 +38,7 @@ class TaylorHood:
         self.name, self.iterations = "direct" if factorise else "minres", 0
         self._system, workspace, names = system, system.workspace, list(system.trials)
         block, gram, self._ksp = pinned(system, "u"), system.trials["pressure"].matrix, None
-        if factorise or (
-            cholesky.HAS_MUMPS and cholesky.suits_saddle_point(block) and not workspace.is_tuned("")
-        ):
+        if factorise or (cholesky.suits_saddle_point(block) and not workspace.is_tuned("")):
             compliance = workspace.keep(system.entries["pressure", "pressure"].copy())
             compliance.axpy(-(_SHIFT_WITH_PIVOTING if factorise else _SHIFT), gram)
             entries = system.entries | {

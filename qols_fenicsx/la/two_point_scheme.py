@@ -5,13 +5,11 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from qols_fenicsx.la import multigrid
+from qols_fenicsx.la import cholesky, multigrid
 from qols_fenicsx.la.saddle_point import ConvergenceError
 from qols_fenicsx.parallel import offset, total_count
 from qols_fenicsx.petsc import Workspace
 
-# Up to so many nodes, by dimension, a factorisation costs less than multigrid.
-FACTORISED_UP_TO = {2: 30_000, 3: 6_000}
 _MOST_CYCLES = 100
 
 
@@ -50,8 +48,10 @@ class TwoPointScheme:
         matrix.setDiagonal(diagonal)
         matrix.setOption(PETSc.Mat.Option.SPD, True)
 
-        self.is_exact, self.cycles = total_count(comm, size) <= FACTORISED_UP_TO[dim], 0
-        options = _factorisation(comm) if self.is_exact else _multigrid()
+        self.is_exact = total_count(comm, size) <= cholesky.limit(dim, cholesky.NETWORK)
+        self.cycles = 0
+        exact = {"ksp_type": "preonly", **cholesky.on_each_rank(comm)}
+        options = exact if self.is_exact else _multigrid()
         workspace.set_defaults(workspace.prefix, options)
         self._ksp = workspace.keep(PETSc.KSP().create(comm))
         self._ksp.setOptionsPrefix(workspace.prefix)
@@ -78,14 +78,6 @@ class TwoPointScheme:
     def close(self) -> None:
         """Free the factors, or the levels."""
         self._workspace.close()
-
-
-def _factorisation(comm: MPI.Comm) -> dict[str, object]:
-    options: dict[str, object] = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
-    options["pc_factor_zeropivot"] = "0"
-    if comm.size > 1:
-        options = {"pc_type": "redundant"} | {f"redundant_{k}": v for k, v in options.items()}
-    return {"ksp_type": "preonly", **options}
 
 
 def _multigrid() -> dict[str, object]:

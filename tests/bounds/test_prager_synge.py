@@ -16,7 +16,7 @@ from qols_fenicsx.bounds.prager_synge import bound
 from qols_fenicsx.examples import exact
 from qols_fenicsx.examples.domains import squares
 from qols_fenicsx.forms.compilation import Constant, compile_form
-from qols_fenicsx.la import two_point_scheme
+from qols_fenicsx.la import cholesky, two_point_scheme
 from qols_fenicsx.quadrature import adaptive_quadrature
 from qols_fenicsx.spaces.norms import H1Norm
 
@@ -99,7 +99,7 @@ def test_any_function_on_any_mesh_is_bounded(dim, seed):
 def test_multigrid_and_chunks_give_the_bound_of_the_factorisation(dim, seed, monkeypatch):
     problem, _, near = drawn(dim, seed)
     factorised = bound(problem, near).certificate.error
-    monkeypatch.setitem(two_point_scheme.FACTORISED_UP_TO, dim, 0)
+    monkeypatch.setattr(cholesky, "NETWORK", 0)
     monkeypatch.setattr(adaptive_quadrature, "_POINTS_AT_ONCE", 1)
     assert bound(problem, near).certificate.error == pytest.approx(factorised, rel=0.01)
 
@@ -111,7 +111,7 @@ def test_a_failed_solve_of_the_balances_costs_sharpness_only(monkeypatch):
     problem = qols.EllipticProblem(qols.Domain(mesh), source=2.0, dirichlet={side(0, 0): 0.0})
     zero = fem.Function(fem.functionspace(mesh, ("P", 1)))
     error = true_error(problem, zero, x[0] * (2 - x[0]), 2)
-    monkeypatch.setitem(two_point_scheme.FACTORISED_UP_TO, 2, 0)
+    monkeypatch.setattr(cholesky, "NETWORK", 0)
     assert error <= bound(problem, zero).certificate.error < 1.05 * error
     monkeypatch.setattr(two_point_scheme.TwoPointScheme, "__call__", lambda _, b, __: 0 * b)
     certificate = bound(problem, zero).certificate

@@ -138,15 +138,7 @@ def test_multigrid_gives_the_same_solution(problem, spaces, monkeypatch):
             domain, young=1, poisson=0.49, force=(0, 0, 1), displacement=fixed
         )
     factorised = qols.solve(made, degree=2, test_spaces=spaces)
-    for limits in (
-        "UP_TO",
-        "HDIV_UP_TO",
-        "STIFF_UP_TO",
-        "TESTS_UP_TO",
-        "SADDLE_POINT_UP_TO",
-        "ELASTIC_UP_TO",
-    ):
-        monkeypatch.setattr(cholesky, limits, {3: 20})
+    monkeypatch.setattr(cholesky, "limit", lambda *_: 20)
     cycled = qols.solve(made, degree=2, test_spaces=spaces, petsc_options={"ksp_max_it": 400})
     assert cycled.iterations > factorised.iterations
     assert cycled.estimator == pytest.approx(factorised.estimator, rel=1e-6)

@@ -125,8 +125,8 @@ def test_preconditioners_are_symmetric_and_definite(
 @pytest.fixture
 def large(monkeypatch):
     """Treat small problems as large ones are: cycles for the unknowns, MUMPS for the tests."""
-    for limits in ("UP_TO", "HDIV_UP_TO", "_MUMPS_FROM"):
-        monkeypatch.setattr(cholesky, limits, {2: 40, 3: 40})
+    limit = cholesky.limit
+    monkeypatch.setattr(cholesky, "limit", lambda d, worth=1: 40 if worth < 5 else limit(d, worth))
 
 
 @pytest.mark.parallel
