@@ -2,9 +2,9 @@
 
 import dataclasses
 import warnings
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
-from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -17,8 +17,10 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 
 from qols_fenicsx.assessment.assessment import Assessment
+from qols_fenicsx.assessment.proven import assessment
+from qols_fenicsx.data.snapshots import Snapshots
+from qols_fenicsx.discrete_problem import DiscreteProblem
 from qols_fenicsx.engine.record import Level, Result
-from qols_fenicsx.engine.settings import Settings
 from qols_fenicsx.forms import evaluation
 from qols_fenicsx.geometry.domain import Domain, hierarchy_of, labelled_of
 from qols_fenicsx.geometry.selection import select_cells
@@ -26,7 +28,6 @@ from qols_fenicsx.goals import Goal
 from qols_fenicsx.goals.earlier_meshes import EarlierMeshes
 from qols_fenicsx.io import vtu
 from qols_fenicsx.io.storage import checkpoint
-from qols_fenicsx.operators import Operators
 from qols_fenicsx.parallel import total_count
 from qols_fenicsx.plot import pictures
 from qols_fenicsx.problems.problem import Problem
@@ -39,7 +40,8 @@ class Solution:
     """A discrete solution with its error estimate. Each of `fields` is also an attribute.
 
     It keeps the data and the shape that it was solved with, and `certify`, `measure`, `evaluate`
-    and `save` answer for those.
+    and `save` answer for those. If a field is edited in place, `certify` and `measure` answer for
+    its new values, while `estimator`, `indicators` and `history` stay those of the solve.
 
     Attributes:
         problem: The problem, on the mesh of this solution; None if that was loaded from a file.
@@ -55,10 +57,7 @@ class Solution:
     indicators: fem.Function
     test_meshes: dict[str, dmesh.Mesh]
     history: list[Level] = field(default_factory=list)
-    _settings: Settings = field(default_factory=Settings)
-    _solved: Problem | None = None
-    _origin: EarlierMeshes | None = None
-    _lent: Operators | None = None
+    _source: "_Source | None" = None
     _domain: Domain | None = None
     _goal: Goal | None = None
 
@@ -111,19 +110,9 @@ class Solution:
         """The Krylov iterations on this mesh."""
         return self.history[-1].iterations
 
-    @cached_property
-    def _assessment(self) -> Assessment:
-        if self._solved is None:
-            raise ValueError(
-                "A loaded solution has no problem, so its error cannot be assessed. Its history "
-                "has what was found before; adapt(problem, resume=path, ...) finds it anew."
-            )
-        origin = self._origin or EarlierMeshes.of(self._solved)
-        return Assessment(self._solved, result_of(self), self._settings, origin, self._lent)
-
     @property
     def _solved_domain(self) -> Domain:
-        return self.domain if self._solved is None else self._solved.domain
+        return self.domain if self._source is None else self._source.found.problem.domain
 
     def _unmoved(self) -> AbstractContextManager[None]:
         return hierarchy_of(self._solved_domain).unmoved()
@@ -133,16 +122,16 @@ class Solution:
 
         All ranks call this. The result is kept.
         """
-        with self._unmoved():
-            return self._assessment.certificate
+        with assessing(self) as found:
+            return found.certificate
 
     def measure(self, goal: Goal) -> Quantity:
         """The value of a goal from `qols.goals`, with its error bar.
 
         All ranks call this. The result is kept until the goal's weight or its facets change.
         """
-        with self._unmoved():
-            return self._assessment.quantity(goal)
+        with assessing(self) as found:
+            return found.quantity(goal)
 
     def evaluate(
         self, points: npt.ArrayLike, field: str = "u", within: int | str | None = None
@@ -222,6 +211,53 @@ class Solution:
         if isinstance(found, Quantity) and found.where is None:
             raise ValueError("mark: only a point goal, a maximum or a minimum has a place.")
         return found.where if isinstance(found, Quantity) else found
+
+
+class _Source:
+    """The assessment of a solution's fields, which is made anew if those have changed."""
+
+    def __init__(self, found: Assessment):
+        self.found, self._values = found, Snapshots(found.problem.domain.mesh.comm)
+        self._values.add(found.fields.values())
+        self._u = found.fields["u"]
+
+    def follow(self, fields: dict[str, fem.Function]) -> None:
+        """Notice fields that were edited or replaced. Collective."""
+        found = self.found
+        if self._values.has_changed() or fields["u"] is not self._u:
+            given = {name: function.copy() for name, function in fields.items()}
+            for function in given.values():
+                function.x.scatter_forward()
+            self.found = assessment(found.discrete, found.origin, given, None)
+            self._u, self._values = fields["u"], Snapshots(found.problem.domain.mesh.comm)
+            self._values.add(fields.values())
+
+
+def solution_of(
+    problem: Problem,
+    discrete: DiscreteProblem,
+    result: Result,
+    history: list[Level] | None = None,
+    origin: EarlierMeshes | None = None,
+    goal: Goal | None = None,
+) -> Solution:
+    """The solution of a user's problem, from a solve of its snapshot."""
+    origin = origin or EarlierMeshes.of(discrete.problem)
+    source = _Source(assessment(discrete, origin, dict(result.fields), result))
+    return Solution(problem, *result[:3], history or [result.level], source, _goal=goal)
+
+
+@contextmanager
+def assessing(solution: Solution) -> Iterator[Assessment]:
+    """The errors of a solution as it stands, on the shape that it was solved on. Collective."""
+    if (source := solution._source) is None:  # noqa: SLF001
+        raise ValueError(
+            "A loaded solution has no problem, so its error cannot be assessed. Its history "
+            "has what was found before; adapt(problem, resume=path, ...) finds it anew."
+        )
+    source.follow(solution.fields)
+    with source.found.discrete.hierarchy.unmoved(), source.found.discrete.kept():
+        yield source.found
 
 
 def load(path: str | PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> Solution:

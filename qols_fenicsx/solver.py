@@ -4,13 +4,12 @@ from collections.abc import Mapping
 from contextlib import ExitStack, closing
 from typing import Any, Self
 
+from qols_fenicsx.discrete_problem import DiscreteProblem
 from qols_fenicsx.engine.settings import Settings
 from qols_fenicsx.estimates.locking_check import warn_if_locked
 from qols_fenicsx.failures import together
-from qols_fenicsx.geometry.domain import hierarchy_of
-from qols_fenicsx.operators import Operators
 from qols_fenicsx.problems.problem import Problem, check_problem, refresh, snapshot
-from qols_fenicsx.solution import Solution
+from qols_fenicsx.solution import Solution, solution_of
 
 
 class Solver:
@@ -34,7 +33,7 @@ class Solver:
         length_scale: float | None = None,
         petsc_options: Mapping[str, Any] | None = None,
     ):
-        self._operators: Operators | None = None
+        self._discrete: DiscreteProblem | None = None
         check_problem(problem)
         self.problem = problem
         degree = problem.error_control().degree if degree is None else degree
@@ -44,18 +43,20 @@ class Solver:
 
     def solve(self) -> Solution:
         """Solve with the present values of the data."""
-        refresh(self.problem, is_repeated=self._operators is not None)
-        self._operators = self._operators or Operators(self.problem, self._settings)
-        with hierarchy_of(self.problem.domain).unmoved():
-            result = self._operators.solve()
-            warn_if_locked(self.problem, result)
-        solved = snapshot(self.problem)
-        return Solution(self.problem, *result[:3], [result.level], self._settings, solved)
+        refresh(self.problem, is_repeated=self._discrete is not None)
+        if self._discrete is None or self._discrete.is_stale():
+            self.close()
+            self._discrete = DiscreteProblem(self.problem, self._settings)
+        with self._discrete.hierarchy.unmoved():
+            result = self._discrete.solve()
+            warn_if_locked(self._discrete.control, result)
+            solved = DiscreteProblem(snapshot(self.problem), self._settings)
+        return solution_of(self.problem, solved, result)
 
     def close(self) -> None:
         """Free the operators."""
-        if self._operators is not None:
-            self._operators.close()
+        if self._discrete is not None:
+            self._discrete.close()
 
     def __enter__(self) -> Self:
         self._block = ExitStack()
@@ -113,8 +114,7 @@ def solve(
     settings = Settings(
         degree, formulation, test_meshes, test_spaces, solver, rtol, length_scale, petsc_options
     )
-    solved = snapshot(problem)
-    with closing(Operators(solved, settings)) as operators, hierarchy_of(solved.domain).unmoved():
-        result = operators.solve()
-        warn_if_locked(solved, result)
-    return Solution(problem, *result[:3], [result.level], settings, solved)
+    with closing(DiscreteProblem(snapshot(problem), settings)) as discrete:
+        result = discrete.solve()
+        warn_if_locked(discrete.control, result)
+    return solution_of(problem, discrete, result)

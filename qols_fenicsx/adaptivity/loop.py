@@ -13,13 +13,13 @@ from qols_fenicsx.adaptivity.run import Run
 from qols_fenicsx.adaptivity.shape_control import ShapeControl
 from qols_fenicsx.adaptivity.stopping_criteria import Stopping
 from qols_fenicsx.adaptivity.target import Target
+from qols_fenicsx.discrete_problem import means_galerkin
 from qols_fenicsx.engine.settings import Settings
 from qols_fenicsx.estimates.locking_check import warn_if_locked
 from qols_fenicsx.failures import together
 from qols_fenicsx.goals import Goal
-from qols_fenicsx.operators import minimal_form
 from qols_fenicsx.problems.problem import Problem, refresh
-from qols_fenicsx.solution import Solution, result_of
+from qols_fenicsx.solution import Solution, assessing, result_of
 
 
 def adapt(
@@ -90,7 +90,11 @@ def adapt(
         degree, formulation, test_meshes, test_spaces, solver, rtol, length_scale, petsc_options
     )
     settings = replace(settings, is_certified=target.is_certified)
-    if target.is_certified and formulation is None and minimal_form(problem, settings) is None:
+    if (
+        target.is_certified
+        and formulation is None
+        and not means_galerkin(problem, control, settings)
+    ):
         settings = replace(settings, formulation=control.certified_formulation)
     stopping, marker = Stopping(target, max_dofs), Marker(marking, theta, degree)
     run, table = Run(problem, settings, goal), Table()
@@ -123,7 +127,8 @@ def adapt(
                 if ending.warning:
                     warnings.warn(ending.warning, RuntimeWarning, stacklevel=2)
                 elif estimate.size is None:
-                    warn_if_locked(ending.solution.problem, result_of(ending.solution))
+                    with assessing(ending.solution) as found:
+                        warn_if_locked(found.discrete.control, result_of(ending.solution))
                 return ending.solution
 
             depth = marker(indicators, estimate.wanted, stopping.room(solution))

@@ -13,6 +13,8 @@ from dolfinx.common import Timer
 from qols_fenicsx.adaptivity.resumption import CellSizes, is_same_model
 from qols_fenicsx.adaptivity.shape_control import SizeField
 from qols_fenicsx.data.transfer import Carrier
+from qols_fenicsx.discrete_problem import DiscreteProblem
+from qols_fenicsx.engine.engine import LevelCache
 from qols_fenicsx.engine.record import Level
 from qols_fenicsx.engine.settings import Settings
 from qols_fenicsx.geometry.domain import gap_of, hierarchy_of, labelled_of, remeshed
@@ -23,10 +25,9 @@ from qols_fenicsx.io.storage import checkpoint
 from qols_fenicsx.la.saddle_point import ConvergenceError
 from qols_fenicsx.mesh.bisection import Bisection
 from qols_fenicsx.mesh.refinement import Refinement
-from qols_fenicsx.operators import LevelCache, Operators
 from qols_fenicsx.parallel import from_first
 from qols_fenicsx.problems.problem import Problem, carried_problem, contact_of, snapshot
-from qols_fenicsx.solution import Solution, levels_of, store
+from qols_fenicsx.solution import Solution, levels_of, solution_of, store
 
 # Without `rtol`, each level is solved until its algebraic error is this fraction of the estimator.
 _ALGEBRAIC_FRACTION = 0.01
@@ -38,7 +39,7 @@ class Run:
     def __init__(self, problem: Problem, settings: Settings, goal: Goal | None):
         self._problem, self._settings, self._cache = problem, settings, LevelCache()
         self._goal, self._origin = goal, EarlierMeshes.of(problem)
-        self._operators: Operators | None = None
+        self._discrete: DiscreteProblem | None = None
         self._last: Solution | None = None
         self._history: list[Level] = []
         self._size_fields: list[SizeField] = []
@@ -52,39 +53,30 @@ class Run:
 
     def _solve(self, solved: Problem) -> Solution:
         self.close()
-        self._operators = operators = Operators(solved, self._settings, self._cache)
+        self._discrete = discrete = DiscreteProblem(solved, self._settings, self._cache)
         last = self._last
         try:
             # An adjoint takes the algebraic error out of a goal, but an estimate does not.
             if last is None or (
                 self._goal and last.test_dofs and not last.measure(self._goal).guaranteed
             ):
-                result = operators.solve(self._guess)
+                result = discrete.solve(self._guess)
             else:
                 expected = 0.6 * last.estimator
-                result = operators.solve(
+                result = discrete.solve(
                     self._guess, fraction=_ALGEBRAIC_FRACTION, expected=expected
                 )
         except ConvergenceError as error:
             error.solution = last
             raise
         history = [*self._history, dataclasses.replace(result.level, level=len(self._history))]
-        self._last = Solution(
-            self._problem,
-            *result[:3],
-            history,
-            self._settings,
-            solved,
-            self._origin,
-            operators,
-            _goal=self._goal,
-        )
+        self._last = solution_of(self._problem, discrete, result, history, self._origin, self._goal)
         return self._last
 
     def close(self) -> None:
-        """Free the operators of the present level, which its solution may use until then."""
-        if self._operators is not None:
-            self._operators.close()
+        """Free the matrices of the present level."""
+        if self._discrete is not None:
+            self._discrete.close()
 
     def clock(self, solution: Solution) -> None:
         """Record the time that this level has taken."""

@@ -30,8 +30,9 @@ class _Peak(NamedTuple):
 class PeakWatch:
     """The peaks of a run's levels."""
 
-    def __init__(self, name: str, sign: int):
-        self._name, self._sign, self._peaks = name, sign, list[_Peak]()
+    def __init__(self, sign: int):
+        self._sign, self._peaks = sign, list[_Peak]()
+        self._name = "maximum" if sign > 0 else "minimum"
 
     def __call__(self, found: Quantity) -> str | None:
         """The warning that ends the run, if the peak has grown steadily while its cell shrank."""

@@ -6,12 +6,11 @@ from typing import NamedTuple
 from qols_fenicsx.adaptivity.marking import Indicators
 from qols_fenicsx.adaptivity.singular_peaks import PeakWatch
 from qols_fenicsx.adaptivity.target import ErrorEstimate, Target
-from qols_fenicsx.bounds.prager_synge import JUMPS, UNBALANCED, bound
+from qols_fenicsx.bounds.prager_synge import JUMPS, UNBALANCED
 from qols_fenicsx.engine.record import Level
 from qols_fenicsx.engine.settings import check_positive
-from qols_fenicsx.goals.extremum import Extremum
 from qols_fenicsx.results import Certificate
-from qols_fenicsx.solution import Solution
+from qols_fenicsx.solution import Solution, assessing
 
 # Without `max_dofs`, a run ends once it has this many trial and test unknowns.
 DEFAULT_CAP = 1_000_000
@@ -50,7 +49,7 @@ class Stopping:
         self._errors: list[tuple[int, float]] = []
         self._flawed_since = math.inf
         goal = target.goal
-        self._peaks = PeakWatch(goal.name, goal.sign) if isinstance(goal, Extremum) else None
+        self._peaks = PeakWatch(goal.sense) if goal and goal.sense else None
         # The level with the least error, and the latest one that was no setback.
         self._best: _Seen | None = None
         self._calm: _Seen | None = None
@@ -145,17 +144,21 @@ class Stopping:
             return solution, None
         name = "error" if self._target.is_certified else "estimator"
         grown = f"The {name} grew from {earlier[-1].error:.3e} to {last.error:.3e}"
-        if (problem := solution.problem.error_control().elliptic) is None:
+        if (certificate := _bound(solution)) is None:
             return solution, f"{grown}: coarser meshes missed something, or round-off was reached."
-        certificate = bound(problem, solution.u).certificate
         if certificate.relative < 1e-6:
             return solution, None
         for candidate, _ in earlier:
-            other = bound(candidate.problem.error_control().elliptic, candidate.u).certificate
-            if _GROWN * other.error < certificate.error:
+            other = _bound(candidate)
+            if other and _GROWN * other.error < certificate.error:
                 why, level = _cause(certificate, other), candidate.history[-1].level
                 return candidate, f"{grown}: {why}. Level {level} is better, and is returned."
         return solution, f"{grown}: {_cause(certificate)}."
+
+
+def _bound(solution: Solution) -> Certificate | None:
+    with assessing(solution) as found:
+        return found.bound
 
 
 def _cause(*certificates: Certificate) -> str:

@@ -10,10 +10,9 @@ from qols_fenicsx.bounds.prager_synge import JUMPS, ROUGH
 from qols_fenicsx.engine.settings import check_positive
 from qols_fenicsx.estimates.dual_weighted_residual import JOINT
 from qols_fenicsx.estimates.quadrature_errors import UNSEEN, unseen
-from qols_fenicsx.goals.extremum import Extremum
 from qols_fenicsx.goals.goal import Goal, check_goal
 from qols_fenicsx.results import Certificate, Quantity, ShapeDerivative, blended, shape_of
-from qols_fenicsx.solution import Solution
+from qols_fenicsx.solution import Solution, assessing
 
 # An estimator is confirmed by a bound of up to this many times the tolerance.
 CONFIRMS = 2.0
@@ -115,15 +114,16 @@ class Target:
             estimate = self._steering("error bar", quantity, abs(quantity.value))
             # The shorter the step that is left, the better it can be foreseen.
             aim = max(_AIM, estimate.wanted)
-            aim = _AIM_AT_A_PEAK if isinstance(self.goal, Extremum) else aim
+            aim = _AIM_AT_A_PEAK if self.goal.sense else aim
             return estimate._replace(order=2, aim=1.0 if quantity.guaranteed else aim)
         estimate = ErrorEstimate(
             "estimator", solution.estimator, self._allowed(0), solution.indicators
         )
         if self.accuracy is None and not estimate.is_small:
             return estimate
-        control = solution.problem.error_control()
-        if self.accuracy is None and control.elliptic is None and control.weak_form is None:
+        with assessing(solution) as found:
+            can_confirm = found.can_confirm
+        if self.accuracy is None and not can_confirm:
             missed = unseen(solution.problem, solution.u)
             return estimate if missed is None else estimate._replace(indicators=missed, flaw=UNSEEN)
         certificate = solution.certify()

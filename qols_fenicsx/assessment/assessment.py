@@ -1,19 +1,19 @@
-"""Choosing between a proof and an estimate, and keeping what either found."""
+"""The estimated errors of a solution and of its goals, each found once."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
+from dolfinx import fem
 
-from qols_fenicsx.bounds.adjoint import adjoint_of
 from qols_fenicsx.bounds.dirichlet_lift import has_jumps
-from qols_fenicsx.bounds.goal_bounds import goal_bound
-from qols_fenicsx.bounds.prager_synge import JUMPS, Bound, bound
+from qols_fenicsx.bounds.prager_synge import JUMPS
+from qols_fenicsx.discrete_problem import DiscreteProblem
+from qols_fenicsx.engine.engine import Fields
 from qols_fenicsx.engine.record import Result
-from qols_fenicsx.engine.settings import Settings
 from qols_fenicsx.estimates.dual_weighted_residual import LOCKS, MOST_CHANGE, DualWeighted
-from qols_fenicsx.estimates.enrichment import Enrichment, enriched_solution
+from qols_fenicsx.estimates.enrichment import UNRESOLVED, Enrichment
 from qols_fenicsx.estimates.extreme_values import extreme_value
 from qols_fenicsx.estimates.quadrature_errors import UNSEEN, unseen
 from qols_fenicsx.estimates.shape_derivative import (
@@ -23,101 +23,176 @@ from qols_fenicsx.estimates.shape_derivative import (
     shape_derivative,
 )
 from qols_fenicsx.forms.boundary_field import BoundaryField
-from qols_fenicsx.geometry.domain import gap_of, labelled_of
+from qols_fenicsx.geometry.domain import gap_of
 from qols_fenicsx.goals.earlier_meshes import EarlierMeshes
 from qols_fenicsx.goals.extremum import Extremum
-from qols_fenicsx.goals.goal import Fields, Functional, Goal, GoalValue, check_goal
-from qols_fenicsx.goals.point_value import Point
-from qols_fenicsx.operators import Operators
+from qols_fenicsx.goals.goal import Functional, Goal, GoalValue, check_goal
 from qols_fenicsx.parallel import anywhere
-from qols_fenicsx.problems.error_control import ErrorControl
-from qols_fenicsx.problems.problem import Problem, contact_of, outdated_fits
+from qols_fenicsx.problems.problem import outdated_fits
 from qols_fenicsx.quadrature.frames import Frames
 from qols_fenicsx.results import Certificate, Quantity, blended, with_shape
 
-_POINT = "the energy does not bound a value at a point"
-_UNSETTLED = "one degree more changes the solution by half, as it does near a resonance"
 _OUTDATED = "{}: the callable has changed since the solve, so the solver's fit stands for it"
 # A fit that misses its callable by more than this share cannot stand for it.
 _MOST_MISFIT = 1e-6
 
 
-@dataclass(eq=False)
 class Assessment:
-    """The errors of one solution.
+    """The errors of some fields, as solutions of a problem for which no bound is proven.
 
-    Attributes:
-        problem: A snapshot of the problem that it solves.
-        solved: The result of the solve.
-        settings: Its settings.
+    Args:
+        discrete: A snapshot of the problem, with its engines.
         origin: The meshes for which a goal may have been written.
-        lent: The operators of the solve, if their owner may keep them open for a while.
+        fields: The fields.
+        solved: The solve that gave them; or None if they come from elsewhere.
     """
 
-    problem: Problem
-    solved: Result
-    settings: Settings
-    origin: EarlierMeshes
-    lent: Operators | None = None
-    _quantities: dict[Goal, tuple[bytes, Quantity]] = field(default_factory=dict)
+    def __init__(
+        self,
+        discrete: DiscreteProblem,
+        origin: EarlierMeshes,
+        fields: Fields,
+        solved: Result | None,
+    ):
+        self.discrete, self.origin, self.fields, self._given = discrete, origin, fields, solved
+        self.problem, self._form = discrete.problem, discrete.control.weak_form
+        self._quantities: dict[Goal, tuple[bytes, Quantity]] = {}
 
     @cached_property
     def certificate(self) -> Certificate:
         """The energy error."""
-        found, form = self._qualified(self._certified), self._control.weak_form
+        found, form = self._qualified(self._energy_error), self._form
         if (gap := gap_of(self.problem.domain)) is None or form is None or not found.norm:
             return self._with_relative_shape(found, found.norm)
         # The potential energy is half the Lagrangian of a goal whose adjoint is u itself.
-        answer = Answer(self.solved.fields, form.loads)
-        known = 2 * fixed_totals(self.problem, self.solved.fields["u"])
-        change = shape_derivative(self._frames, gap, form, answer, answer, known)
+        answer = Answer(self.fields, form.loads)
+        known = 2 * fixed_totals(self.problem, self.fields["u"])
+        change = shape_derivative(gap, form, answer, answer, known)
         return with_shape(found, change.scaled(0.5 / found.norm))
+
+    @property
+    def bound(self) -> Certificate | None:
+        """The energy error by dense samples of the data, which needs no solve; or None."""
+        return None
+
+    @property
+    def can_confirm(self) -> bool:
+        """Whether `certificate` is cheap enough to confirm the estimator at the end of a run."""
+        return self._form is not None
 
     def quantity(self, goal: Goal) -> Quantity:
         """A goal's value and error."""
         check_goal(goal)
         now, kept = goal.fingerprint(self.problem, self.origin), self._quantities.get(goal)
         if anywhere(self.problem.domain.mesh.comm, kept is None or kept[0] != now):
-            self._quantities[goal] = now, self._qualified(partial(self._measured, goal))
+            self._quantities[goal] = now, self._qualified(partial(goal.assessed, self))
         return self._quantities[goal][1]
 
-    @cached_property
-    def _control(self) -> ErrorControl:
-        return self.problem.error_control()
+    def with_bar(self, goal: Goal) -> Quantity:
+        """The same for a goal that is an integral, or a value at a point."""
+        if (functional := goal.functional(self.problem, self.origin)) is not None:
+            return self._of_functional(goal, functional)
+        return self._estimated(goal, None)
+
+    def extreme(self, goal: Extremum) -> Quantity:
+        """The same for a maximum or a minimum."""
+        if (galerkin := self._dual_weighted) is None:
+            fields = self._enrichment.fields, self.fields
+        else:
+            fields = galerkin.high.fields, galerkin.low.fields
+        return extreme_value(goal, goal.survey(self.problem, self.origin, *fields), self.with_bar)
+
+    @property
+    def _unproven(self) -> str:
+        """Why a result is only an estimate."""
+        return f"no bound is proven for {type(self.problem).__name__}"
 
     @cached_property
     def _frames(self) -> Frames:
-        return Frames(labelled_of(self.problem.domain), contact_of(self.problem))
-
-    @cached_property
-    def _bound(self) -> Bound:
-        return bound(self._control.elliptic, self.solved.fields["u"])
+        return self._form.frames if self._form else Frames(self.discrete.hierarchy.labelled)
 
     @cached_property
     def _dual_weighted(self) -> DualWeighted | None:
-        if (form := self._control.weak_form) is None or form.obstacle:
+        if self._form is None or self._form.obstacle:
             return None
-        return DualWeighted(self.problem, form, self.settings, self.solved, self.lent)
+        return DualWeighted(self.discrete, self._given if self.discrete.is_galerkin else None)
 
     @cached_property
     def _enrichment(self) -> Enrichment:
-        return Enrichment(
-            self.problem,
-            self.settings,
-            self.solved,
-            enriched_solution(self.problem, self.settings, self.solved),
-        )
+        """The comparison with one degree more, in the formulation that was solved."""
+        discrete = self.discrete
+        engine = discrete.galerkin if discrete.is_galerkin else discrete.least_squares
+        low = self._given or discrete.solve()
+        high = discrete.solve(engine=engine(discrete.settings.degree + 1))
+        return Enrichment(discrete, self.fields["u"], low, high)
 
     @cached_property
     def _jumps(self) -> bool:
         """Whether the Dirichlet data have two values at a vertex."""
-        form, mesh = self._control.weak_form, self.problem.domain.mesh
-        parts = (part for part, projector in (form.dirichlet if form else ()) if projector is None)
-        return has_jumps(self._frames, BoundaryField(mesh, tuple(parts)))
+        conditions = self._form.dirichlet if self._form else ()
+        parts = tuple(part for part, projector in conditions if projector is None)
+        return has_jumps(self._frames, BoundaryField(self.problem.domain.mesh, parts))
 
-    @property
-    def _unproven(self) -> str:
-        return f"no bound is proven for {type(self.problem).__name__}"
+    def _energy_error(self) -> Certificate:
+        if (galerkin := self._dual_weighted) is None:
+            enriched = self._enrichment
+        else:
+            low = self._given or galerkin.low
+            enriched = Enrichment(self.discrete, self.fields["u"], low, galerkin.high)
+        if self._jumps:
+            return Certificate(np.inf, enriched.norm, enriched.indicators, JUMPS, False)
+        flaw = None if enriched.is_resolved else UNRESOLVED
+        if self.discrete.control.may_lock and enriched.change > MOST_CHANGE:
+            flaw = LOCKS
+        found = enriched.error, enriched.norm, enriched.indicators, flaw or self._unproven, not flaw
+        return self._with_data_checked(Certificate(*found))
+
+    def _of_functional(self, goal: Goal, functional: Functional) -> Quantity:
+        if functional.crossing:
+            raise TypeError(
+                "goals.flux takes a pair of materials only for an EllipticProblem, not for "
+                f"{type(self.problem).__name__}."
+            )
+        return self._estimated(goal, functional)
+
+    def _estimated(self, goal: Goal, functional: Functional | None) -> Quantity:
+        """A goal from its adjoint, or else from one degree more."""
+        found, galerkin = None, self._dual_weighted
+        if galerkin and (wanted := functional or goal.probe(self.problem, self.fields)):
+            found = galerkin.quantity(wanted, self._unproven, self._jumps)
+        if found is not None and gap_of(self.problem.domain) is not None:
+            return self._with_data_checked(found)
+        found = self._with_data_checked(found or self._compared(goal, self._unproven))
+        return self._with_relative_shape(found, abs(found.value))
+
+    def _compared(
+        self, goal: Goal, reason: str, completed: Callable[[Fields], Fields] = dict
+    ) -> Quantity:
+        """A goal without an adjoint, from how it changes with one degree more."""
+
+        def read(fields: Fields) -> GoalValue:
+            return goal.read(self.problem, self.origin, completed(fields))
+
+        weight = (functional := goal.functional(self.problem, self.origin)) and functional.weight
+        given, certificate, enriched = read(self.fields), self.certificate, self._enrichment
+        jumps = certificate.error == np.inf
+        found = enriched.quantity(given, read(enriched.fields), weight, reason, jumps)
+        if certificate.reason == LOCKS or not (enriched.is_resolved or jumps):
+            flaw = LOCKS if certificate.reason == LOCKS else UNRESOLVED
+            return replace(found, reason=flaw, resolved=False)
+        return found
+
+    def _missed_data(self) -> tuple[fem.Function | None, str]:
+        """Indicators of where the mesh misses a part of the data, if it does, and the words."""
+        return unseen(self.problem, self.fields["u"]), UNSEEN
+
+    def _with_data_checked[R: (Certificate, Quantity)](self, found: R) -> R:
+        """An estimate, which is unresolved if the mesh misses a part of the data."""
+        missed, reason = self._missed_data()
+        if missed is None:
+            return found
+        indicators = blended(found.error or 1, found.indicators, missed)
+        return replace(found, indicators=indicators, reason=reason, resolved=False)
 
     def _qualified[R: (Certificate, Quantity)](self, find: Callable[[], R]) -> R:
         """A result, which has no guarantee if the data that were solved are no longer known."""
@@ -132,109 +207,3 @@ class Assessment:
         if (gap := gap_of(self.problem.domain)) is None:
             return replace(found, shape_error=self.origin.shape_error() * size)
         return with_shape(found, geometric_change(self._frames, gap).scaled(size))
-
-    def _with_data_checked[R: (Certificate, Quantity)](self, found: R) -> R:
-        """An estimate, which is unresolved if the mesh misses a part of the data."""
-        if self._control.elliptic is None:
-            missed, reason = unseen(self.problem, self.solved.fields["u"]), UNSEEN
-        else:
-            # A goal converges although Dirichlet data jump, but not while a source is missed.
-            certificate = self.certificate
-            is_seen = certificate.resolved or certificate.error == np.inf
-            missed, reason = None if is_seen else certificate.indicators, str(certificate.reason)
-        if missed is None:
-            return found
-        indicators = blended(found.error or 1, found.indicators, missed)
-        return replace(found, indicators=indicators, reason=reason, resolved=False)
-
-    def _certified(self) -> Certificate:
-        if self._control.elliptic is None:
-            return self._estimated_energy()
-        certificate, is_stable = self._bound
-        if is_stable or not certificate.resolved:
-            return certificate
-        # A small residual says little, since the problem's stability constant is not known.
-        error = max(certificate.error, self._enrichment.error)
-        if self._enrichment.error > certificate.norm / 2:
-            certificate = replace(certificate, reason=_UNSETTLED, resolved=False)
-        return replace(certificate, error=error, indicators=blended(error, certificate.indicators))
-
-    def _estimated_energy(self) -> Certificate:
-        if (minimal := self._dual_weighted) is None:
-            enriched = self._enrichment
-        else:
-            enriched = Enrichment(self.problem, self.settings, self.solved, minimal.enriched())
-        indicators = enriched.indicators
-        if self._jumps:
-            return Certificate(np.inf, enriched.norm, indicators, JUMPS, False)
-        locks = self._control.may_lock and enriched.change > MOST_CHANGE
-        reason = LOCKS if locks else self._unproven
-        return self._with_data_checked(
-            Certificate(enriched.error, enriched.norm, indicators, reason, not locks)
-        )
-
-    def _measured(self, goal: Goal) -> Quantity:
-        if isinstance(goal, Extremum):
-            if (minimal := self._dual_weighted) is None:
-                fields = self._enrichment.fields, self.solved.fields
-            else:
-                fields = minimal.enriched().fields, minimal.given().fields
-            survey = goal.survey(self.problem, self.origin, *fields)
-            return extreme_value(goal, survey, self._measured)
-        found = self._with_bar(goal)
-        return replace(found, where=goal.x) if isinstance(goal, Point) else found
-
-    def _with_bar(self, goal: Goal) -> Quantity:
-        problem, is_elliptic = self.problem, self._control.elliptic is not None
-        functional = goal.functional(problem, self.origin)
-        if is_elliptic and functional is not None:
-            return self._bounded(goal, functional)
-        reason, found = _POINT if is_elliptic else self._unproven, None
-        if self._dual_weighted and (
-            wanted := functional or goal.probe(problem, self.solved.fields)
-        ):
-            found = self._dual_weighted.quantity(wanted, reason, self._jumps)
-        if found is None:
-            found = self._compared(goal, reason)
-        elif gap_of(problem.domain) is not None:
-            return self._with_data_checked(found)
-        return self._with_relative_shape(self._with_data_checked(found), abs(found.value))
-
-    def _bounded(self, goal: Goal, functional: Functional) -> Quantity:
-        """A goal of an elliptic problem, with its proven bar if there is one."""
-        problem, fields = self._control.elliptic, self.solved.fields
-        adjoint = adjoint_of(
-            problem, functional, self.settings, self.lent if problem is self.problem else None
-        )
-        if isinstance(adjoint, str):
-            compared = self._with_data_checked(self._compared(goal, adjoint, functional.is_flux))
-            return self._with_relative_shape(compared, abs(compared.value))
-        found = goal_bound(problem, fields["u"], functional, adjoint)
-        if isinstance(found, str):
-            found = self._with_data_checked(self._compared(goal, found, functional.is_flux))
-        if (gap := gap_of(problem.domain)) is None or not len(gap.model.gap):
-            return self._with_relative_shape(found, abs(found.value))
-        form, z = problem.error_control().weak_form, adjoint.with_step()
-        known = [functional.with_its_size(adjoint.known, found.value), *fixed_totals(problem, z)]
-        answers = Answer(fields, form.loads), Answer({"u": z}, adjoint.loads)
-        return with_shape(found, shape_derivative(self._frames, gap, form, *answers, known))
-
-    def _compared(self, goal: Goal, reason: str, is_flux: bool = False) -> Quantity:
-        """A goal without an adjoint, from how it changes with one degree more."""
-
-        def read(fields: Fields) -> GoalValue:
-            if is_flux:
-                fields = {
-                    **fields,
-                    "flux": bound(self._control.elliptic, fields["u"]).certificate.flux,
-                }
-            return goal.read(self.problem, self.origin, fields)
-
-        weight = (functional := goal.functional(self.problem, self.origin)) and functional.weight
-        given, certificate = read(self.solved.fields), self.certificate
-        found = self._enrichment.quantity(
-            given, read(self._enrichment.fields), weight, reason, certificate.error == np.inf
-        )
-        return (
-            replace(found, reason=LOCKS, resolved=False) if certificate.reason == LOCKS else found
-        )

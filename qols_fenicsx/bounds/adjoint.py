@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable
 from contextlib import closing
+from dataclasses import replace
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -13,13 +14,13 @@ from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
 from qols_fenicsx.bounds.crossing import crossing
+from qols_fenicsx.discrete_problem import DiscreteProblem
 from qols_fenicsx.engine.settings import Settings
 from qols_fenicsx.forms.boundary_field import BoundaryField, Part
 from qols_fenicsx.forms.compilation import Constant, varies
-from qols_fenicsx.galerkin.weak_form import Loads
+from qols_fenicsx.galerkin.weak_form import Loads, Names
 from qols_fenicsx.geometry.domain import hierarchy_of, labelled_of
 from qols_fenicsx.goals.goal import Functional
-from qols_fenicsx.operators import Operators
 from qols_fenicsx.parallel import anywhere
 from qols_fenicsx.problems.elliptic import EllipticProblem, floating_pieces, weak_form_of
 from qols_fenicsx.quadrature.integrals import piece_integrals
@@ -60,15 +61,18 @@ class Adjoint(NamedTuple):
 
 
 def adjoint_of(
-    problem: EllipticProblem, goal: Functional, settings: Settings, lent: Operators | None
+    problem: EllipticProblem, goal: Functional, discrete: DiscreteProblem
 ) -> Adjoint | str:
-    """The adjoint of a goal with a `trace`, an `outflow` or a `crossing`; or why it has none."""
+    """The adjoint of a goal with a `trace`, an `outflow` or a `crossing`; or why it has none.
+
+    It is solved with the engines of `discrete`, if those are the problem's own and fit it.
+    """
     goal.check_shape(())
-    mesh = problem.domain.mesh
+    mesh, is_own = problem.domain.mesh, problem is discrete.problem
     if goal.crossing:
         if isinstance(found := crossing(problem, goal.crossing.sides), str):
             return found
-        solve, empty = cache(partial(_solved, found.problem, settings, lent)), BoundaryField(mesh)
+        solve, empty = cache(partial(_solved, found.problem, discrete, is_own)), BoundaryField(mesh)
         loads = Loads(None, None, empty, jump=found.jump or None)
         return Adjoint(found.problem, loads, empty, solve, found.step)
     zero, n = Constant(mesh, np.float64(0)), ufl.FacetNormal(mesh)
@@ -104,7 +108,7 @@ def adjoint_of(
         if varies(b):
             reaction = 0 if problem.reaction is None else problem.reaction
             adjoint.reaction = reaction - expand_derivatives(ufl.div(b))
-    solve = cache(partial(_solved, adjoint, settings, lent if b is None and not free else None))
+    solve = cache(partial(_solved, adjoint, discrete, is_own and b is None, bool(free)))
     return Adjoint(
         adjoint, Loads(adjoint.source, None, terms), BoundaryField(mesh, tuple(known)), solve
     )
@@ -135,15 +139,24 @@ def _without_means(problem: EllipticProblem, weight: Expr | None, trace: Boundar
     return weight - hierarchy.labelled.cellwise(means[hierarchy.pieces])
 
 
-def _solved(adjoint: EllipticProblem, settings: Settings, lent: Operators | None) -> fem.Function:
-    """The adjoint's solution, from the problem's own operators while they are open.
+def _solved(
+    adjoint: EllipticProblem, discrete: DiscreteProblem, is_shared: bool, is_cut: bool = False
+) -> fem.Function:
+    """The adjoint's solution. The bound takes any function, so the test spaces are the cheapest.
 
-    The bound takes any function. So otherwise the test spaces are the cheapest that are stable.
+    Args:
+        adjoint: The problem.
+        discrete: The primal one, with its engines.
+        is_shared: Whether the two have the same operator.
+        is_cut: Whether the adjoint has conditions on further facets, inside the domain.
     """
     fraction = _ALGEBRAIC_FRACTION if labelled_of(adjoint.domain).num_cells > _CHEAP else None
-    if lent is not None and lent.is_open:
-        return lent.solve(fraction=fraction, loads=adjoint).fields["u"]
-    if weak_form_of(adjoint).obstacle is None:
-        settings = Settings(settings.degree, test_spaces="minimal", rtol=settings.rtol)
-    with closing(Operators(adjoint, settings)) as operators:
-        return operators.solve(fraction=fraction).fields["u"]
+    form, degree = replace(weak_form_of(adjoint), names=Names()), discrete.settings.degree
+    if form.obstacle is None and is_shared:
+        return discrete.galerkin(degree).solve(form, fraction=fraction).fields["u"]
+    if is_shared and not is_cut:
+        terms = discrete.terms(adjoint, degree)
+        return discrete.least_squares(degree).solve(terms, fraction=fraction).fields["u"]
+    settings = discrete.settings if form.obstacle else Settings(degree, test_spaces="minimal")
+    with closing(DiscreteProblem(adjoint, settings)) as own:
+        return own.solve(fraction=fraction).fields["u"]

@@ -33,6 +33,12 @@ def crossing(problem: EllipticProblem, entered: np.ndarray) -> Crossing | str:
     """The adjoint of the heat that enters through some sides; or why no bound applies."""
     hierarchy = hierarchy_of(problem.domain)
     labelled, joints = hierarchy.labelled, problem.contact.sides
+    held = (problem.dirichlet | problem.neumann | problem.robin).sides
+    if anywhere(labelled.comm, np.isin(entered, held)):
+        raise ValueError(
+            "goals.flux: a condition lies between the two materials, so what leaves the one is "
+            "not what enters the other. The facets' tag gives the sum of both."
+        )
     bonded = np.setdiff1d(entered, joints)
     inside: np.ndarray = np.zeros(len(labelled.names))
     if anywhere(labelled.comm, len(bonded) > 0):

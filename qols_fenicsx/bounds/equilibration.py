@@ -23,7 +23,7 @@ _MOST_STEPS = 300
 _TOLERANCES, _DRIFT = (0.1, 1e-3, 1e-6), 0.02
 
 
-class Moments(NamedTuple):
+class LoadMoments(NamedTuple):
     """Legendre moments on each cell, and on each facet as (cells, facets, moments)."""
 
     cells: np.ndarray
@@ -73,8 +73,10 @@ class FluxEquilibrator:
     ):
         self._comm, self._across, self.steps = frames.labelled.comm, frames.across, 0
         self._basis, self._shape = basis, (len(frames), frames.dim + 1, basis.per_facet)
-        self._weights = Moments(cell_weights[:, None], np.asfortranarray(facet_weights)[..., None])
-        self._penalty = Moments(
+        self._weights = LoadMoments(
+            cell_weights[:, None], np.asfortranarray(facet_weights)[..., None]
+        )
+        self._penalty = LoadMoments(
             *(np.divide(1, g, np.zeros_like(g), where=g > 0) for g in self._weights)
         )
         self._robin = cells, facets = np.nonzero(self._penalty.facets[..., 0])
@@ -96,7 +98,7 @@ class FluxEquilibrator:
         inverse = self._outflows(self._inverse_diagonal)
         inverse[self._joints] /= 1 + self._resistances * inverse[self._joints]
         inner = self._inverse_diagonal[:, basis.divergences]
-        self._shares = Moments(
+        self._shares = LoadMoments(
             inner / (inner + self._weights.cells),
             inverse / (self._across(inverse) + self._weights.facets),
         )
@@ -113,14 +115,14 @@ class FluxEquilibrator:
         """A view of the moments on the facets."""
         return flux[:, self._basis.outflows].reshape(self._shape, order="F")
 
-    def imbalances(self, flux: np.ndarray, loads: Moments) -> Moments:
+    def imbalances(self, flux: np.ndarray, loads: LoadMoments) -> LoadMoments:
         """div p + source on the cells, and inflow - Σ p·n on the facets."""
         outflows = self._outflows(flux)
         cells = np.vstack([outflows[..., 0].sum(axis=1), flux[:, self._basis.divergences].T]).T
         facets = self._across(outflows)
-        return Moments(cells + loads.cells, np.subtract(loads.facets, facets, out=facets))
+        return LoadMoments(cells + loads.cells, np.subtract(loads.facets, facets, out=facets))
 
-    def _relax(self, state: np.ndarray, loads: Moments | None = None) -> np.ndarray:
+    def _relax(self, state: np.ndarray, loads: LoadMoments | None = None) -> np.ndarray:
         """Meet all balances but the cells' means, by the lumped mass. Returns what those lack."""
         outflows, inner = self._outflows(state), state[:, self._basis.divergences]
         for moment in range(self._basis.per_facet):
@@ -132,7 +134,7 @@ class FluxEquilibrator:
         inner -= self._shares.cells * (inner + loads.cells[:, 1:] if loads else inner)
         return self._lack(state, loads)
 
-    def _lack(self, state: np.ndarray, loads: Moments | None) -> np.ndarray:
+    def _lack(self, state: np.ndarray, loads: LoadMoments | None) -> np.ndarray:
         """The part of each cell's mean imbalance that it does not absorb."""
         lack = self._outflows(state)[..., 0].sum(axis=1) - state[:, -1]
         return lack + loads.cells[:, 0] if loads else lack
@@ -147,7 +149,7 @@ class FluxEquilibrator:
     def _gradient(
         self,
         gap: np.ndarray,
-        loads: Moments | None = None,
+        loads: LoadMoments | None = None,
         wanted: np.ndarray | float = 0.0,
         out: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -174,7 +176,7 @@ class FluxEquilibrator:
         return self._outflows(flux)[self._joints]
 
     def equilibrate(
-        self, target: np.ndarray, loads: Moments, wanted: np.ndarray | float = 0.0
+        self, target: np.ndarray, loads: LoadMoments, wanted: np.ndarray | float = 0.0
     ) -> np.ndarray:
         """The coefficients of the flux. On a floating piece, the loads must add up to zero.
 
@@ -206,7 +208,7 @@ class FluxEquilibrator:
     def _minimise(
         self,
         gap: np.ndarray,
-        loads: Moments,
+        loads: LoadMoments,
         wanted: np.ndarray | float,
         tolerance: float,
         noise: float,
@@ -237,23 +239,23 @@ class FluxEquilibrator:
                 break
         return max(square, 0.0)
 
-    def _correction(self, imbalances: Moments, beside: float) -> np.ndarray:
+    def _correction(self, imbalances: LoadMoments, beside: float) -> np.ndarray:
         """The state that best removes these imbalances, by the lumped mass matrix."""
         change = np.zeros_like(self._inverse_diagonal)
         flows = self.balance.exact(self._relax(change, imbalances), beside)[0]
         _add_flows(change, flows)
         return change
 
-    def defects(self, imbalances: Moments) -> Moments:
+    def defects(self, imbalances: LoadMoments) -> LoadMoments:
         """The imbalances of the constraints. They are round-off, if all went well."""
-        return Moments(
+        return LoadMoments(
             *(
                 imbalance * (weights == 0)
                 for imbalance, weights in zip(imbalances, self._weights, strict=True)
             )
         )
 
-    def squared_dual_norm(self, imbalances: Moments, beside: float = 0.0) -> np.ndarray:
+    def squared_dual_norm(self, imbalances: LoadMoments, beside: float = 0.0) -> np.ndarray:
         """For each cell, its part of a squared bound on the dual norm of these imbalances.
 
         The bound need not be sharp where it is far below the square `beside`.

@@ -15,7 +15,7 @@ from dolfinx import fem
 from qols_fenicsx.bounds.coercivity import coercivity
 from qols_fenicsx.bounds.dirichlet_lift import DirichletLift, dirichlet_lift
 from qols_fenicsx.bounds.energy import Energy
-from qols_fenicsx.bounds.equilibration import FluxEquilibrator, Moments
+from qols_fenicsx.bounds.equilibration import FluxEquilibrator, LoadMoments
 from qols_fenicsx.bounds.harmonic_extension import harmonically_extended
 from qols_fenicsx.bounds.residual import ROUND_OFF, Residual, ResidualBound
 from qols_fenicsx.geometry.domain import labelled_of
@@ -168,7 +168,7 @@ class _Flux:
     """What it takes to find the flux that balances every cell, without the samples."""
 
     def __init__(
-        self, energy: Energy, target: np.ndarray, loads: Moments, wanted: np.ndarray | float
+        self, energy: Energy, target: np.ndarray, loads: LoadMoments, wanted: np.ndarray | float
     ):
         hierarchy, problem = energy.hierarchy, energy.problem
         self._frames, self._basis, self._wanted = (

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qols_fenicsx.bounds.energy import Energy
-from qols_fenicsx.bounds.equilibration import Moments
+from qols_fenicsx.bounds.equilibration import LoadMoments
 from qols_fenicsx.bounds.joint_terms import JointResidual
 from qols_fenicsx.galerkin.weak_form import Loads
 from qols_fenicsx.parallel import anywhere, total
@@ -112,18 +112,18 @@ class Residual:
 
         return [cover.checked(moments) for cover in (self.energy.cells, self.energy.sides)]
 
-    def _as_loads(self, cells: np.ndarray, sides: np.ndarray) -> Moments:
-        """Moments as the equilibrator takes them. A floating piece loses their total."""
+    def _as_loads(self, cells: np.ndarray, sides: np.ndarray) -> LoadMoments:
+        """LoadMoments as the equilibrator takes them. A floating piece loses their total."""
         energy, cells = self.energy, cells.copy()
         sums = energy.hierarchy.piece_sums
         excess = sums(cells[:, 0] + energy.by_cell(sides[:, 0])) / sums(energy.volumes)
         cells[:, 0] -= (energy.equilibrator.is_floating * excess)[
             energy.hierarchy.pieces
         ] * energy.volumes
-        return Moments(cells, energy.frames.across(energy.by_facet(sides)))
+        return LoadMoments(cells, energy.frames.across(energy.by_facet(sides)))
 
     @cached_property
-    def moments(self) -> Moments:
+    def moments(self) -> LoadMoments:
         """Those of the loads."""
         return self._as_loads(*(moments.value for moments in self._moments))
 
@@ -181,7 +181,7 @@ class Residual:
         return cells, facets
 
     @cached_property
-    def _imbalances(self) -> Moments:
+    def _imbalances(self) -> LoadMoments:
         return self.energy.equilibrator.imbalances(self.equilibrated, self.moments)
 
     def gap(self, at: Points) -> np.ndarray:
@@ -288,7 +288,7 @@ class Residual:
         sinks = 2 * sums[pieces] * equilibrator.is_grounded
         facets = energy.frames.across(energy.by_facet(self._means(sides, 1)))
         squared_dual_norm = equilibrator.squared_dual_norm(
-            Moments(self._means(cells - sinks, 0), facets)
+            LoadMoments(self._means(cells - sinks, 0), facets)
         )
         return np.sqrt(squared_dual_norm + (sinks * energy.poincare) ** 2) * (
             np.sqrt(2) if sums.any() else 1

@@ -6,29 +6,28 @@ higher degree. What it still misses is a share of the sum, which the fall of the
 """
 
 import operator
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
+from qols_fenicsx.discrete_problem import DiscreteProblem
 from qols_fenicsx.engine.record import Result
-from qols_fenicsx.engine.settings import Settings
 from qols_fenicsx.estimates.quadrature_errors import quadrature_errors
 from qols_fenicsx.estimates.shape_derivative import Answer, fixed_totals, shape_derivative
 from qols_fenicsx.forms.boundary_field import BoundaryField
-from qols_fenicsx.galerkin.weak_form import Loads, State, WeakForm
+from qols_fenicsx.galerkin.law import State
+from qols_fenicsx.galerkin.weak_form import Loads, Names, WeakForm
 from qols_fenicsx.galerkin.weak_residual import Quadrature, WeakResidual, energies
 from qols_fenicsx.geometry.domain import gap_of
 from qols_fenicsx.goals.goal import Functional
 from qols_fenicsx.goals.probe import Probe
 from qols_fenicsx.goals.reactions import held_at, virtual_work
-from qols_fenicsx.operators import Operators
 from qols_fenicsx.parallel import summed, total
-from qols_fenicsx.problems.problem import Problem, named_data
+from qols_fenicsx.problems.problem import named_data
 from qols_fenicsx.quadrature.frames import cellwise_values
 from qols_fenicsx.quadrature.points import aspect_ratios, dot
 from qols_fenicsx.results import Quantity, shares, with_shape
@@ -63,47 +62,30 @@ class _Pair(NamedTuple):
 
 
 class DualWeighted:
-    """The estimates of a problem that minimal test spaces can solve.
+    """The estimates of a problem that Galerkin's method can solve.
 
     Args:
-        problem: The problem.
-        form: Its weak form.
-        settings: Those of its solve.
-        solved: The result of that solve.
-        lent: Its operators, which are used for as long as they are open.
+        discrete: The problem, with its engines.
+        solved: Its solution by that method, if there is one yet.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        form: WeakForm,
-        settings: Settings,
-        solved: Result,
-        lent: Operators | None,
-    ):
-        self._problem, self._form, self._lent = problem, replace(form, eliminated=()), lent
-        degree = max(settings.degree, 1 + (form.constraint is not None))
-        solver = "direct" if solved.level.solver == "direct" else "minres"
-        self._settings = Settings(degree, test_spaces="minimal", solver=solver)
-        self._frames = form.frames()
-        self._quadrature = Quadrature(self._frames, degree + 1)
-        self._is_minimal = solved.level.test_dofs == 0
-        self._low = solved if self._is_minimal else None
-        self._high: Result | None = None
+    def __init__(self, discrete: DiscreteProblem, solved: Result | None):
+        form = discrete.control.weak_form
+        assert form is not None
+        self._discrete, self._problem, self._solved = discrete, discrete.problem, solved
+        self._form, self._frames = replace(form, names=Names()), form.frames
+        self._degree = max(discrete.settings.degree, 1 + (form.constraint is not None))
+        self._quadrature = Quadrature(self._frames, self._degree + 1)
 
-    def enriched(self) -> Result:
-        """The solution of one degree more."""
-        if self._high is None:
-            with self._operators(1) as operators:
-                self._high = _solved(operators, self._form, self._low)
-        return self._high
+    @cached_property
+    def low(self) -> Result:
+        """Galerkin's solution at the degree that was solved."""
+        return self._solved or self._solve(self._form)
 
-    def given(self) -> Result:
-        """The solution with minimal test spaces, at the degree that was solved."""
-        if self._low is None:
-            with self._operators(0) as operators:
-                self._low = _solved(operators, self._form)
-        return self._low
+    @cached_property
+    def high(self) -> Result:
+        """That of one degree more."""
+        return self._solve(self._form, self.low)
 
     def quantity(self, goal: Functional | Probe, reason: str, jumps: bool) -> Quantity | None:
         """A goal with its estimated error; or None if the weak form does not know its field.
@@ -114,21 +96,16 @@ class DualWeighted:
             jumps: Whether the Dirichlet data jump, so that no mesh resolves the energy.
         """
         form, frames, comm = self._form, self._frames, self._frames.labelled.comm
-        with self._operators(0) as operators:
-            self._low = self._low or _solved(operators, form)
-            if (adjoint := self._adjoint(goal, self._low.fields)) is None:
-                return None
-            low = _solved(operators, adjoint)
-        with self._operators(1) as operators:
-            self._high = self._high or _solved(operators, form, self._low)
-            high = _solved(operators, adjoint, low)
-        primal, dual = _Pair(self._low, self._high), _Pair(low, high)
+        if (adjoint := self._adjoint(goal, self.low.fields)) is None:
+            return None
+        high = self._solve(adjoint, low := self._solve(adjoint))
+        primal, dual = _Pair(self.low, self.high), _Pair(low, high)
         value, scale, spread = self._read(goal, adjoint, primal.high.fields, high.fields["u"])
 
         local, whole, locks = self._indicators(primal, dual, adjoint, jumps)
         data = [datum for _, datum in named_data(self._problem)]
         data += [] if adjoint.loads.source is None else [adjoint.loads.source]
-        local += scale * quadrature_errors(frames.labelled, data, self._settings.degree)
+        local += scale * quadrature_errors(frames.labelled, data, self._degree)
         noise = _ROUND_OFF * (scale + whole)
         error = total(comm, local) + noise
         flaw = LOCKS if locks and error > 1e3 * noise and not jumps else None
@@ -147,20 +124,13 @@ class DualWeighted:
             Answer(primal.high.fields, form.loads),
             Answer(high.fields, adjoint.loads, motion.parts if motion else ()),
         )
-        return with_shape(found, shape_derivative(frames, gap, form, *answers, known))
+        return with_shape(found, shape_derivative(gap, form, *answers, known))
 
-    @contextmanager
-    def _operators(self, more: int) -> Iterator[Operators]:
-        lent, settings = self._lent, replace(self._settings, degree=self._settings.degree + more)
-        with ExitStack() as stack:
-            is_lent = not more and self._is_minimal and lent is not None and lent.is_open
-            yield (
-                lent
-                if lent and is_lent
-                else stack.enter_context(
-                    closing(Operators(self._problem, settings, form=self._form))
-                )
-            )
+    def _solve(self, form: WeakForm, lower: Result | None = None) -> Result:
+        """The solution for some loads, at the degree above that of a lower one."""
+        guess, expected = (lower.fields, lower.level.estimator / 2) if lower else (None, 0)
+        engine = self._discrete.galerkin(self._degree + (lower is not None))
+        return engine.solve(form, guess, fraction=_ALGEBRAIC_FRACTION, expected=expected)
 
     def _adjoint(
         self, goal: Functional | Probe, fields: dict[str, fem.Function]
@@ -168,14 +138,14 @@ class DualWeighted:
         form, mesh = self._form, self._problem.domain.mesh
         motion = inflow = BoundaryField(mesh)
         if isinstance(goal, Probe):
-            if (linearised := goal.linearised(form, self._frames, fields)) is None:
+            if (linearised := goal.linearised(form, fields)) is None:
                 return None
             loads = Loads(None, None, inflow, point=linearised.load)
         else:
             goal.check_shape(form.shape)
             motion = goal.motion or motion
             inflow = goal.trace | goal.outflow.map(lambda w: w * ufl.FacetNormal(mesh))
-            springs = BoundaryField(mesh, form.robin).combined(motion, operator.mul)
+            springs = form.law.robin.combined(motion, operator.mul)
             loads = Loads(goal.weight, None, inflow | springs)
         return replace(form, loads=loads, dirichlet=held_at(form, motion))
 
@@ -196,12 +166,12 @@ class DualWeighted:
         if motion:
             return work, size, 0.0
         if isinstance(goal, Probe):
-            linearised = goal.linearised(form, frames, fields)
+            linearised = goal.linearised(form, fields)
             assert linearised is not None
             values, size, _, misfit = linearised
             return values.mean() + work, size, np.abs(values - values.mean()).max() + misfit
-        space = LagrangeSpace(frames, self._settings.degree + 1, form.shape)
-        zero = State(0 * form.state(frames, fields).u)
+        space = LagrangeSpace(frames, self._degree + 1, form.shape)
+        zero = State(0 * form.state(fields).u)
         loads = WeakResidual(adjoint, self._quadrature).vector(zero, space)
         terms = (loads * space.values(fields["u"]))[: space.owned]
         value, size = summed(frames.labelled.comm, [terms.sum(), np.abs(terms).sum()])
@@ -240,7 +210,7 @@ class DualWeighted:
     def _states(self, pair: _Pair) -> tuple[State, State]:
         """The change from one degree to the next, and the enriched solution."""
         frames = self._frames
-        low, high = (self._form.state(frames, result.fields) for result in pair)
+        low, high = (self._form.state(result.fields) for result in pair)
         change = State(high.u - frames.raised(low.u, frames.degree(high.u)))
         if low.pressure is not None and high.pressure is not None:
             raised = frames.raised(low.pressure, frames.degree(high.pressure))
@@ -254,12 +224,12 @@ class DualWeighted:
 
         Fits of a jump oscillate, and what cancels between two of them says nothing of the rest.
         """
-        form, frames, local = self._form, self._frames, np.zeros(len(self._frames))
-        low, high, z = (form.state(frames, result.fields) for result in (*primal, dual))
+        form, local = self._form, np.zeros(len(self._frames))
+        low, high, z = (form.state(result.fields) for result in (*primal, dual))
         for part, _ in form.dirichlet:
             at = self._quadrature.sides(part)
             change = np.einsum(
-                "cdn,dnp->cnp", form.held(frames, part.sides), at.value(high.u) - at.value(low.u)
+                "cdn,dnp->cnp", form.held(part.sides), at.value(high.u) - at.value(low.u)
             )
             work = dot(adjoint.traction(at, z), change)
             sizes = np.abs(at.mean(np.abs(work) if jumps else work))
@@ -277,8 +247,3 @@ def _rest(left: np.ndarray | float) -> np.ndarray:
     """The bar, over the change, if the higher degree leaves this share of the error."""
     left = np.clip(left, _LEAST_LEFT, _MOST_LEFT)
     return _MARGIN * left / (1 - left)
-
-
-def _solved(operators: Operators, form: WeakForm, lower: Result | None = None) -> Result:
-    guess, expected = (lower.fields, lower.level.estimator / 2) if lower else (None, 0)
-    return operators.solve(guess, fraction=_ALGEBRAIC_FRACTION, expected=expected, loads=form)

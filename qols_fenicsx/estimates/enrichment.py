@@ -3,31 +3,31 @@
 They rest on a saturation assumption, and serve where there is neither a bound nor an adjoint.
 """
 
-import dataclasses
-from contextlib import closing
+from functools import cached_property
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from ufl.core.expr import Expr
 
+from qols_fenicsx.discrete_problem import DiscreteProblem
 from qols_fenicsx.engine.record import Result
-from qols_fenicsx.engine.settings import Settings
 from qols_fenicsx.estimates.quadrature_errors import quadrature_errors
 from qols_fenicsx.forms.compilation import compile_form, per_cell
-from qols_fenicsx.galerkin.weak_residual import Quadrature, joint_energies
-from qols_fenicsx.geometry.domain import labelled_of
+from qols_fenicsx.galerkin.law import State
+from qols_fenicsx.galerkin.weak_residual import Quadrature, energies
 from qols_fenicsx.goals.goal import GoalValue
-from qols_fenicsx.least_squares.functional import terms_of
-from qols_fenicsx.mesh.labelled import LabelledMesh, diameters
-from qols_fenicsx.operators import LevelCache, Operators
+from qols_fenicsx.mesh.labelled import diameters
 from qols_fenicsx.parallel import largest, total
-from qols_fenicsx.problems.problem import Problem, functional_of, named_data
+from qols_fenicsx.problems.problem import has_functional, named_data
 from qols_fenicsx.results import Quantity, shares
-from qols_fenicsx.spaces.norms import Norm
 
 # One degree more is taken to leave no less than the first, nor more than the second, of the error.
 _LEAST_LEFT, _MOST_LEFT = 0.1, 0.95
 _MARGIN = 1.25
+UNRESOLVED = "the estimated error is over half of the solution, so the mesh does not resolve it"
+# An error below the energy of noise of this relative size in the unknowns says nothing.
+_NOISE = 1e-7
 
 
 class Enrichment:
@@ -35,6 +35,12 @@ class Enrichment:
 
     At a singularity that degree gains little, and the difference is but a small part of the error.
     The ratio of the two estimators says how small.
+
+    Args:
+        discrete: The problem.
+        u: The given solution.
+        low: The solve at its degree, which mostly gave it.
+        high: The solve at one degree more.
 
     Attributes:
         fields: Its fields.
@@ -45,32 +51,48 @@ class Enrichment:
         change: The distance between the two solutions, relative to the enriched one.
     """
 
-    def __init__(self, problem: Problem, settings: Settings, given: Result, enriched: Result):
-        self.fields, self._labelled = enriched.fields, labelled_of(problem.domain)
-        left = enriched.level.estimator / given.level.estimator if given.level.estimator else 0
-        self._left = float(np.clip(left, _LEAST_LEFT, _MOST_LEFT))
-        u, comm, control = given.fields["u"], self._labelled.comm, problem.error_control()
-        energy, form = control.energy, control.weak_form
-        if energy is None:
-            keywords = settings.degree, settings.length_scale, settings.formulation
-            energy = terms_of(functional_of(problem, *keywords)).unknowns["u"].norm
-        self.squares = _energies(self._labelled, energy, settings.degree, self.fields["u"] - u)
-        own = _energies(self._labelled, energy, settings.degree, u)
-        if form is not None and form.contact:
-            frames = form.frames()
-            quadrature, low = Quadrature(frames, settings.degree + 1), frames.polynomials(u)
-            change = frames.polynomials(self.fields["u"]) - frames.raised(low, settings.degree + 1)
-            self.squares = self.squares + joint_energies(form, quadrature, change, change)
-            own = own + joint_energies(form, quadrature, low, low)
+    def __init__(self, discrete: DiscreteProblem, u: fem.Function, low: Result, high: Result):
+        self._discrete, self._u, self._degree = discrete, u, discrete.settings.degree
+        self.fields, self._labelled = high.fields, discrete.hierarchy.labelled
+        left = high.level.estimator / low.level.estimator if low.level.estimator else 0
+        self._left, comm = float(np.clip(left, _LEAST_LEFT, _MOST_LEFT)), self._labelled.comm
+        self.squares, own = self._energies(self.fields["u"], u), self._energies(u)
         self.norm = float(np.sqrt(total(comm, own)))
         distance = float(np.sqrt(total(comm, self.squares)))
         self.change = distance / (np.hypot(distance, self.norm) or 1)
         self._gap = _MARGIN * distance / float(np.sqrt(1 - self._left**2))
-        self._degree, data = settings.degree, (datum for _, datum in named_data(problem))
+        data = (datum for _, datum in named_data(discrete.problem))
         self._quadrature = quadrature_errors(self._labelled, data, self._degree)
         self.error = self._gap + self.norm * total(comm, self._quadrature)
         local = self._spread(self._gap, self.squares) + self.norm * self._quadrature
         self.indicators = shares(self._labelled, self.error, local)
+
+    @cached_property
+    def is_resolved(self) -> bool:
+        """Whether the error is small enough for one degree more to be a guide to it."""
+        if self.error <= self.norm / 2:
+            return True
+        # Where the solution vanishes or is constant, a small error can still be most of its energy.
+        noise, comm = self._u.copy(), self._labelled.comm
+        size = max(largest(comm, np.abs(field.x.array)) for field in self.fields.values())
+        noise.x.array[:] = _NOISE * size * np.cos(np.arange(len(noise.x.array)) ** 2)
+        noise.x.scatter_forward()
+        return self.error <= np.sqrt(total(comm, self._energies(noise)))
+
+    def _energies(self, u: fem.Function, less: fem.Function | None = None) -> np.ndarray:
+        """The energy of a function, or of its difference from another, on each owned cell."""
+        discrete, labelled, degree = self._discrete, self._labelled, self._degree
+        energy, form = discrete.control.energy, discrete.control.weak_form
+        if form and (form.law.contact or not (energy or has_functional(discrete.problem))):
+            values = form.frames.raised(form.frames.polynomials(u), degree + 1)
+            if less is not None:
+                values = values - form.frames.raised(form.frames.polynomials(less), degree + 1)
+            state = State(values if form.shape else values[None])
+            return np.abs(energies(form, Quadrature(form.frames, degree + 1), [(state, state)])[0])
+        energy = energy or discrete.least_squares(degree).posed.unknowns["u"].norm
+        field = u if less is None else u - less
+        density = energy.form(field, field, ufl.TestFunction(labelled.space(("DG", 0))))
+        return np.abs(per_cell(labelled, compile_form(density, 2 * degree + 4)))
 
     def _spread(self, error: float, weights: np.ndarray) -> np.ndarray:
         """An error's parts, in these proportions."""
@@ -116,17 +138,3 @@ class Enrichment:
                 local += self._spread((1 - share) * (change + near) / 2, weights)
             local[given.cells] += share * own / 10
         return Quantity(enriched.value, bar, shares(labelled, bar, local), reason)
-
-
-def enriched_solution(problem: Problem, settings: Settings, given: Result) -> Result:
-    """The solution of one degree more, in the same formulation."""
-    enriched = dataclasses.replace(settings, degree=settings.degree + 1)
-    cache = LevelCache(was_slow=given.level.solver == "direct")
-    with closing(Operators(problem, enriched, cache)) as operators:
-        return operators.solve()
-
-
-def _energies(labelled: LabelledMesh, energy: Norm, degree: int, u: Expr) -> np.ndarray:
-    """The energy on each owned cell."""
-    form = energy.form(u, u, ufl.TestFunction(labelled.space(("DG", 0))))
-    return np.abs(per_cell(labelled, compile_form(form, 2 * degree + 4)))

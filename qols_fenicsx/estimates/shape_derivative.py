@@ -6,23 +6,23 @@ structure theorem, only the boundary and the interfaces between materials count.
 """
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import ufl
 from dolfinx import fem
 
 from qols_fenicsx.forms.boundary_field import Part
-from qols_fenicsx.galerkin.weak_form import Loads, WeakForm, gradient_at
+from qols_fenicsx.galerkin.law import gradient_at
+from qols_fenicsx.galerkin.weak_form import Loads, WeakForm, vector_at
 from qols_fenicsx.geometry.domain import hierarchy_of
 from qols_fenicsx.geometry.gap import Gap
 from qols_fenicsx.mesh.labelled import cell_points, measures
 from qols_fenicsx.parallel import summed, total
 from qols_fenicsx.problems.problem import Problem, totals_of
 from qols_fenicsx.quadrature.frames import Frames, lagrange, nodes
-from qols_fenicsx.quadrature.points import Points, dot, gauss
+from qols_fenicsx.quadrature.points import Points, dot, gauss, times
 from qols_fenicsx.results import ShapeDerivative
 from qols_fenicsx.spaces.lagrange import Jump
 
@@ -93,9 +93,9 @@ class _Surface:
         """The surface gradient of V, as (component, axis, side, point)."""
         return np.einsum("ac...,ai...->ci...", self._gap(True), self.duals)
 
-    def sampled(self, parts: Iterable[Part], width: int) -> tuple[np.ndarray, np.ndarray]:
+    def sampled(self, parts: Iterable[Part], *shape: int) -> tuple[np.ndarray, np.ndarray]:
         """The sum of some boundary data, and its derivative as the points and normals move."""
-        at, shape = self.at, (width, *self.rise.shape)
+        at, shape = self.at, (*shape, *self.rise.shape)
         values, changes = np.zeros(shape), np.zeros(shape)
         turn = -np.einsum("c...,ci...->i...", self.normal, self.slope)
         for part in parts:
@@ -104,9 +104,9 @@ class _Surface:
             there.position = here.position + _STEP * self.shift[:, own]
             there.normal = here.normal + _STEP * here.measure * turn[:, own]
             before, after = (part.share * points.data(part.value) for points in (here, there))
-            values[:, own] += before
+            values[..., own, :] += before
             # Data need not be defined beyond the mesh.
-            changes[:, own] += np.where(np.isfinite(after), after - before, 0) / _STEP
+            changes[..., own, :] += np.where(np.isfinite(after), after - before, 0) / _STEP
         return values, changes
 
     def derivative(self, density: np.ndarray, carried: np.ndarray) -> ShapeDerivative:
@@ -126,7 +126,6 @@ class _Surface:
 
 
 def shape_derivative(
-    frames: Frames,
     gap: Gap,
     form: WeakForm,
     primal: Answer,
@@ -134,44 +133,39 @@ def shape_derivative(
     known: Iterable[Loads] = (),
 ) -> ShapeDerivative:
     """The derivative along the gap of a goal, which is the dual's loads at u plus `known` at 1."""
-    surface, width = _Surface(frames, gap), form.components
+    frames, law, width = form.frames, form.law, form.law.components
+    surface = _Surface(frames, gap)
     at, n, rise = surface.at, surface.normal, surface.rise
-    robin, robin_change = surface.sampled(form.robin, 1)
+    robin, robin_change = surface.sampled(law.robin.parts, width, width)
     is_outer = np.isin(at.entities, frames.labelled.boundary)
-    free = (np.eye(width)[..., None] - form.held(frames, at.entities)) * is_outer
+    free = (np.eye(width)[..., None] - form.held(at.entities)) * is_outer
 
-    def fields(state: Answer) -> tuple[np.ndarray, ...]:
-        polynomials, pressure = form.state(frames, state.fields)
-        value, gradient = at.value(polynomials), gradient_at(at, polynomials)
-        flux = form.flux(at, gradient, pressure) + form.source_flux(at, state.loads)
-        if state is dual and form.advection is not None:
-            flux = flux + at.data(form.advection) * value[:, None]
-        inflow, change = surface.sampled(state.loads.inflow.parts, width)
+    def fields(answer: Answer, own: WeakForm) -> tuple[np.ndarray, ...]:
+        state = own.state(answer.fields)
+        value, gradient, flux = at.value(state.u), gradient_at(at, state.u), own.flux(at, state)
+        inflow, change = surface.sampled(answer.loads.inflow.parts, width)
         # Where a condition gives the traction, that is more accurate than the solution's own.
         traction = np.einsum("ci...,i...->c...", flux, n)
-        traction += np.einsum("cdn,dnp->cnp", free, inflow - robin * value - traction)
+        traction += np.einsum("cdn,dnp->cnp", free, inflow - times(robin, value) - traction)
         return value, gradient, flux, traction, inflow, change
 
-    u, grad_u, flux_u, traction_u, inflow_u, change_u = fields(primal)
-    z, grad_z, _, traction_z, inflow_z, change_z = fields(dual)
-    volume = dot(form.vector(at, primal.loads.source), z) + dot(
-        form.vector(at, dual.loads.source), u
-    )
-    volume -= np.sum(flux_u * grad_z + form.source_flux(at, dual.loads) * grad_u, axis=(0, 1))
-    if form.energy.value is not None:
-        volume -= at.data(ufl.as_ufl(form.energy.value)) * dot(u, z)
-    if form.advection is not None:
-        volume -= dot(at.data(form.advection), grad_u[0]) * z[0]
+    adjoint = replace(form, loads=dual.loads, law=law.transposed() if form.obstacle else law)
+    u, grad_u, flux_u, traction_u, inflow_u, change_u = fields(primal, form)
+    z, grad_z, _, traction_z, inflow_z, change_z = fields(dual, adjoint)
+    volume = dot(vector_at(at, form.loads.source), z) + dot(vector_at(at, dual.loads.source), u)
+    volume -= np.sum(flux_u * grad_z + adjoint.source_flux(at) * grad_u, axis=(0, 1))
+    if (source := law.source(at, form.state(primal.fields))) is not None:
+        volume -= dot(source, z)
     moved_u, moved_z = (np.einsum("ci...,i...->c...", g, surface.shift) for g in (grad_u, grad_z))
     held = (part._replace(is_interior=False) for part, _ in form.dirichlet)
     if dual.motion:
         turned = surface.sampled(dual.motion, width)[1]
-        moved_z = moved_z - np.einsum("cdn,dnp->cnp", form.held(frames, at.entities), turned)
+        moved_z = moved_z - np.einsum("cdn,dnp->cnp", form.held(at.entities), turned)
     density = dot(traction_u, moved_z) + dot(traction_z, moved_u - surface.sampled(held, width)[1])
-    density += dot(change_u, z) + dot(change_z, u) - robin_change[0] * dot(u, z)
-    carried = dot(inflow_u, z) + dot(inflow_z, u) - robin[0] * dot(u, z)
+    density += dot(change_u, z) + dot(change_z, u) - dot(times(robin_change, u), z)
+    carried = dot(inflow_u, z) + dot(inflow_z, u) - dot(times(robin, u), z)
     if frames.joints is not None:
-        contact, contact_change = surface.sampled(form.joints, 1)
+        contact, contact_change = surface.sampled(law.contact.parts, 1)
         here = at.part(own := np.isin(at.entities, frames.joints.sides))
         jump_u, jump_z = (Jump(frames, frames.polynomials(a.fields["u"])) for a in (primal, dual))
         product = jump_u(here) * (jump_z(here) - here.data(dual.loads.jump))

@@ -13,9 +13,8 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from qols_fenicsx.galerkin.weak_form import Dirichlet, WeakForm
+from qols_fenicsx.galerkin.weak_form import Dirichlet, WeakForm, vector_at
 from qols_fenicsx.la.saddle_point import ConvergenceError
-from qols_fenicsx.least_squares.split_norms import WAVE_NUMBER
 from qols_fenicsx.mesh.branches import vertex_sets
 from qols_fenicsx.mesh.labelled import measures
 from qols_fenicsx.parallel import total
@@ -23,7 +22,7 @@ from qols_fenicsx.petsc import Workspace
 from qols_fenicsx.quadrature.frames import lagrange, legendre, multi_indices, nodes
 from qols_fenicsx.quadrature.points import Points, Rule, gauss, is_varying
 from qols_fenicsx.spaces.lagrange import Contribution, LagrangeSpace, facet_nodes
-from qols_fenicsx.spaces.norms import scalar_weights
+from qols_fenicsx.spaces.norms import WAVE_NUMBER
 
 # Directions that differ by less than the root of this are one direction.
 _SAME = 1e-7
@@ -40,15 +39,12 @@ class _Facets:
         centres = Points(frames, gauss(dim, 1), sides)
         self.cells, self.nodes = centres.cells, space.side_nodes(centres)
         self.moments_of_basis = _moments_of_basis(dim, degree)
-        self.projector = np.moveaxis(form.held(frames, sides), -1, 0)
+        self.projector = np.moveaxis(form.held(sides), -1, 0)
 
         areas = measures(labelled.side_points(sides))[:, None]
         degrees = np.repeat(range(degree + 2), [comb(j + dim - 1, j) for j in range(degree + 2)])
         waves = WAVE_NUMBER * (degrees + 1) / areas ** (1 / dim)
-        a, c = (
-            scalar_weights(labelled, 0 if weight is None else weight)[self.cells, None]
-            for weight in (form.energy.gradient, form.energy.value)
-        )
+        a, c = (m[self.cells, None] for m in (form.law.moduli.shear, form.law.moduli.reaction))
         self.weights = areas * np.sqrt((a * waves) ** 2 + a * c)
         if form.constraint is not None:
             self.weights[:, 0] *= _LEAK
@@ -182,7 +178,7 @@ class BoundaryFit:
             # The data get spare degrees, which cost little on the boundary.
             spare = (12 if frames.dim == 2 else 5) * is_varying(part.value)
             at = Points(frames, gauss(frames.dim - 1, 2 * degree + spare), part.sides)
-            data = form.vector(at, part.value)
+            data = vector_at(at, part.value)
             first = data[..., :1]
             moments = np.stack([at.moments(basis, row[None]) for row in data - first], axis=2)
             moments[:, 0] += first[..., 0].T

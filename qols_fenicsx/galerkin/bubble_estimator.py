@@ -7,16 +7,13 @@ space of `volume_norms` would see of it.
 from functools import cache
 
 import numpy as np
-import ufl
 from scipy.linalg import block_diag, eigh
 
-from qols_fenicsx.forms.quadrature_values import SIMPLICES, cell_means, side_means
-from qols_fenicsx.galerkin.weak_form import WeakForm
-from qols_fenicsx.least_squares.volume_norms import BUBBLE_SCALE
+from qols_fenicsx.forms.quadrature_values import SIMPLICES
+from qols_fenicsx.galerkin.weak_form import WeakForm, matrix_at
 from qols_fenicsx.quadrature.frames import Frames
 from qols_fenicsx.quadrature.points import Points, gauss
-from qols_fenicsx.spaces.bubbles import bubbles
-from qols_fenicsx.spaces.norms import StrainNorm
+from qols_fenicsx.spaces.bubbles import BUBBLE_SCALE, bubbles
 
 
 class Bubbles:
@@ -71,7 +68,7 @@ class _JumpBubbles:
         assert frames.joints is not None
         self._joints = joints = frames.joints
         conductances = np.zeros(len(joints.sides))
-        for part in form.joints:
+        for part in form.law.contact.parts:
             at = Points(frames, gauss(frames.dim - 1, 2), part.sides)
             conductances[joints.rows(part.sides)] = part.share * at.mean(
                 at.measure * at.data(part.value)
@@ -94,40 +91,32 @@ class _JumpBubbles:
 class BubbleEstimator:
     """The squared dual norm of a residual over the bubbles, cell by cell."""
 
-    def __init__(self, form: WeakForm, frames: Frames, degree: int):
-        self._frames, self.basis = frames, bubbles_of(frames.dim, degree)
-        labelled, energy, dim = frames.labelled, form.energy, frames.dim
+    def __init__(self, form: WeakForm, degree: int):
+        frames, law, dim = form.frames, form.law, form.frames.dim
+        self._frames, self.basis = frames, bubbles_of(dim, degree)
         at = Points(frames, gauss(dim, 1), np.arange(len(frames)))
         inverse, volume = at.inverse[..., 0], at.volume[:, 0]
-        weight = np.moveaxis(cell_means(labelled, ufl.as_ufl(energy.gradient)), 0, -1)
-        # One component has these shares of its gradient in the strain and in the divergence.
-        if isinstance(energy, StrainNorm):
-            weight = weight * (dim + 1) / (2 * dim)
-        if energy.divergence is not None and form.constraint is None:
-            weight = weight + cell_means(labelled, ufl.as_ufl(energy.divergence)) / dim
-        pushed = (
-            weight * inverse if weight.ndim == 1 else np.einsum("ikn,kjn->ijn", inverse, weight)
-        )
+        weight = law.moduli.conductivity
+        if form.constraint is not None:
+            # The pressure answers for the divergence.
+            weight = weight - law.moduli.bulk[:, None, None] * np.eye(dim) / dim
+        pushed = np.einsum("ikn,nkj->ijn", inverse, weight)
         metric = np.einsum("ikn,jkn->nij", pushed, inverse) * volume[:, None, None]
         energies = BUBBLE_SCALE * np.tensordot(metric, self.basis.energies)
-        if energy.value is not None:
-            energies += (cell_means(labelled, ufl.as_ufl(energy.value)) * volume)[:, None]
-        for part in form.robin:
-            at = Points(frames, gauss(dim - 1, 1), part.sides)
-            alpha = part.share * side_means(labelled, part.value, part.sides) * at.measure[:, 0]
-            self.on_facets(energies)[at.cells, at.facets] += np.outer(
-                alpha, self.basis.trace_squares
-            )
-        self._jumps = (
-            _JumpBubbles(form, frames, self.basis, self.on_facets(energies))
-            if form.contact
-            else None
-        )
+        energies += (law.moduli.reaction * volume)[:, None]
+        for part in law.robin.parts:
+            at = Points(frames, gauss(dim - 1, 2), part.sides)
+            alpha = at.mean(at.measure * np.trace(matrix_at(at, part.value))) / law.components
+            own = np.outer(part.share * alpha, self.basis.trace_squares)
+            self.on_facets(energies)[at.cells, at.facets] += own
+        self._jumps = None
+        if law.contact:
+            self._jumps = _JumpBubbles(form, frames, self.basis, self.on_facets(energies))
         self.on_facets(energies)[:] = frames.across(self.on_facets(energies))
         self._weights = 1 / energies
         self.on_facets(self._weights)[:] /= frames.across(np.ones((len(frames), dim + 1, 1)))
         sides = np.concatenate([np.empty(0, int), *(part.sides for part, _ in form.dirichlet)])
-        self._held, self._projectors = frames.facets(sides), form.held(frames, sides)
+        self._held, self._projectors = frames.facets(sides), form.held(sides)
 
     def on_facets(self, rows: np.ndarray) -> np.ndarray:
         """A view of an array of (cell, bubble, ...) as (cell, facet, bubble, ...)."""

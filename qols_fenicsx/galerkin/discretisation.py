@@ -15,19 +15,20 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from qols_fenicsx.data.snapshots import Snapshots
 from qols_fenicsx.data.transfer import terminals_of
+from qols_fenicsx.engine.engine import NotFiniteError
 from qols_fenicsx.galerkin.boundary_fit import BoundaryFit
 from qols_fenicsx.galerkin.bubble_estimator import BubbleEstimator
+from qols_fenicsx.galerkin.law import State
 from qols_fenicsx.galerkin.stiffness import (
-    divergence_matrices,
+    dilatation_matrices,
     mass_matrices,
     stiffness_block,
 )
-from qols_fenicsx.galerkin.weak_form import State, WeakForm
+from qols_fenicsx.galerkin.weak_form import WeakForm
 from qols_fenicsx.galerkin.weak_residual import Quadrature, TestFunctions, WeakResidual
-from qols_fenicsx.la.saddle_point import SaddlePoint
-from qols_fenicsx.least_squares.assembly import Snapshots
-from qols_fenicsx.least_squares.residuals import NotFiniteError
+from qols_fenicsx.la.block_system import BlockSystem
 from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.parallel import anywhere, total
 from qols_fenicsx.petsc import Workspace
@@ -38,41 +39,41 @@ from qols_fenicsx.spaces.nullspace import Nullspace
 from qols_fenicsx.spaces.pressure import PressureSpace
 
 
-class MinimalDiscretisation:
+class GalerkinMatrices:
     """The matrices of a weak form, with the directions that are held taken out.
 
     Attributes:
-        system: The matrices, as a saddle point with no test unknowns and the opposite sign.
+        system: The matrix of u, with the blocks of any pressure.
         test_meshes: The trial mesh, under the name of each residual.
     """
 
     def __init__(self, form: WeakForm, degree: int, workspace: Workspace):
         labelled = form.hierarchy.labelled
-        self.frames = frames = form.frames()
+        self.frames = frames = form.frames
         self.space = space = LagrangeSpace(frames, degree, form.shape)
         self.quadrature = Quadrature(frames, degree)
         self.fit = BoundaryFit(workspace, form, space)
-        self.estimator = BubbleEstimator(form, frames, degree)
+        self.estimator = BubbleEstimator(form, degree)
         self.pressures: PressureSpace | None = None
         self._snapshots = Snapshots(labelled.comm)
-        on_facets = (part.value for part in (*form.robin, *form.joints))
+        on_facets = (part.value for part in (form.law.robin | form.law.contact).parts)
         self._snapshots.add(terminals_of([*form.coefficients, *on_facets]))
 
         block = stiffness_block(workspace, form, space, self.quadrature, self.fit)
-        self.system = SaddlePoint(workspace, {}, {}, {"u": block}, {("u", "u"): block.matrix}, {})
+        self.system = BlockSystem(workspace, {"u": block}, {("u", "u"): block.matrix}, {})
         if anywhere(labelled.comm, ~np.isfinite(self.system.diagonal("u"))):
             raise NotFiniteError
         if form.nullspace:
             self.system.nullspaces["u"] = Nullspace.of_fields(form.hierarchy, block, form.nullspace)
         if form.constraint is not None:
             self.system = self._with_pressure(form)
-        self.test_meshes: dict[str, LabelledMesh] = dict.fromkeys(form.residuals, labelled)
+        self.test_meshes: dict[str, LabelledMesh] = dict.fromkeys(form.names.residuals, labelled)
 
     def is_stale(self) -> bool:
         """Whether data in the matrices have changed since they were assembled."""
         return self._snapshots.has_changed()
 
-    def _with_pressure(self, form: WeakForm) -> SaddlePoint:
+    def _with_pressure(self, form: WeakForm) -> BlockSystem:
         assert form.constraint is not None
         system, space, regions = self.system, self.space, form.constraint.regions
         self.pressures = pressures = PressureSpace(self.frames, space.degree - 1, regions)
@@ -93,12 +94,12 @@ class MinimalDiscretisation:
             local = [mass_matrices(at.rule, pressures.degree, at.volume * w) for at, w in pairs]
             return assembled(pressures.numbers, pressures.size, local)
 
-        couplings = [-divergence_matrices(space, at) for at in cells]
+        couplings = [-dilatation_matrices(form.law, space, at) for at in cells]
         for at, local in zip(cells, couplings, strict=True):
             touched, held = self.fit.projectors_at(space.nodes[at.cells])
             local[touched] -= held @ local[touched]
         block = system.trials["u"]
-        pressures.matrix = mass(1 / form.modulus(at) + form.compliance(at) for at in cells)
+        pressures.matrix = mass(1 / _resistance(form, at) + form.compliance(at) for at in cells)
         entries = system.entries | {
             ("u", "pressure"): assembled(block.numbers_in(space.nodes), block.size, couplings),
             ("pressure", "pressure"): mass(-form.compliance(at) for at in cells),
@@ -113,16 +114,16 @@ class MinimalDiscretisation:
             kernel = Nullspace(workspace.comm, own, modes, modes * volumes[:, None])
             system.nullspaces["pressure"] = kernel
         trials: dict[str, Any] = {"u": block, "pressure": pressures}
-        return SaddlePoint(workspace, {}, {}, trials, entries, system.nullspaces)
+        return BlockSystem(workspace, trials, entries, system.nullspaces)
 
 
-class MinimalResiduals:
+class GalerkinEquations:
     """The residuals of a weak form with the operator of a discretisation, at given unknowns.
 
     The unknowns are the values of u, less the fit of the Dirichlet data, and then the pressures.
     """
 
-    def __init__(self, discrete: MinimalDiscretisation, form: WeakForm):
+    def __init__(self, discrete: GalerkinMatrices, form: WeakForm):
         self._discrete, self._form, self._space = discrete, form, discrete.space
         self._residual, self._slices = (
             WeakResidual(form, discrete.quadrature),
@@ -171,7 +172,7 @@ class MinimalResiduals:
                 residual[at.cells] += moments
         squares = estimator(residual) + self._misfit
         for at, change in self._residual.dilatations(state) if self._discrete.pressures else ():
-            squares[at.cells] += at.mean(at.volume * self._form.modulus(at) * change**2)
+            squares[at.cells] += at.mean(at.volume * _resistance(self._form, at) * change**2)
         if not np.isfinite(square := total(self._comm, squares)):
             raise NotFiniteError
         return float(np.sqrt(square)), squares
@@ -189,11 +190,11 @@ class MinimalResiduals:
             polynomials = self._discrete.pressures.polynomials(x[self._slices["pressure"]])
             moments = polynomials @ np.linalg.inv(basis(nodes(frames.dim, degree))[0])
             fields["pressure"] = from_moments(frames, moments, "pressure")
-        if form.eliminated:
+        if form.names.eliminated:
             expressions = form.fields(u, ufl.grad(u), fields.get("pressure", ufl.zero()))
             fields |= {
                 n: _projected(self._residual.cells, expressions[n], degree, n)
-                for n in form.eliminated
+                for n in form.names.eliminated
             }
         return fields
 
@@ -208,6 +209,12 @@ class MinimalResiduals:
         return State(
             u, None if pressures is None else pressures.polynomials(x[self._slices["pressure"]])
         )
+
+
+def _resistance(form: WeakForm, at: Points) -> np.ndarray:
+    """The energy of a dilatation, which carries the law's weight, over its square."""
+    weight = at.data(ufl.as_ufl(form.law.weight))
+    return form.law.moduli.shear[at.cells, None] / (weight * at.mean(weight)[:, None])
 
 
 def _projected(cells: list[Points], expression: Any, degree: int, name: str) -> fem.Function:

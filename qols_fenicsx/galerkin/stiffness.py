@@ -9,9 +9,10 @@ from petsc4py import PETSc
 import numpy as np
 import ufl
 
-from qols_fenicsx.forms.boundary_field import BoundaryField
+from qols_fenicsx.forms.boundary_field import BoundaryField, Part
 from qols_fenicsx.galerkin.boundary_fit import BoundaryFit
-from qols_fenicsx.galerkin.weak_form import WeakForm
+from qols_fenicsx.galerkin.law import CHUNK, Law
+from qols_fenicsx.galerkin.weak_form import WeakForm, matrix_at
 from qols_fenicsx.galerkin.weak_residual import Quadrature
 from qols_fenicsx.parallel import anywhere
 from qols_fenicsx.petsc import Workspace
@@ -20,10 +21,7 @@ from qols_fenicsx.quadrature.points import Points, Rule, gauss
 from qols_fenicsx.spaces import embeddings
 from qols_fenicsx.spaces.blocks import Block
 from qols_fenicsx.spaces.lagrange import Contribution, LagrangeSpace
-from qols_fenicsx.spaces.norms import StrainNorm, scalar_weights
 
-# The matrices of so many entries are made together, and stay in the processor's cache.
-_CHUNK = 400_000
 # A facet of a joint is stiff if it conducts so many times better than the cells beside it.
 _STIFF = 3.0
 
@@ -39,11 +37,11 @@ def stiffness_block(
 
     def local() -> Iterator[Contribution]:
         for at in quadrature.cells(form.coefficients):
-            yield from cell_matrices(form, space, at)
-        for part in form.robin:
+            yield from cell_matrices(form.law, space, at)
+        for part in form.law.robin.parts:
             at = quadrature.sides(part)
-            yield side_matrices(space, at, part.share * at.measure * at.data(part.value))
-        for part in form.joints:
+            yield side_matrices(space, at, part.share * at.measure * matrix_at(at, part.value))
+        for part in form.law.contact.parts:
             at = quadrature.sides(part)
             yield joint_matrices(space, at, part.share * at.measure * at.data(part.value))
 
@@ -52,17 +50,17 @@ def stiffness_block(
         degree = 2 if form.shape and space.degree > 2 else 1
         frames, simpler = space.frames, form
         if bonded is not None:
-            frames, simpler, degree = bonded.frames(), bonded, space.degree
+            frames, simpler, degree = bonded.frames, bonded, space.degree
         lower = LagrangeSpace(frames, degree, form.shape)
         held = BoundaryFit(workspace, simpler, lower)
         coarse = stiffness_block(workspace, simpler, lower, Quadrature(frames, degree), held)
         inclusion = embeddings.inclusion(
-            coarse, Block(workspace, coarse.labelled, space.space, form.energy)
+            coarse, Block(workspace, coarse.labelled, space.space, form.law.norm)
         )
         return coarse, workspace.keep(inclusion.matMult(held.free_projector()))
 
     bonded = _bonded_where_stiff(form, space)
-    block = Block(workspace, space.frames.labelled, space.space, form.energy)
+    block = Block(workspace, space.frames.labelled, space.space, form.law.norm)
     block.adopt(space.matrix(workspace, _constrained(local(), fit)))
     block.coarser = coarser if space.degree > 1 or bonded is not None else None
     return block
@@ -74,18 +72,17 @@ def _bonded_where_stiff(form: WeakForm, space: LagrangeSpace) -> WeakForm | None
     A point smoother removes the jump across such a facet at once, but cannot move its two sides
     together. So the next level is the space of the same degree that is continuous there.
     """
-    frames, joints = space.frames, space.frames.joints
-    if joints is None or form.contact is None:
+    frames, joints, law = space.frames, space.frames.joints, form.law
+    if joints is None or (crossing := law.joints) is None:
         return None
     at = Points(frames, gauss(frames.dim - 1, 1), joints.sides)
     depth = frames.dim * at.volume[:, 0] / at.measure[:, 0] / space.degree
-    cells = scalar_weights(frames.labelled, form.energy.gradient)[at.cells] / depth
-    is_stiff = joints.across(at.data(form.contact)[:, 0] - _STIFF * cells) > 0
+    cells = law.moduli.shear[at.cells] / depth
+    is_stiff = joints.across(at.data(law.contact)[:, 0] - _STIFF * cells) > 0
     if not anywhere(frames.labelled.comm, is_stiff):
         return None
-    parts = (p._replace(sides=np.setdiff1d(p.sides, joints.sides[is_stiff])) for p in form.joints)
-    soft = tuple(part for part in parts if anywhere(frames.labelled.comm, len(part.sides) > 0))
-    return replace(form, contact=BoundaryField(form.contact.mesh, soft))
+    stiff = BoundaryField(law.contact.mesh, (Part(joints.sides[is_stiff], ufl.zero()),))
+    return replace(form, law=replace(law, joints=lambda jump: crossing(jump).without(stiff)))
 
 
 def _constrained(contributions: Iterable[Contribution], fit: BoundaryFit) -> Iterator[Contribution]:
@@ -103,39 +100,62 @@ def _constrained(contributions: Iterable[Contribution], fit: BoundaryFit) -> Ite
         yield nodes, local
 
 
-def cell_matrices(form: WeakForm, space: LagrangeSpace, at: Points) -> Iterator[Contribution]:
-    """The energy's matrices on some cells, as (cell, node, component, node, component)."""
-    dim, energy, count = space.frames.dim, form.energy, space.nodes.shape[1]
-    weight, inverse = at.data(ufl.as_ufl(energy.gradient)) * at.volume, at.inverse
-    is_strain = isinstance(energy, StrainNorm)
-    if is_coupled := is_strain or energy.divergence is not None:
-        bulk = (
-            at.data(ufl.as_ufl(0.0 if energy.divergence is None else energy.divergence)) * at.volume
-        )
-    else:
-        pushed = weight * inverse if weight.ndim == 2 else _product(inverse, weight)
-        metric = np.einsum("ik...,jk...->ij...", pushed, inverse)
-    mass = None if energy.value is None else at.data(ufl.as_ufl(energy.value)) * at.volume
-    step = _CHUNK // (count * form.components) ** 2 + 1
-    for cells in (slice(start, start + step) for start in range(0, len(at.cells), step)):
-        if is_coupled:
-            slopes = lagrange(dim, space.degree, gradient=True)(at.rule.points)
-            moduli = weight[cells] / (1 + is_strain), bulk[cells]
-            local = _elastic(at.rule, slopes, inverse[:, :, cells], *moduli, is_strain)
+def mass_matrix(
+    workspace: Workspace, law: Law, space: LagrangeSpace, quadrature: Quadrature
+) -> PETSc.Mat:
+    """The matrix of ∫ mass u·v, with no direction held."""
+    density, unit = ufl.as_ufl(law.weight * law.mass), np.eye(law.components)[:, None]
+
+    def local() -> Iterator[Contribution]:
+        for at in quadrature.cells([density]):
+            scalar = mass_matrices(at.rule, space.degree, at.volume * at.data(density))
+            yield space.nodes[at.cells], scalar[:, :, None, :, None] * unit
+
+    return space.matrix(workspace, local())
+
+
+def cell_matrices(law: Law, space: LagrangeSpace, at: Points) -> Iterator[Contribution]:
+    """A law's matrices on some cells, as (cell, node, component, node, component)."""
+    count, width = space.nodes.shape[1], law.components
+    for run, tangent in law.tangents(at, CHUNK // (count * width) ** 2 + 1):
+        size, volume = tangent.shape[1], at.volume[run]
+        inverse = _with_values(at.inverse[:, :, run], size)
+        is_constant = tangent.shape[-1] == inverse.shape[-1] == 1
+        if is_constant or width == 1:
+            # One matrix product serves all cells, once the tangent is pulled back to the frame.
+            pushed = np.einsum("ki...,aibj...->akbj...", inverse * volume, tangent)
+            factors = np.einsum("akbj...,lj...->abkl...", pushed, inverse)
+            table = _products(at.rule, space.degree, size, is_constant)
+            local = np.moveaxis(factors, 4, 0).reshape(-1, len(table)) @ table
+            local = local.reshape(-1, width, width, count, count).transpose(0, 3, 1, 4, 2)
         else:
-            table = _stiffness(at.rule, space.degree, metric.shape[-1] == 1)
-            factors = metric[:, :, cells].transpose(2, 0, 1, 3).reshape(-1, len(table))
-            local = _blocked((factors @ table).reshape(-1, count, count), form.components)
-        if mass is not None:
-            local += _blocked(mass_matrices(at.rule, space.degree, mass[cells]), form.components)
-        yield space.nodes[at.cells[cells]], local
+            local = _from_points(at.rule, space.degree, inverse, volume, tangent)
+        yield space.nodes[at.cells[run]], np.ascontiguousarray(local)
+
+
+def _from_points(
+    rule: Rule, degree: int, inverse: np.ndarray, volume: np.ndarray, tangent: np.ndarray
+) -> np.ndarray:
+    """The same from the basis at each cell's points, which is less work for a vector."""
+    (width, size), weights = tangent.shape[:2], (volume * rule.weights)[..., None]
+    jets = _jets(rule, degree)[:size].T @ inverse.transpose(2, 3, 0, 1)
+    cells, points, count, _ = jets.shape
+    if tangent.shape[-1] == 1:
+        flat = jets.reshape(cells, points, -1)
+        moments = ((weights * flat).mT @ flat).reshape(cells, count, size, count, size)
+        moments = moments.swapaxes(2, 3).reshape(cells, count**2, size**2)
+        local = moments @ tangent[..., 0].transpose(4, 1, 3, 0, 2).reshape(cells, size**2, -1)
+        return local.reshape(cells, count, count, width, width).swapaxes(2, 3)
+    fluxes = tangent.transpose(4, 5, 1, 0, 2, 3).reshape(cells, points, -1, size) @ jets.mT
+    tests = (weights[..., None] * jets).swapaxes(1, 2).reshape(cells, count, -1)
+    local = tests @ fluxes.reshape(cells, points * size, -1)
+    return local.reshape(cells, count, width, width, count).swapaxes(3, 4)
 
 
 def side_matrices(space: LagrangeSpace, at: Points, density: np.ndarray) -> Contribution:
-    """The matrices of ∮ density u·v on some sides, for a scalar density."""
-    return space.side_nodes(at), _blocked(
-        mass_matrices(at.rule, space.degree, density), space.components
-    )
+    """The matrices of ∮ v·(density u) on some sides, for a matrix density."""
+    local = mass_matrices(at.rule, space.degree, density).transpose(2, 3, 0, 4, 1)
+    return space.side_nodes(at), np.ascontiguousarray(local)
 
 
 def joint_matrices(space: LagrangeSpace, at: Points, density: np.ndarray) -> Contribution:
@@ -144,38 +164,43 @@ def joint_matrices(space: LagrangeSpace, at: Points, density: np.ndarray) -> Con
     # On the rim of a joint a node is its own twin. Large terms that cancel would cost digits.
     jumps = np.not_equal(*np.split(nodes, 2, axis=1))
     local = mass_matrices(at.rule, space.degree, density) * (jumps[:, None] & jumps[:, :, None])
-    return nodes, _blocked(np.block([[local, -local], [-local, local]]), 1)
+    return nodes, np.block([[local, -local], [-local, local]])[:, :, None, :, None]
 
 
-def divergence_matrices(space: LagrangeSpace, at: Points) -> np.ndarray:
+def dilatation_matrices(law: Law, space: LagrangeSpace, at: Points) -> np.ndarray:
     """Those of ∫ q div v, with q of one degree less, as (cell, node, component, node of q)."""
     dim, rule = space.frames.dim, at.rule
-    slopes = lagrange(dim, space.degree, gradient=True)(rule.points)
-    table = np.einsum(
-        "aip,jp,p->apij", slopes, lagrange(dim, space.degree - 1)(rule.points)[0], rule.weights
-    )
-    factors = (at.volume * at.inverse).transpose(2, 1, 0, 3)
+    pressures = lagrange(dim, space.degree - 1)(rule.points)[0] * rule.weights
+    table = np.einsum("aip,jp->apij", _jets(rule, space.degree), pressures)
+    inverse = _with_values(at.inverse, dim + 1) * at.volume
+    factors = np.einsum("kj...,bj...->bk...", inverse, law.coupling(at)).transpose(2, 0, 1, 3)
     table = table.sum(axis=1, keepdims=True) if factors.shape[3] == 1 else table
     return np.tensordot(factors, table).swapaxes(1, 2).copy()
 
 
-def _product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.einsum("ik...,kj...->ij...", a, b)
-
-
-def _blocked(local: np.ndarray, components: int) -> np.ndarray:
-    """A scalar's matrices, repeated for each component."""
-    if components == 1:
-        return local[:, :, None, :, None]
-    return local[:, :, None, :, None] * np.eye(components)[:, None]
+def _with_values(inverse: np.ndarray, size: int) -> np.ndarray:
+    """The map of a frame's gradients, and if the size has room for it, of the values too."""
+    if size == len(inverse):
+        return inverse
+    padded = np.pad(inverse, [(0, 1), (0, 1), (0, 0), (0, 0)])
+    padded[-1, -1] = 1
+    return padded
 
 
 @lru_cache(maxsize=32)
-def _stiffness(rule: Rule, degree: int, is_constant: bool) -> np.ndarray:
-    """The products of derivatives, with a row for each pair of axes and each point."""
-    slopes = lagrange(rule.points.shape[1] - 1, degree, gradient=True)(rule.points)
-    table = np.einsum("aip,bjp,p->abpij", slopes, slopes, rule.weights)
-    return (table.sum(axis=2) if is_constant else table).reshape(-1, slopes.shape[1] ** 2)
+def _jets(rule: Rule, degree: int) -> np.ndarray:
+    """The derivatives of the basis and then its values, as (axis, node, point)."""
+    dim = rule.points.shape[1] - 1
+    return np.concatenate([lagrange(dim, degree, slopes)(rule.points) for slopes in (True, False)])
+
+
+@lru_cache(maxsize=32)
+def _products(rule: Rule, degree: int, size: int, is_constant: bool) -> np.ndarray:
+    """The products of those, with a row for each pair of axes and each point."""
+    jets = _jets(rule, degree)[:size]
+    rows = "ab" if is_constant else "abp"
+    table = np.einsum(f"aip,bjp->{rows}ij", jets * rule.weights, jets)
+    return table.reshape(-1, jets.shape[1] ** 2)
 
 
 @lru_cache(maxsize=32)
@@ -187,32 +212,6 @@ def _mass(rule: Rule, degree: int) -> np.ndarray:
 def mass_matrices(rule: Rule, degree: int, density: np.ndarray) -> np.ndarray:
     """The means of a density times the products of two Lagrange functions, on each simplex."""
     table = _mass(rule, degree)
-    return np.tensordot(density, table.sum(0, keepdims=True) if density.shape[1] == 1 else table, 1)
-
-
-def _elastic(
-    rule: Rule,
-    slopes: np.ndarray,
-    inverse: np.ndarray,
-    mu: np.ndarray,
-    lam: np.ndarray,
-    is_strain: bool,
-) -> np.ndarray:
-    """The matrices of ∫ 2μ ε(u):ε(v) + λ div u div v, from those of ∫ w ∂ₐφᵢ ∂ᵦφⱼ.
-
-    Unless it `is_strain`, the first term is μ ∇u:∇v.
-    """
-    dim, count, points = slopes.shape
-    pulled = np.broadcast_to(inverse, (*inverse.shape[:3], points)).transpose(2, 3, 0, 1)
-    gradients = (slopes.T @ pulled).reshape(-1, points, count * dim)
-    shear, local = (
-        ((gradients * (w * rule.weights)[..., None]).mT @ gradients).reshape(
-            -1, count, dim, count, dim
-        )
-        for w in (mu, lam)
+    return np.tensordot(
+        density, table.sum(0, keepdims=True) if density.shape[-1] == 1 else table, 1
     )
-    if is_strain:
-        local += shear.swapaxes(2, 4)
-    diagonal = np.einsum("niaja->anij", local)
-    diagonal += np.einsum("niaja->nij", shear)
-    return local

@@ -1,7 +1,7 @@
-"""A second-order problem in weak form, as its coefficients, loads and Dirichlet conditions."""
+"""A second-order problem in weak form, as its law, loads and Dirichlet conditions."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +10,10 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from qols_fenicsx.forms.boundary_field import BoundaryField, Part
+from qols_fenicsx.galerkin.law import Law, State
 from qols_fenicsx.mesh.hierarchy import Hierarchy
 from qols_fenicsx.quadrature.frames import Frames
 from qols_fenicsx.quadrature.points import Points, gauss
-from qols_fenicsx.spaces.norms import H1Norm, StrainNorm
 
 
 class PointLoad(NamedTuple):
@@ -73,89 +73,82 @@ class Incompressibility(NamedTuple):
     sealed: np.ndarray
 
 
-class State(NamedTuple):
-    """A solution as piecewise polynomials: u as (component, cell, node), and any pressure."""
+class Names(NamedTuple):
+    """How a weak form answers for the formulations of the paper.
 
-    u: np.ndarray
-    pressure: np.ndarray | None = None
+    Attributes:
+        residuals: What those call their test spaces.
+        eliminated: The fields that they have as unknowns, and that a solution therefore stores.
+        others: The formulations that it does not stand for.
+    """
+
+    residuals: tuple[str, ...] = ("balance", "dirichlet")
+    eliminated: tuple[str, ...] = ()
+    others: tuple[str, ...] = ()
+
+
+class Tractions(NamedTuple):
+    """What forces need beyond the law, each as a function of the gradient of u.
+
+    Attributes:
+        excess: What the true traction has beyond that of the law's flux.
+        follower: The loads that depend on that gradient. They make the form unsymmetric.
+    """
+
+    excess: Callable[[Expr], Expr] | None = None
+    follower: Callable[[Expr], BoundaryField] | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class WeakForm:
-    """Find u with (u, v) + ∫ (b·∇u) v - p div v = ℓ(v) for all v that vanish where u is given.
+    """Find u with B(u, v) = ℓ(v) for all v that vanish where u is given.
 
     Attributes:
         hierarchy: The mesh.
-        shape: The shape of u.
-        energy: The symmetric part (u, v).
+        law: The form B.
         loads: The right-hand side ℓ.
         dirichlet: The Dirichlet conditions.
         nullspace: The fields that have no energy and that no condition fixes.
-        advection: The vector b, or None.
         constraint: The equation for the pressure p, if there is one.
         fields: Gives the solution's other fields at a point, from u, its gradient and p.
-        eliminated: The names of those that a mixed formulation has as unknowns.
-        excess: Gives what the true traction has beyond this form's, from the gradient of u.
-        follower: Gives the tractions that depend on that gradient. They make it unsymmetric.
-        obstacle: Why minimal test spaces cannot solve it; None if they can.
-        other_formulations: The names of the problem's formulations that it does not stand for.
-        residuals: What the other formulations call the test spaces.
+        obstacle: Why Galerkin's method cannot solve it; None if it can.
         unit: The coefficient by which the squared estimator is divided.
-        contact: The conductance h on the joints, across which a scalar u may jump by [u]. They
-            add ∮ h [u][v] to the energy, and only minimal test spaces carry them.
     """
 
     hierarchy: Hierarchy
-    shape: tuple[int, ...]
-    energy: H1Norm
+    law: Law
     loads: Loads
     dirichlet: tuple[Dirichlet, ...]
     nullspace: tuple[Expr, ...] = ()
-    advection: Expr | None = None
     constraint: Incompressibility | None = None
     fields: Callable[[Expr, Expr, Expr], Mapping[str, Expr]] = lambda *_: {}
-    eliminated: tuple[str, ...] = ()
-    excess: Callable[[Expr], Expr] | None = None
-    follower: Callable[[Expr], BoundaryField] | None = None
     obstacle: str | None = None
-    other_formulations: tuple[str, ...] = ()
-    residuals: tuple[str, ...] = ("balance", "dirichlet")
     unit: float = 1.0
-    contact: BoundaryField | None = None
+    names: Names = field(default_factory=Names)
+    tractions: Tractions = field(default_factory=Tractions)
 
     @property
-    def components(self) -> int:
-        """The number of components of u."""
-        return self.shape[0] if self.shape else 1
+    def shape(self) -> tuple[int, ...]:
+        """The shape of u."""
+        return self.law.shape
+
+    @property
+    def frames(self) -> Frames:
+        """The frames of its mesh, with its joints."""
+        return self.law.frames
 
     @property
     def coefficients(self) -> list[Expr]:
         """The data of the bilinear form in the cells."""
-        energy, compliance = self.energy, self.constraint and self.constraint.compliance
-        data = energy.gradient, energy.value, energy.divergence, self.advection, compliance
-        return [ufl.as_ufl(datum) for datum in data if datum is not None]
+        compliance = self.constraint and self.constraint.compliance
+        return [*self.law.coefficients, *([] if compliance is None else [compliance])]
 
-    @property
-    def robin(self) -> tuple[Part, ...]:
-        """The coefficients of the boundary term ∮ α u·v."""
-        return self.energy.boundary.parts if self.energy.boundary else ()
-
-    @property
-    def joints(self) -> tuple[Part, ...]:
-        """The parts of `contact`."""
-        return self.contact.parts if self.contact else ()
-
-    def frames(self) -> Frames:
-        """The frames of its mesh, with its joints."""
-        return Frames(self.hierarchy.labelled, self.contact)
-
-    def state(self, frames: Frames, fields: Mapping[str, fem.Function]) -> State:
+    def state(self, fields: Mapping[str, fem.Function]) -> State:
         """The unknowns among a solution's fields."""
-        u, pressure = frames.polynomials(fields["u"]), None
+        u, pressure = self.frames.polynomials(fields["u"]), None
         if self.constraint is not None:
-            pressure = (
-                frames.polynomials(fields["pressure"]) * (self.constraint.regions >= 0)[:, None]
-            )
+            inside = self.constraint.regions[:, None] >= 0
+            pressure = self.frames.polynomials(fields["pressure"]) * inside
         return State(u if self.shape else u[None], pressure)
 
     def pressure(self, fields: Mapping[str, fem.Function]) -> Expr:
@@ -164,33 +157,19 @@ class WeakForm:
             return ufl.zero()
         return fields["pressure"] * self.hierarchy.labelled.cellwise(self.constraint.regions >= 0)
 
-    def modulus(self, at: Points) -> np.ndarray:
-        """The weight of the gradient, or of the strain."""
-        return at.data(ufl.as_ufl(self.energy.gradient))
+    def flux(self, at: Points, state: State) -> np.ndarray:
+        """The law's flux with that of the loads, as (component, axis, entity, point)."""
+        flux = self.law.flux(at, state)
+        return flux if self.loads.source_flux is None else flux + self.source_flux(at)
 
-    def flux(
-        self, at: Points, gradient: np.ndarray, pressure: np.ndarray | None = None
-    ) -> np.ndarray:
-        """A∇u, or the stress, of a gradient that is shaped (component, axis, entity, point)."""
-        energy, weight = self.energy, self.modulus(at)
-        if weight.ndim > 2:
-            return np.einsum("ij...,cj...->ci...", weight, gradient)
-        is_strain = isinstance(energy, StrainNorm)
-        flux = weight / 2 * (gradient + gradient.swapaxes(0, 1)) if is_strain else weight * gradient
-        if energy.divergence is not None:
-            diagonal = np.einsum("ii...->i...", flux)
-            diagonal += at.data(ufl.as_ufl(energy.divergence)) * np.trace(gradient)
-        if pressure is not None:
-            diagonal = np.einsum("ii...->i...", flux)
-            diagonal -= at.value(pressure)
-        return flux
+    def source_flux(self, at: Points) -> np.ndarray:
+        """The values of that load, shaped as a flux is."""
+        values = at.data(self.loads.source_flux)
+        return values if values.ndim != 3 else values[None]
 
     def traction(self, at: Points, state: State) -> np.ndarray:
         """The density of the outward flux on some sides."""
-        flux = self.flux(at, gradient_at(at, state.u), state.pressure) + self.source_flux(
-            at, self.loads
-        )
-        return np.einsum("ci...,i...->c...", flux, at.normal)
+        return np.einsum("ci...,i...->c...", self.flux(at, state), at.normal)
 
     def compliance(self, at: Points) -> np.ndarray:
         """That of the constraint, and zero where there is none."""
@@ -198,21 +177,10 @@ class WeakForm:
         is_constrained = self.constraint.regions[at.cells, None] >= 0
         return np.where(is_constrained, at.data(self.constraint.compliance), 0)
 
-    def vector(self, at: Points, datum: Expr | None) -> np.ndarray:
-        """The values of a datum of u's shape, with an axis for the components in any case."""
-        values = at.data(datum)
-        return values if values.ndim == 3 else values[None]
-
-    def source_flux(self, at: Points, loads: Loads) -> np.ndarray | float:
-        """The values of that load, shaped as a flux is."""
-        if loads.source_flux is None:
-            return 0.0
-        values = at.data(loads.source_flux)
-        return values if self.shape else values[None]
-
-    def held(self, frames: Frames, sides: np.ndarray) -> np.ndarray:
+    def held(self, sides: np.ndarray) -> np.ndarray:
         """The projector Q of each of these sides, as (component, component, side)."""
-        projectors, unit = np.zeros((self.components,) * 2 + sides.shape), np.eye(self.components)
+        frames, unit = self.frames, np.eye(self.law.components)
+        projectors = np.zeros(unit.shape + sides.shape)
         for part, projector in self.dirichlet:
             own = np.isin(sides, part.sides)
             centres = Points(frames, gauss(frames.dim - 1, 1), sides[own])
@@ -222,6 +190,13 @@ class WeakForm:
         return projectors
 
 
-def gradient_at(at: Points, u: np.ndarray) -> np.ndarray:
-    """The gradient of piecewise polynomials, as (component, axis, entity, point)."""
-    return np.einsum("ij...,ic...->cj...", at.inverse, at.gradient(u))
+def vector_at(at: Points, datum: Expr | None) -> np.ndarray:
+    """The values of a scalar or a vector, with an axis for the components in any case."""
+    values = at.data(datum)
+    return values if values.ndim == 3 else values[None]
+
+
+def matrix_at(at: Points, datum: Expr) -> np.ndarray:
+    """The values of a scalar or a matrix, with two such axes."""
+    values = at.data(datum)
+    return values if values.ndim == 4 else values[None, None]

@@ -4,14 +4,14 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-import ufl
 from ufl.core.expr import Expr
 
 from qols_fenicsx.forms.boundary_field import Part
-from qols_fenicsx.galerkin.weak_form import State, WeakForm, gradient_at
+from qols_fenicsx.galerkin.law import State, gradient_at
+from qols_fenicsx.galerkin.weak_form import WeakForm, matrix_at, vector_at
 from qols_fenicsx.parallel import anywhere
 from qols_fenicsx.quadrature.frames import Basis, Frames, lagrange
-from qols_fenicsx.quadrature.points import Points, dot, gauss, is_varying
+from qols_fenicsx.quadrature.points import Points, dot, gauss, is_varying, times
 from qols_fenicsx.spaces.lagrange import Jump, LagrangeSpace
 
 
@@ -70,38 +70,26 @@ class WeakResidual:
         data = [*form.coefficients, loads.source, loads.source_flux, loads.divergence]
         self.cells = quadrature.cells(data)
         self._inflow = [(part, quadrature.sides(part)) for part in loads.inflow.parts]
-        self._robin = [(part, quadrature.sides(part)) for part in form.robin]
-        self._joints = [(part, quadrature.sides(part)) for part in form.joints]
+        self._robin = [(part, quadrature.sides(part)) for part in form.law.robin.parts]
+        self._joints = [(part, quadrature.sides(part)) for part in form.law.contact.parts]
 
     def parts(self, state: State, tests: TestFunctions) -> Iterator[tuple[Points, np.ndarray]]:
         """Its parts on cells and sides, each as (entity, test function, component)."""
         form, loads = self._form, self._form.loads
         for at in self.cells:
-            flux = form.flux(at, gradient_at(at, state.u), state.pressure)
-            moments = -_tested_gradients(
-                at, tests, at.volume * (flux + form.source_flux(at, loads))
-            )
-            if loads.source is not None or form.energy.value is not None:
-                load = form.vector(at, loads.source)
-                if form.energy.value is not None:
-                    load = load - at.data(ufl.as_ufl(form.energy.value)) * at.value(state.u)
+            moments = -_tested_gradients(at, tests, at.volume * form.flux(at, state))
+            if (source := form.law.source(at, state)) is not None or loads.source is not None:
+                load = vector_at(at, loads.source) - (0 if source is None else source)
                 moments += _tested(at, tests.values, at.volume * load)
             yield at, moments
         if (point := loads.point) is not None:
-            at = point.at
-            yield (
-                at,
-                _tested(at, tests.values, point.value)
-                + _tested_gradients(at, tests, point.gradient),
-            )
+            moments = _tested_gradients(point.at, tests, point.gradient)
+            yield point.at, moments + _tested(point.at, tests.values, point.value)
         for part, at in self._inflow:
-            yield (
-                at,
-                _tested(at, tests.traces, part.share * at.measure * form.vector(at, part.value)),
-            )
+            density = part.share * at.measure * vector_at(at, part.value)
+            yield at, _tested(at, tests.traces, density)
         for part, at in self._robin:
-            density = part.share * at.measure * at.data(part.value) * at.value(state.u)
-            yield at, -_tested(at, tests.traces, density)
+            yield at, -_tested(at, tests.traces, outflow(part, at, state))
         if self._joints:
             yield from self._through_joints(state, tests)
 
@@ -140,9 +128,14 @@ class WeakResidual:
         form = self._form
         assert form.constraint is not None and state.pressure is not None
         for at in self.cells:
-            change = np.trace(gradient_at(at, state.u)) - at.data(form.loads.divergence)
-            change += form.compliance(at) * at.value(state.pressure)
+            change = form.law.dilatation(at, state) - at.data(form.loads.divergence)
+            change = change + form.compliance(at) * at.value(state.pressure)
             yield at, change * (form.constraint.regions[at.cells, None] >= 0)
+
+
+def outflow(robin: Part, at: Points, state: State) -> np.ndarray:
+    """The density of what leaves through some sides of a part of `Law.robin`."""
+    return robin.share * at.measure * times(matrix_at(at, robin.value), at.value(state.u))
 
 
 def _tested(at: Points, basis: Basis, densities: np.ndarray) -> np.ndarray:
@@ -157,43 +150,27 @@ def _tested_gradients(at: Points, tests: TestFunctions, densities: np.ndarray) -
 def energies(
     form: WeakForm, quadrature: Quadrature, pairs: Iterable[tuple[State, State]]
 ) -> np.ndarray:
-    """The symmetric part of the bilinear form at some pairs of states, as (pair, cell)."""
-    pairs = list(pairs)
+    """The bilinear form at some pairs of states, as (pair, cell)."""
+    pairs, law = list(pairs), form.law
     products = np.zeros((len(pairs), len(quadrature.frames)))
     for at in quadrature.cells(form.coefficients):
-        fields = {id(state.u): state.u for pair in pairs for state in pair}
-        gradients = {key: gradient_at(at, u) for key, u in fields.items()}
         for row, (a, b) in zip(products, pairs, strict=True):
-            density = np.einsum(
-                "ci...,ci...->...", form.flux(at, gradients[id(a.u)]), gradients[id(b.u)]
-            )
-            if form.energy.value is not None:
-                density += at.data(ufl.as_ufl(form.energy.value)) * dot(
-                    at.value(a.u), at.value(b.u)
-                )
+            density = np.einsum("ci...,ci...->...", law.flux(at, a), gradient_at(at, b.u))
+            if (source := law.source(at, a)) is not None:
+                density = density + dot(source, at.value(b.u))
             if a.pressure is not None and b.pressure is not None:
-                p, q = at.value(a.pressure), at.value(b.pressure)
-                density -= p * np.trace(gradients[id(b.u)]) + q * np.trace(gradients[id(a.u)])
-                density -= form.compliance(at) * p * q
+                change = law.dilatation(at, a) + form.compliance(at) * at.value(a.pressure)
+                density = density - at.value(b.pressure) * change
             row[at.cells] = at.mean(at.volume * density)
-    for part in form.robin:
+    for part in law.robin.parts:
         at = quadrature.sides(part)
         for row, (a, b) in zip(products, pairs, strict=True):
-            density = at.measure * at.data(part.value) * dot(at.value(a.u), at.value(b.u))
-            row += np.bincount(at.cells, part.share * at.mean(density), len(row))
-    for row, (a, b) in zip(products, pairs, strict=True) if form.contact else ():
-        row += joint_energies(form, quadrature, a.u[0], b.u[0])
-    return products
-
-
-def joint_energies(
-    form: WeakForm, quadrature: Quadrature, u: np.ndarray, v: np.ndarray
-) -> np.ndarray:
-    """For each cell, its half of ∮ h [u][v] over its joints."""
-    frames, products = quadrature.frames, np.zeros(len(quadrature.frames))
-    first, second = Jump(frames, u), Jump(frames, v)
-    for part in form.joints:
+            density = dot(outflow(part, at, a), at.value(b.u))
+            row += np.bincount(at.cells, at.mean(density), len(row))
+    for part in law.contact.parts:
         at = quadrature.sides(part)
-        density = part.share * at.measure * at.data(part.value) * first(at) * second(at)
-        products += np.bincount(at.cells, at.mean(density), len(frames))
+        for row, pair in zip(products, pairs, strict=True):
+            first, second = (Jump(quadrature.frames, state.u[0])(at) for state in pair)
+            density = part.share * at.measure * at.data(part.value) * first * second
+            row += np.bincount(at.cells, at.mean(density), len(row))
     return products

@@ -17,7 +17,7 @@ from qols_fenicsx.geometry.remeshing import Remeshing
 from qols_fenicsx.geometry.selection import Key, select_sides
 from qols_fenicsx.mesh.refinement import Refinement
 from qols_fenicsx.problems.data import Datum
-from qols_fenicsx.problems.problem import Problem, posed_on
+from qols_fenicsx.problems.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,11 +40,11 @@ class EarlierMeshes:
     def of(cls, problem: Problem) -> Self:
         """The start of a run."""
         start = Ancestor.at(problem.domain)
-        return cls(posed_on(problem), start, cache(partial(_shape_error, start.domain)))
+        return cls(problem.provenance.posed, start, cache(partial(_shape_error, start.domain)))
 
     def refined(self, problem: Problem, refinement: Refinement | Remeshing) -> "EarlierMeshes":
         """The same for the problem that a refinement has led to."""
-        return replace(self, posed=posed_on(problem), start=self.start.refined(refinement))
+        return replace(self, posed=problem.provenance.posed, start=self.start.refined(refinement))
 
     def select(self, domain: Domain, keyword: str, key: Key) -> np.ndarray:
         """This rank's sides, on the present domain, that a key stands for."""

@@ -8,11 +8,12 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
+from qols_fenicsx.engine.engine import Fields
 from qols_fenicsx.forms.boundary_field import BoundaryField, Part
 from qols_fenicsx.geometry.domain import labelled_of
 from qols_fenicsx.geometry.selection import Key, select_cells
 from qols_fenicsx.goals.earlier_meshes import EarlierMeshes
-from qols_fenicsx.goals.goal import Fields, Goal, GoalValue
+from qols_fenicsx.goals.goal import Assessor, Goal, GoalValue
 from qols_fenicsx.goals.point_value import Point, check_field
 from qols_fenicsx.goals.probe import Probe, component_of
 from qols_fenicsx.mesh.labelled import diameters
@@ -20,6 +21,7 @@ from qols_fenicsx.parallel import anywhere, gathered, largest
 from qols_fenicsx.problems.problem import Problem
 from qols_fenicsx.quadrature.frames import Frames, lagrange, nodes
 from qols_fenicsx.quadrature.points import Points, Rule
+from qols_fenicsx.results import Quantity
 
 # Between its samples, a field may exceed them by this share of their range.
 _BETWEEN = 0.1
@@ -86,6 +88,15 @@ class Extremum(Goal):
     def name(self) -> str:
         """What messages call it."""
         return "maximum" if self.sign > 0 else "minimum"
+
+    @property
+    def sense(self) -> int:
+        """Its sign."""
+        return self.sign
+
+    def assessed(self, assessor: Assessor) -> Quantity:
+        """Its value at the best place, with a bar that covers the other places."""
+        return assessor.extreme(self)
 
     def read(self, problem: Problem, earlier: EarlierMeshes, fields: Fields) -> GoalValue:
         """The value at the field's own peak."""

@@ -1,21 +1,19 @@
 """What all goals have in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from dolfinx import fem
 from ufl.core.expr import Expr
 
+from qols_fenicsx.engine.engine import Fields
 from qols_fenicsx.forms.boundary_field import BoundaryField
 from qols_fenicsx.forms.compilation import Constant
 from qols_fenicsx.galerkin.weak_form import Loads
 from qols_fenicsx.goals.earlier_meshes import EarlierMeshes
 from qols_fenicsx.goals.probe import Probe
 from qols_fenicsx.problems.problem import Problem
-
-type Fields = Mapping[str, fem.Function]
+from qols_fenicsx.results import Quantity
 
 
 class Functional(NamedTuple):
@@ -83,8 +81,30 @@ class GoalValue(NamedTuple):
     spread: float = 0.0
 
 
+class Assessor(Protocol):
+    """The ways in which a goal can get its value and its bar."""
+
+    def with_bar(self, goal: "Goal") -> Quantity:
+        """That of an integral, or of a value at a point."""
+
+    def extreme(self, goal: Any) -> Quantity:
+        """That of a maximum or a minimum."""
+
+
 class Goal(ABC):
-    """A number that depends on the solution. The functions of `qols.goals` make these."""
+    """A number that depends on the solution. The functions of `qols.goals` make these.
+
+    Its methods are internal.
+    """
+
+    @property
+    def sense(self) -> int:
+        """One for a maximum, minus one for a minimum, and zero for other goals."""
+        return 0
+
+    def assessed(self, assessor: Assessor) -> Quantity:
+        """Its value with its bar."""
+        return assessor.with_bar(self)
 
     @abstractmethod
     def read(self, problem: Problem, earlier: EarlierMeshes, fields: Fields) -> GoalValue:

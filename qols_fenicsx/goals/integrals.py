@@ -9,12 +9,13 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from qols_fenicsx.data.transfer import fingerprint
+from qols_fenicsx.engine.engine import Fields
 from qols_fenicsx.forms.boundary_field import BoundaryField, Part
 from qols_fenicsx.forms.compilation import Constant, compile_form
 from qols_fenicsx.geometry.domain import labelled_of
 from qols_fenicsx.geometry.selection import Key, describe, select_cells, select_interface
 from qols_fenicsx.goals.earlier_meshes import EarlierMeshes
-from qols_fenicsx.goals.goal import Fields, Functional, Goal, GoalValue
+from qols_fenicsx.goals.goal import Functional, Goal, GoalValue
 from qols_fenicsx.goals.reactions import reaction
 from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.parallel import anywhere, total, total_count
@@ -182,19 +183,10 @@ class Transfer(_Linear):
 
     def functional(self, problem: Problem, earlier: EarlierMeshes) -> Functional:
         """The first one's sides of the facets between them."""
-        mesh, elliptic = problem.domain.mesh, problem.error_control().elliptic
-        if elliptic is None:
-            raise TypeError(
-                "goals.flux takes a pair of materials only for an EllipticProblem, not for "
-                f"{type(problem).__name__}."
-            )
-        sides = select_interface(problem.domain, "goals.flux", self.pair)[0]
-        held = (elliptic.dirichlet | elliptic.neumann | elliptic.robin).sides
-        if anywhere(mesh.comm, np.isin(sides, held)):
-            raise ValueError(
-                f"goals.flux: a condition lies between {describe(self.pair)}, so what leaves the "
-                "one is not what enters the other. The facets' tag gives the sum of both."
-            )
+        mesh, sides = (
+            problem.domain.mesh,
+            select_interface(problem.domain, "goals.flux", self.pair)[0],
+        )
         empty, entered = BoundaryField(mesh), BoundaryField(mesh, (Part(sides, ufl.as_ufl(1.0)),))
         return Functional(None, empty, empty, crossing=entered)
 

@@ -1,24 +1,26 @@
 """The value of a field at a point."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from ufl.core.expr import Expr
 
+from qols_fenicsx.engine.engine import Fields
 from qols_fenicsx.forms import evaluation
 from qols_fenicsx.forms.compilation import evaluate
 from qols_fenicsx.forms.sites import Sites
 from qols_fenicsx.geometry.domain import labelled_of
 from qols_fenicsx.geometry.selection import describe, select_cells
 from qols_fenicsx.goals.earlier_meshes import EarlierMeshes
-from qols_fenicsx.goals.goal import Fields, Goal, GoalValue
+from qols_fenicsx.goals.goal import Assessor, Goal, GoalValue
 from qols_fenicsx.goals.probe import Probe
 from qols_fenicsx.mesh.labelled import cell_points, diameters
 from qols_fenicsx.mesh.locator import cells_around
 from qols_fenicsx.parallel import anywhere, gathered, largest
 from qols_fenicsx.problems.problem import Problem
 from qols_fenicsx.quadrature.frames import nodes
+from qols_fenicsx.results import Quantity
 from qols_fenicsx.spaces.cut_space import branches_at, joints_of
 
 # As shares of the domain's length: how near a material must come to count as holding a point.
@@ -35,6 +37,10 @@ class Point(Goal):
     field: str
     component: tuple[int, ...]
     within: int | str | None = None
+
+    def assessed(self, assessor: Assessor) -> Quantity:
+        """Its value with its bar and its place."""
+        return replace(assessor.with_bar(self), where=self.x)
 
     def probe(self, problem: Problem, fields: Fields) -> Probe:
         """The cells that hold the point, in each material that comes that near."""

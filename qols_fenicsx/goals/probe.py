@@ -12,7 +12,6 @@ from qols_fenicsx.data.foreign_field import ForeignField
 from qols_fenicsx.data.transfer import terminals_of
 from qols_fenicsx.galerkin.weak_form import PointLoad, WeakForm
 from qols_fenicsx.parallel import gathered, offset, total
-from qols_fenicsx.quadrature.frames import Frames
 from qols_fenicsx.quadrature.points import Points, Rule
 
 
@@ -57,11 +56,9 @@ class Probe:
     component: tuple[int, ...]
     is_on_joint: bool
 
-    def linearised(
-        self, form: WeakForm, frames: Frames, fields: dict[str, fem.Function]
-    ) -> Linearised | None:
+    def linearised(self, form: WeakForm, fields: dict[str, fem.Function]) -> Linearised | None:
         """The field at the point; or None if the weak form does not know it."""
-        comm, u = frames.labelled.comm, fields["u"]
+        frames, comm, u = form.frames, form.frames.labelled.comm, fields["u"]
         inside = np.zeros(len(frames)) if form.constraint is None else form.constraint.regions >= 0
         pressure = fields.get("pressure", ufl.as_ufl(1.0)) * frames.labelled.cellwise(1.0 * inside)
         variables = [ufl.variable(value) for value in (u, ufl.grad(u), pressure)]

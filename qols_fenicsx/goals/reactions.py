@@ -14,11 +14,11 @@ from dolfinx import fem
 
 from qols_fenicsx.forms.boundary_field import BoundaryField, Part
 from qols_fenicsx.galerkin.boundary_fit import BoundaryFit
-from qols_fenicsx.galerkin.weak_form import Dirichlet, WeakForm
-from qols_fenicsx.galerkin.weak_residual import Quadrature, WeakResidual
+from qols_fenicsx.galerkin.weak_form import Dirichlet, WeakForm, vector_at
+from qols_fenicsx.galerkin.weak_residual import Quadrature, WeakResidual, outflow
 from qols_fenicsx.parallel import summed
 from qols_fenicsx.petsc import Workspace
-from qols_fenicsx.quadrature.frames import Frames, nodes
+from qols_fenicsx.quadrature.frames import nodes
 from qols_fenicsx.quadrature.points import Points, Rule, dot
 from qols_fenicsx.spaces.lagrange import LagrangeSpace
 
@@ -37,7 +37,7 @@ def reaction(
     form: WeakForm, fields: dict[str, fem.Function], motion: BoundaryField
 ) -> tuple[float, float]:
     """`virtual_work` without an adjoint: z is the motion itself, less its fit on other supports."""
-    frames, degree = Frames(form.hierarchy.labelled), fields["u"].ufl_element().embedded_superdegree
+    frames, degree = form.frames, fields["u"].ufl_element().embedded_superdegree
     space, (whole,) = LagrangeSpace(frames, degree, form.shape), motion.parts
     z, others = fem.Function(space.space), np.setdiff1d(frames.labelled.boundary, whole.sides)
     with closing(Workspace(frames.labelled.comm)) as workspace:
@@ -68,29 +68,32 @@ def virtual_work(
         motion: The motion.
     """
     frames, gradient = quadrature.frames, ufl.grad(fields["u"])
-    state, virtual = form.state(frames, fields), form.state(frames, fields | {"u": z}).u
-    if form.follower is not None:
+    state, virtual = form.state(fields), form.state(fields | {"u": z}).u
+    if form.tractions.follower is not None:
         form = replace(
-            form, loads=form.loads._replace(inflow=form.loads.inflow | form.follower(gradient))
+            form,
+            loads=form.loads._replace(inflow=form.loads.inflow | form.tractions.follower(gradient)),
         )
     space = LagrangeSpace(frames, frames.degree(virtual), form.shape)
     residual = WeakResidual(form, quadrature).vector(state, space)
     terms = [(residual * space.values(z))[: space.owned].ravel()]
     for part, _ in held_at(form, motion) if motion else ():
         at = quadrature.sides(part)
-        miss = form.vector(at, part.value) - at.value(virtual)
-        held = np.einsum("cdn,dnp->cnp", form.held(frames, part.sides), miss)
+        miss = vector_at(at, part.value) - at.value(virtual)
+        held = np.einsum("cdn,dnp->cnp", form.held(part.sides), miss)
         terms.append(-at.mean(dot(form.traction(at, state), held)))
     for moving in motion.parts:
-        for sign, parts in ((-1, form.loads.inflow.parts), (1, form.robin)):
+        for sign, parts in ((-1, form.loads.inflow.parts), (1, form.law.robin.parts)):
             for part in parts:
                 at = quadrature.sides(part._replace(sides=np.intersect1d(part.sides, moving.sides)))
-                load = at.data(part.value) * (at.value(state.u) if sign > 0 else 1)
-                terms.append(sign * at.mean(at.measure * dot(load, at.data(moving.value))))
-        if form.excess is not None:
+                load = outflow(part, at, state) if sign > 0 else at.measure * at.data(part.value)
+                terms.append(sign * at.mean(dot(load, at.data(moving.value))))
+        if form.tractions.excess is not None:
             at = quadrature.sides(moving)
             terms.append(
-                -at.mean(at.measure * at.data(ufl.dot(form.excess(gradient), moving.value)))
+                -at.mean(
+                    at.measure * at.data(ufl.dot(form.tractions.excess(gradient), moving.value))
+                )
             )
     work, size = summed(
         frames.labelled.comm, [sum(map(np.sum, terms)), sum(np.abs(t).sum() for t in terms)]

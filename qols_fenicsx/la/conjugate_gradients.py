@@ -7,10 +7,11 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from qols_fenicsx.la.defect_correction import Residual
+from qols_fenicsx.la.block_system import BlockSystem
+from qols_fenicsx.la.defect_correction import Defect
 from qols_fenicsx.la.krylov import iterate
 from qols_fenicsx.la.preconditioners import precondition
-from qols_fenicsx.la.saddle_point import ConvergenceError, SaddlePoint
+from qols_fenicsx.la.saddle_point import ConvergenceError
 from qols_fenicsx.parallel import offset, total
 from qols_fenicsx.spaces.blocks import Block
 
@@ -26,7 +27,7 @@ class ConjugateGradients:
 
     watcher: Callable[[int, float, float], None] | None = None
 
-    def __init__(self, system: SaddlePoint, factorise: bool, is_patient: bool):
+    def __init__(self, system: BlockSystem, factorise: bool, is_patient: bool):
         self.name, self.iterations = "direct" if factorise else "cg", 0
         ((name, block),) = system.trials.items()
         workspace, size = system.workspace, block.size
@@ -49,7 +50,7 @@ class ConjugateGradients:
         self._precondition = workspace.applying(pc.apply, size, size)
         self._is_exact = pc.getType() in ("cholesky", "lu", "redundant")
 
-    def residual(self, b: np.ndarray, x: np.ndarray) -> Residual:
+    def residual(self, b: np.ndarray, x: np.ndarray) -> Defect:
         """The residual, with its size in the preconditioner's norm."""
         vector = b.copy()
         if self._nullspace is not None:
@@ -61,9 +62,9 @@ class ConjugateGradients:
                 "The preconditioner is not positive definite. Check any petsc_options; or the "
                 "problem is too ill-conditioned for double precision."
             )
-        return Residual(vector, float(np.sqrt(square)))
+        return Defect(vector, float(np.sqrt(square)))
 
-    def step(self, residual: Residual, reduction: float) -> np.ndarray:
+    def step(self, residual: Defect, reduction: float) -> np.ndarray:
         """The change that lowers the latest residual by this factor."""
         if self._is_exact:
             change, self.iterations = self._change, self.iterations + (self.name == "cg")
@@ -81,7 +82,7 @@ class ConjugateGradients:
             self.watcher(self.iterations + number, residual, ksp.getTolerances()[0])
 
 
-def pinned(system: SaddlePoint, name: str) -> Block:
+def pinned(system: BlockSystem, name: str) -> Block:
     """A trial space whose norm has a spring on as many unknowns as its kernel has dimensions.
 
     The loads balance, so the springs carry no force and change nothing.

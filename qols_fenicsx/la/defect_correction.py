@@ -7,7 +7,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from dolfinx.common import Timer
 
-from qols_fenicsx.la.saddle_point import ConvergenceError, SaddlePoint
+from qols_fenicsx.la.block_system import BlockSystem
+from qols_fenicsx.la.saddle_point import ConvergenceError
 from qols_fenicsx.la.tolerance import Progress, Tolerance
 from qols_fenicsx.parallel import anywhere, total
 
@@ -16,7 +17,7 @@ _LONGEST_STEP = 1e-12
 _MOST_STEPS = 12
 
 
-class Residual(NamedTuple):
+class Defect(NamedTuple):
     """A residual, and the algebraic error that a solver expects from it."""
 
     vector: np.ndarray
@@ -38,15 +39,15 @@ class Linear(Protocol):
     own_rtol: float
     watcher: Callable[[int, float, float], None] | None
 
-    def residual(self, b: np.ndarray, x: np.ndarray) -> Residual:
+    def residual(self, b: np.ndarray, x: np.ndarray) -> Defect:
         """The residual of `x`, given the right-hand side that is left at its trial part."""
 
-    def step(self, residual: Residual, reduction: float) -> np.ndarray:
+    def step(self, residual: Defect, reduction: float) -> np.ndarray:
         """The change that lowers the latest residual by this factor."""
 
 
-class Functional(Protocol):
-    """The functional that is minimised."""
+class Equations(Protocol):
+    """A functional that is minimised, or a weak form."""
 
     def right_hand_side(self, x: np.ndarray) -> np.ndarray:
         """The right-hand side that is left at the trial part of `x`."""
@@ -58,21 +59,21 @@ class Functional(Protocol):
 class DefectCorrection:
     """Defect correction around a linear solver."""
 
-    def __init__(self, system: SaddlePoint, linear: Linear):
+    def __init__(self, system: BlockSystem, linear: Linear):
         self.linear, self._system = linear, system
         self._product: Callable = system.product(system.fields, system.trials)
 
     def __call__(
-        self, functional: Functional, x: np.ndarray, tolerance: Tolerance
+        self, equations: Equations, x: np.ndarray, tolerance: Tolerance
     ) -> tuple[np.ndarray, float, np.ndarray]:
         """Improve `x` in place. Returns the right-hand side there, and the estimate."""
         linear, system, comm = self.linear, self._system, self._system.workspace.comm
         initial = None
         if tolerance.is_relative and anywhere(comm, x != 0):
-            initial = self._residual(functional.right_hand_side(0 * x), 0 * x).size
+            initial = self._residual(equations.right_hand_side(0 * x), 0 * x).size
         for name, nullspace in system.nullspaces.items():
             nullspace.remove(x[system.slices[name]])
-        b = functional.right_hand_side(x)
+        b = equations.right_hand_side(x)
         now = self._residual(b, x)
         initial = now.size if initial is None else initial
         target = tolerance.first_target(initial)
@@ -85,13 +86,13 @@ class DefectCorrection:
                 x += step
                 # A product with the matrix is the cheaper way, and mostly one step is all.
                 b = (
-                    functional.right_hand_side(x)
+                    equations.right_hand_side(x)
                     if number
                     else b - self._product(step[system.lifts.stop :])
                 )
                 now = self._residual(b, x)
             with Timer("qols estimator"):
-                estimator, squares = functional.estimate(x, b)
+                estimator, squares = equations.estimate(x, b)
             self._check(estimator)
             change = np.sqrt(abs(total(comm, step @ (before.vector - now.vector))))
             progress = Progress(
@@ -111,13 +112,13 @@ class DefectCorrection:
                     f"Round-off leaves an algebraic error of {now.size:.1e} in the estimator of "
                     f"{estimator:.1e}. Finer cells or a higher degree may not help.",
                     RuntimeWarning,
-                    stacklevel=5,
+                    stacklevel=6,
                 )
                 return b, estimator, squares
             if progress.has_stalled:
                 break
             if number == 0:
-                now = self._residual(b := functional.right_hand_side(x), x)
+                now = self._residual(b := equations.right_hand_side(x), x)
         advice = 'Try solver="direct"' if linear.name != "direct" else "The system may be singular"
         raise ConvergenceError(
             f"The {linear.name} solver did not converge: it stalled at a residual of "
@@ -125,7 +126,7 @@ class DefectCorrection:
             f"{advice}, or the problem is too ill-conditioned for double precision."
         )
 
-    def _residual(self, b: np.ndarray, x: np.ndarray) -> Residual:
+    def _residual(self, b: np.ndarray, x: np.ndarray) -> Defect:
         with np.errstate(all="ignore"):
             residual = self.linear.residual(b, x)
         self._check(residual.size)

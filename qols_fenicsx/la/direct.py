@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from qols_fenicsx.la import cholesky
-from qols_fenicsx.la.defect_correction import Residual
+from qols_fenicsx.la.defect_correction import Defect
 from qols_fenicsx.la.ldlt import factorised
 from qols_fenicsx.la.saddle_point import SaddlePoint
 from qols_fenicsx.parallel import offset, total
@@ -41,7 +41,7 @@ class Direct:
         regular = dataclasses.replace(system, entries=entries)
         self._solve = factorised(regular, names, workspace.prefix)
 
-    def residual(self, b: np.ndarray, x: np.ndarray) -> Residual:
+    def residual(self, b: np.ndarray, x: np.ndarray) -> Defect:
         """The residual of `x` for the right-hand side there. Its size is that of its correction."""
         system, lifts = self._system, np.zeros(len(x))
         lifts[system.lifts] = x[system.lifts]
@@ -53,8 +53,8 @@ class Direct:
             nullspace.remove(self._change[system.slices[name]])
         parts = {name: self._change[part] for name, part in system.slices.items()}
         square = total(system.workspace.comm, [v @ self._norms[n](v) for n, v in parts.items()])
-        return Residual(vector, float(np.sqrt(abs(square))))
+        return Defect(vector, float(np.sqrt(abs(square))))
 
-    def step(self, residual: Residual, reduction: float) -> np.ndarray:
+    def step(self, residual: Defect, reduction: float) -> np.ndarray:
         """The change that removes the latest residual."""
         return self._change

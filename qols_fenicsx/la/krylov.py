@@ -7,7 +7,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from qols_fenicsx.la import block_preconditioner
-from qols_fenicsx.la.defect_correction import Residual
+from qols_fenicsx.la.defect_correction import Defect
 from qols_fenicsx.la.elimination import Elimination, is_exact
 from qols_fenicsx.la.saddle_point import ConvergenceError, SaddlePoint
 from qols_fenicsx.parallel import total
@@ -71,7 +71,7 @@ class Krylov:
             product -= self._lower(self._eliminate(self._upper(values)))
         y.array[:] = self._balanced(product)
 
-    def residual(self, b: np.ndarray, x: np.ndarray) -> Residual:
+    def residual(self, b: np.ndarray, x: np.ndarray) -> Defect:
         """The residual of `x`, whose eliminated part is set here, for the right-hand side there."""
         vector = b[self.positions]
         if self._has_gone:
@@ -91,9 +91,9 @@ class Krylov:
             )
         whole = np.zeros(len(x))
         whole[self.positions] = vector
-        return Residual(whole, float(np.sqrt(square)))
+        return Defect(whole, float(np.sqrt(square)))
 
-    def step(self, residual: Residual, reduction: float) -> np.ndarray:
+    def step(self, residual: Defect, reduction: float) -> np.ndarray:
         """The change that lowers a residual by this factor."""
         kept = residual._replace(vector=residual.vector[self.positions])
         try:
@@ -121,7 +121,7 @@ class Krylov:
 
 
 def iterate(
-    ksp: PETSc.KSP, solve: Callable, residual: Residual, reduction: float, most: int | None
+    ksp: PETSc.KSP, solve: Callable, residual: Defect, reduction: float, most: int | None
 ) -> np.ndarray:
     """The change that lowers a residual by a factor, in at most so many iterations.
 

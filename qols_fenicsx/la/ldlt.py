@@ -7,14 +7,15 @@ from petsc4py import PETSc
 import numpy as np
 
 from qols_fenicsx.la import cholesky
-from qols_fenicsx.la.saddle_point import ConvergenceError, SaddlePoint
+from qols_fenicsx.la.block_system import BlockSystem
+from qols_fenicsx.la.saddle_point import ConvergenceError
 
 # The values of MUMPS's INFOG(1) that ask for more workspace.
 _OUT_OF_WORKSPACE = {-8, -9, -14, -15, -17, -20}
 
 
 def factorised(
-    system: SaddlePoint, names: Sequence[str], prefix: str
+    system: BlockSystem, names: Sequence[str], prefix: str
 ) -> Callable[[np.ndarray], np.ndarray]:
     """The inverse of these rows and columns. They are scaled to unit norms first."""
     workspace = system.workspace

@@ -1,18 +1,13 @@
 """The symmetric saddle point of a least-squares problem (paper, §2.3)."""
 
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 from petsc4py import PETSc
 
-import numpy as np
-
-from qols_fenicsx.parallel import total
-from qols_fenicsx.petsc import Workspace
+from qols_fenicsx.la.block_system import BlockSystem
 from qols_fenicsx.spaces.blocks import Block, Space
-from qols_fenicsx.spaces.nullspace import Nullspace
 
 
 class ConvergenceError(RuntimeError):
@@ -40,86 +35,26 @@ class Extension(NamedTuple):
 
 
 @dataclass(eq=False)
-class SaddlePoint:
+class SaddlePoint(BlockSystem):
     """The matrix [[M, B], [Bᵀ, -C]], where M holds the Gram matrices of the test spaces.
 
     A vector is this rank's unknowns of each test space, each extension and each trial space. The
-    first two are its lifts.
+    first two are its lifts. The `entries` are those of B and -C.
 
     Attributes:
-        workspace: The owner of the matrices.
         tests: The test spaces, by name.
         extensions: The extensions, by name.
-        trials: The trial spaces, by name.
-        entries: The blocks of B and -C on and above the diagonal, by row and column name.
-        nullspaces: The matrix's kernel, in the trial spaces that have one.
         stiff: The test spaces and extensions whose residuals far outweigh the norm of u.
     """
 
-    workspace: Workspace
     tests: dict[str, Space]
     extensions: dict[str, Extension]
-    trials: dict[str, Block]
-    entries: dict[tuple[str, str], PETSc.Mat]
-    nullspaces: dict[str, Nullspace]
     stiff: tuple[str, ...] = ()
 
     @cached_property
     def fields(self) -> dict[str, Space]:
         """All spaces, in order."""
         return self.tests | {n: e.block for n, e in self.extensions.items()} | self.trials
-
-    @property
-    def size(self) -> int:
-        """The length of a vector."""
-        return sum(block.size for block in self.fields.values())
-
-    @cached_property
-    def slices(self) -> dict[str, slice]:
-        """Where each space lies in a vector."""
-        return self.layout(self.fields)
-
-    @property
-    def lifts(self) -> slice:
-        """The part of a vector before the trial spaces."""
-        return slice(self.slices[next(iter(self.trials))].start)
-
-    def layout(self, names: Iterable[str]) -> dict[str, slice]:
-        """Where each of these spaces lies in a vector of them alone."""
-        ends = np.cumsum([0, *(self.fields[name].size for name in names)])
-        return {name: slice(ends[i], ends[i + 1]) for i, name in enumerate(names)}
-
-    def product(self, rows: Iterable[str], columns: Iterable[str]) -> Callable:
-        """The function that multiplies by these rows and columns."""
-        return self.workspace.product(self.submatrix(rows, columns))
-
-    def submatrix(self, rows: Iterable[str], columns: Iterable[str]) -> PETSc.Mat:
-        """The MatNest of these rows and columns. Blocks below the diagonal are not stored."""
-        blocks = [[self._block(i, j) for j in columns] for i in rows]
-        # PETSc takes the sizes of a nest from its blocks, so each row and column needs one.
-        for i, row in enumerate(rows):
-            for j, column in enumerate(columns):
-                if all(b is None for b in blocks[i]) or all(b[j] is None for b in blocks):
-                    blocks[i][j] = self.entry(row, column)
-        return self.workspace.nest(blocks)
-
-    def entry(self, row: str, column: str) -> PETSc.Mat:
-        """A block of B or -C, even if it is zero."""
-        if (row, column) in self.entries:
-            return self.entries[row, column]
-        return self.workspace.sparse(self.fields[row].size, self.fields[column].size, [])
-
-    def diagonal(self, name: str) -> np.ndarray:
-        """The diagonal of a space's Gram matrix."""
-        vector = self.fields[name].matrix.getDiagonal()
-        diagonal = vector.array_r.copy()
-        vector.destroy()
-        return diagonal
-
-    def round_off(self, x: np.ndarray) -> float:
-        """The norm of the error that storing the trial part of `x` in floating point makes."""
-        squares = [self.diagonal(name) @ x[self.slices[name]] ** 2 for name in self.trials]
-        return float(np.finfo(float).eps * np.sqrt(total(self.workspace.comm, squares)))
 
     def _block(self, row: str, column: str) -> PETSc.Mat | None:
         if row == column and row in self.tests:
@@ -130,6 +65,4 @@ class SaddlePoint:
             return self.extensions[column].traces
         if row in self.extensions and self.extensions[row].row == column:
             return self.workspace.transposed(self.extensions[row].traces)
-        if (row, column) not in self.entries and (column, row) in self.entries:
-            return self.workspace.transposed(self.entries[column, row])
-        return self.entries.get((row, column))
+        return super()._block(row, column)

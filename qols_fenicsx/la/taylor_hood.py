@@ -8,13 +8,13 @@ from petsc4py import PETSc
 import numpy as np
 
 from qols_fenicsx.la import cholesky
+from qols_fenicsx.la.block_system import BlockSystem
 from qols_fenicsx.la.conjugate_gradients import pinned
-from qols_fenicsx.la.defect_correction import Residual
+from qols_fenicsx.la.defect_correction import Defect
 from qols_fenicsx.la.field_splits import Part, side_by_side
 from qols_fenicsx.la.krylov import iterate
 from qols_fenicsx.la.ldlt import factorised
 from qols_fenicsx.la.preconditioners import part
-from qols_fenicsx.la.saddle_point import SaddlePoint
 from qols_fenicsx.parallel import total
 
 # This share of the pressures' Gram matrix makes the factorised matrix quasi-definite, so that it
@@ -34,7 +34,7 @@ class TaylorHood:
     watcher: Callable[[int, float, float], None] | None = None
     own_rtol = 0.0
 
-    def __init__(self, system: SaddlePoint, factorise: bool, is_patient: bool):
+    def __init__(self, system: BlockSystem, factorise: bool, is_patient: bool):
         self.name, self.iterations = "direct" if factorise else "minres", 0
         self._system, workspace, names = system, system.workspace, list(system.trials)
         block, gram, self._ksp = pinned(system, "u"), system.trials["pressure"].matrix, None
@@ -85,7 +85,7 @@ class TaylorHood:
         """Whether a step is a solve with the factors, and so costs little."""
         return self._ksp is None
 
-    def residual(self, b: np.ndarray, x: np.ndarray) -> Residual:
+    def residual(self, b: np.ndarray, x: np.ndarray) -> Defect:
         """The residual. Its size is in the preconditioner's norm, or that of its correction."""
         system, vector = self._system, b.copy()
         for name, nullspace in system.nullspaces.items():
@@ -96,9 +96,9 @@ class TaylorHood:
         else:
             parts = (self._change[own] for own in system.slices.values())
             squares = [v @ gram(v) for v, gram in zip(parts, self._grams, strict=True)]
-        return Residual(vector, float(np.sqrt(abs(total(system.workspace.comm, squares)))))
+        return Defect(vector, float(np.sqrt(abs(total(system.workspace.comm, squares)))))
 
-    def step(self, residual: Residual, reduction: float) -> np.ndarray:
+    def step(self, residual: Defect, reduction: float) -> np.ndarray:
         """The change that lowers the latest residual by this factor."""
         if self._ksp is None:
             self.iterations += self.name != "direct"

@@ -1,8 +1,7 @@
 """Matrices and vectors from forms that are affine in the unknowns."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
-from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -12,31 +11,12 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.analysis import extract_constants
 from ufl.core.expr import Expr
 
+from qols_fenicsx.data.snapshots import Snapshots
 from qols_fenicsx.forms.compilation import compile_form
 from qols_fenicsx.least_squares.terms import Terms
 from qols_fenicsx.parallel import anywhere
 from qols_fenicsx.petsc import Workspace
 from qols_fenicsx.spaces.blocks import Block
-
-
-class Snapshots:
-    """The values that some data had when they went into a matrix."""
-
-    def __init__(self, comm: MPI.Comm):
-        self._comm = comm
-        self._values: dict[Expr, tuple[np.ndarray, np.ndarray]] = {}
-
-    def add(self, terminals: Iterable[Expr]) -> None:
-        """Remember the Functions and Constants among these."""
-        for datum in terminals:
-            if isinstance(datum, (fem.Function, fem.Constant)):
-                values = datum.x.array if isinstance(datum, fem.Function) else datum.value
-                self._values[datum] = (values, values.copy())
-
-    def has_changed(self) -> bool:
-        """Whether any of them has other values now, on any rank."""
-        changed = [not np.array_equal(now, then) for now, then in self._values.values()]
-        return anywhere(self._comm, any(changed))
 
 
 class Assembler:

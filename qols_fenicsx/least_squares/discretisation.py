@@ -73,7 +73,7 @@ class Discretisation:
         present = {key: matrix for key, matrix in entries.items() if matrix is not None}
         norms = [self.norms[name] for name in terms.stiff if name in self.norms]
         stiff = tuple(row for norm in norms for row in (*norm.blocks, *norm.extensions))
-        self.system = SaddlePoint(workspace, tests, extensions, trials, present, nullspaces, stiff)
+        self.system = SaddlePoint(workspace, trials, present, nullspaces, tests, extensions, stiff)
 
     def is_stale(self) -> bool:
         """Whether data in the matrices have changed since they were assembled."""

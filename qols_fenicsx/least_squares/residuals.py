@@ -6,17 +6,11 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from qols_fenicsx.engine.engine import NotFiniteError
 from qols_fenicsx.forms.compilation import compile_form, per_cell
 from qols_fenicsx.least_squares.discretisation import Discretisation
 from qols_fenicsx.least_squares.terms import Terms
 from qols_fenicsx.parallel import anywhere, total
-
-
-class NotFiniteError(ValueError):
-    """A datum is infinite or undefined at a quadrature point."""
-
-    def __init__(self) -> None:
-        super().__init__("The data are not finite at some quadrature point.")
 
 
 class Residuals:

@@ -30,10 +30,7 @@ from qols_fenicsx.mesh.coarsened_meshes import matching_sides
 from qols_fenicsx.mesh.labelled import LabelledMesh, listed, measures
 from qols_fenicsx.parallel import summed
 from qols_fenicsx.spaces.blocks import Block, Diagonal
-from qols_fenicsx.spaces.norms import H1Norm, HdivNorm, scalar_weights
-
-# The wave number of a polynomial of degree j on a facet of size h is this times (j + 1) / h.
-WAVE_NUMBER = 2.0
+from qols_fenicsx.spaces.norms import WAVE_NUMBER, H1Norm, HdivNorm, scalar_weights
 
 
 class SplitNorm(DualNorm):

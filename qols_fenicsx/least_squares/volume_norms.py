@@ -14,13 +14,10 @@ from qols_fenicsx.least_squares.terms import DualResidual
 from qols_fenicsx.mesh.aspect_ratios import has_flat_cells
 from qols_fenicsx.parallel import summed
 from qols_fenicsx.spaces.blocks import Block
-from qols_fenicsx.spaces.bubbles import BubbleBlock, bubbles
+from qols_fenicsx.spaces.bubbles import BUBBLE_SCALE, BubbleBlock, bubbles
 from qols_fenicsx.spaces.norms import H1Norm, HdivNorm, StrainNorm, scalar_weights, tempered
 from qols_fenicsx.spaces.raviart_thomas import HierarchicalBlock, raviart_thomas
 
-# Much of a bubble's energy lies in the core, where the residual is near zero. Counting only this
-# share of it brings the estimator to that of the paper's spaces.
-BUBBLE_SCALE = 0.6
 # The share of a residual that bubbles see falls with the root of the cells' aspect ratio.
 _TOO_FLAT = 40.0
 

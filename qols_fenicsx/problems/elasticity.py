@@ -13,7 +13,8 @@ from qols_fenicsx.forms.boundary_field import BoundaryField
 from qols_fenicsx.forms.quadrature_values import interpolated, on_cells, on_sides
 from qols_fenicsx.formulations.continuum import Body
 from qols_fenicsx.formulations.elasticity import Solid, elasticity
-from qols_fenicsx.galerkin.weak_form import Dirichlet, Loads, WeakForm
+from qols_fenicsx.galerkin.law import Law
+from qols_fenicsx.galerkin.weak_form import Dirichlet, Loads, Names, WeakForm
 from qols_fenicsx.geometry.domain import Domain, hierarchy_of, labelled_of, shape_tolerance
 from qols_fenicsx.least_squares.functional import LeastSquares
 from qols_fenicsx.parallel import anywhere
@@ -189,6 +190,13 @@ class ElasticityProblem(Problem):
                 obstacle or why,
             )
 
+        def volume(u: Expr, gradient: Expr, p: Expr) -> tuple[Expr, float]:
+            swelling = lam * ufl.tr(gradient) - (0 if constraint is None else p)
+            return 2 * mu * ufl.sym(gradient) + swelling * ufl.Identity(len(u)), 0
+
+        def springs(u: Expr) -> BoundaryField:
+            return self.spring.map(lambda k: k * u)
+
         def fields(u: Expr, gradient: Expr, p: Expr) -> dict[str, Expr]:
             pressure = p - lam * (ufl.tr(gradient) - self._swelling)
             return {"pressure": pressure, **self._stresses(gradient, pressure)}
@@ -200,16 +208,14 @@ class ElasticityProblem(Problem):
             loads = loads._replace(source_flux=held_back, divergence=swelling)
         return WeakForm(
             hierarchy,
-            (labelled.dim,),
-            StrainNorm(2 * mu, divergence=lam, boundary=self.spring),
+            Law(labelled, (labelled.dim,), volume, springs),
             loads,
             self._supports(),
             tuple(self._motions().fields()),
             constraint=constraint,
             fields=fields,
-            eliminated=("pressure",),
             obstacle=obstacle,
-            residuals=("momentum", "displacement"),
+            names=Names(("momentum", "displacement"), eliminated=("pressure",)),
         )
 
     def _stresses(self, gradient: Expr, pressure: Expr) -> dict[str, Expr]:

@@ -13,7 +13,8 @@ from qols_fenicsx.formulations.mild import mild
 from qols_fenicsx.formulations.mild_weak import mild_weak
 from qols_fenicsx.formulations.second_order import second_order
 from qols_fenicsx.formulations.ultra_weak import ultra_weak
-from qols_fenicsx.galerkin.weak_form import Dirichlet, Loads, WeakForm
+from qols_fenicsx.galerkin.law import Law
+from qols_fenicsx.galerkin.weak_form import Dirichlet, Loads, Names, WeakForm
 from qols_fenicsx.geometry.domain import Domain, hierarchy_of, labelled_of
 from qols_fenicsx.least_squares.functional import LeastSquares
 from qols_fenicsx.parallel import anywhere, collectively
@@ -208,24 +209,33 @@ def loads_of(problem: EllipticProblem) -> Loads:
 def weak_form_of(problem: EllipticProblem) -> WeakForm:
     """The usual weak form."""
     hierarchy, floating = hierarchy_of(problem.domain), floating_pieces(problem)
-    A, g2, alpha = problem.diffusion, problem.source_flux, problem.robin.map(lambda pair: pair[0])
+    A, b, c, g2 = problem.diffusion, problem.advection, problem.reaction, problem.source_flux
 
-    def fields(u: Expr, gradient: Expr, _: Expr) -> dict[str, Expr]:
-        return {"flux": A * gradient if g2 is None else A * gradient + g2}
+    def volume(u: Expr, gradient: Expr, _: Expr) -> tuple[Expr, Expr | float]:
+        carried = 0 if b is None else ufl.dot(b, gradient)
+        return A * gradient, carried if c is None else carried + c * u
 
+    def fields(u: Expr, gradient: Expr, p: Expr) -> dict[str, Expr]:
+        flux = volume(u, gradient, p)[0]
+        return {"flux": flux if g2 is None else flux + g2}
+
+    law = Law(
+        hierarchy.labelled,
+        (),
+        volume,
+        facets=lambda u: problem.robin.map(lambda pair: pair[0] * u),
+        joints=lambda jump: problem.contact.map(lambda h: h * jump),
+    )
+    others = tuple(name for name in FORMULATIONS if name != "second-order")
     return WeakForm(
         hierarchy,
-        (),
-        H1Norm(A, problem.reaction, boundary=alpha),
+        law,
         loads_of(problem),
         tuple(map(Dirichlet, problem.dirichlet.parts)),
         (hierarchy.labelled.cellwise(floating[hierarchy.pieces]),) if floating.any() else (),
-        problem.advection,
         fields=fields,
-        eliminated=("flux",),
         obstacle=own_functional(problem, EllipticProblem) or _obstacle(problem),
-        other_formulations=tuple(name for name in FORMULATIONS if name != "second-order"),
-        contact=problem.contact or None,
+        names=Names(eliminated=("flux",), others=others),
     )
 
 

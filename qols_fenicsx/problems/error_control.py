@@ -13,7 +13,7 @@ class ErrorControl:
 
     Attributes:
         energy: The norm in which `certify` measures the error of u. By default it is the norm
-            that the functional gives to that unknown.
+            that the functional gives to that unknown, or without one the weak form's energy.
         weak_form: The problem as one second-order equation, from `Problem.weak_form`. It gives the
             adjoints of goals, the reactions, the shape derivative and minimal test spaces.
         elliptic: An `EllipticProblem` on the same domain that has the same u. The bounds that are

@@ -1,10 +1,10 @@
-"""The base class of problems: data that follow the mesh, and a least-squares functional."""
+"""The base class of problems: data that follow the mesh, and their equations."""
 
 import copy
 import warnings
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import wraps
+from dataclasses import dataclass, field
+from functools import cached_property, wraps
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -17,6 +17,7 @@ from qols_fenicsx.data.fitted_callables import FittedCallable
 from qols_fenicsx.data.transfer import Carrier, snapshots, terminals_of
 from qols_fenicsx.failures import together
 from qols_fenicsx.forms.boundary_field import BoundaryField, Part
+from qols_fenicsx.galerkin.law import FacetLaw, Law, VolumeLaw, laws_of
 from qols_fenicsx.galerkin.weak_form import Dirichlet, Loads, WeakForm
 from qols_fenicsx.geometry.ancestor import Ancestor
 from qols_fenicsx.geometry.domain import Domain, carried, follow_mesh, hierarchy_of, labelled_of
@@ -32,8 +33,25 @@ from qols_fenicsx.problems.totals import DistributedLoad
 from qols_fenicsx.spaces.norms import H1Norm
 
 
-class Problem(ABC):
-    """A boundary value problem. A subclass stores its data and writes `least_squares`.
+@dataclass
+class Provenance:
+    """What a problem remembers of how it was given.
+
+    Attributes:
+        posed: The domain on which it was posed, and on which its predicates selected.
+        traced: Its callables, with what they gave.
+        totals: The loads that were given by their totals, as plain tuples.
+    """
+
+    posed: Ancestor
+    traced: list[TracedCallable] = field(default_factory=list)
+    totals: list[tuple] = field(default_factory=list)
+
+
+class Problem:
+    """A boundary value problem. A subclass stores its data, and writes one of two methods or both.
+
+    They are `least_squares`, for a functional, and `error_control`, for a weak form.
 
     Attributes that are UFL expressions or boundary fields, or lists, tuples or dicts of those,
     follow the mesh through refinement, and a solution keeps their values.
@@ -55,7 +73,12 @@ class Problem(ABC):
                 "Use Domain(mesh) or read_mesh(path)."
             )
         follow_mesh(domain)
-        self.domain, self._posed = domain, Ancestor.at(domain)
+        self.domain, self.provenance = domain, Provenance(Ancestor.at(domain))
+
+    @cached_property
+    def provenance(self) -> Provenance:
+        """How the problem was given. This is internal."""
+        return Provenance(Ancestor.at(self.domain))
 
     def __init_subclass__(cls, **keywords: Any):
         """What the methods of a user's subclass raise on one rank, they raise on all."""
@@ -64,9 +87,12 @@ class Problem(ABC):
             for name in vars(cls).keys() & {"least_squares", "error_control", "check", "derived"}:
                 setattr(cls, name, _failing_together(vars(cls)[name]))
 
-    @abstractmethod
     def least_squares(self, degree: int, length_scale: float) -> LeastSquares:
         """The functional on `self.domain`, for these keywords of `solve`."""
+        raise ValueError(
+            f"{type(self).__name__} has no least_squares, which the paper's test spaces need. "
+            'Write that method, or leave test_spaces at "auto".'
+        )
 
     def error_control(self) -> ErrorControl:
         """How its error is measured and lowered. By default, from the functional alone."""
@@ -74,33 +100,41 @@ class Problem(ABC):
 
     def weak_form(
         self,
-        energy: H1Norm,
+        energy: H1Norm | VolumeLaw,
         *,
         shape: Shape = (),
         source: Expr | None = None,
         inflow: BoundaryField | None = None,
         dirichlet: BoundaryField | None = None,
         incompressible: bool = False,
+        outflow: FacetLaw | None = None,
     ) -> WeakForm:
         """The equation energy(u, v) = ∫ source·v + ∮ inflow·v, for an `ErrorControl`.
 
         Args:
-            energy: The bilinear form. With the Dirichlet condition, it must be a norm.
+            energy: The bilinear form, as a norm or as a law. A law is a function in UFL from
+                (u, ∇u, p) to a flux and a source, and stands for ∫ flux:∇v + source·v. With the
+                Dirichlet condition, the form must be symmetric and positive definite.
             shape: The shape of u.
             source: The load in the volume.
             inflow: The load on the boundary.
             dirichlet: The value of u where it is given.
-            incompressible: Whether div u = 0, with the unknown "pressure" as its multiplier.
+            incompressible: Whether div u = 0, with the unknown "pressure" as its multiplier. A law
+                then has the term -p I in its flux.
+            outflow: With a law, a function from u to the boundary field of what flows out.
         """
         hierarchy, empty = hierarchy_of(self.domain), BoundaryField(self.domain.mesh)
+        if isinstance(energy, H1Norm):
+            if outflow is not None:
+                raise TypeError("outflow goes with a law. A norm has its own `boundary`.")
+            energy, outflow = laws_of(energy, incompressible)
+        law = Law(hierarchy.labelled, shape, energy, outflow)
         held, constraint, obstacle = dirichlet or empty, None, None
         if incompressible:
-            moduli = [ufl.as_ufl(energy.gradient)]
-            constraint, obstacle = incompressibility(hierarchy, moduli, held, held)
+            constraint, obstacle = incompressibility(hierarchy, law.stiffness_data, held, held)
         loads, conditions = Loads(source, None, inflow or empty), tuple(map(Dirichlet, held.parts))
-        return WeakForm(
-            hierarchy, shape, energy, loads, conditions, constraint=constraint, obstacle=obstacle
-        )
+        obstacle = law.flaw(incompressible) or obstacle
+        return WeakForm(hierarchy, law, loads, conditions, constraint=constraint, obstacle=obstacle)
 
     def check(self) -> None:
         """Raise if the data, as they stand, admit no solution. `solve` calls this first."""
@@ -134,7 +168,7 @@ class Problem(ABC):
         labelled, reader = labelled_of(self.domain), self._reader()
         kinds = self.interior_conditions, self.additive_conditions
         fields = list(data.boundary_conditions(self.domain, reader, conditions, *kinds).values())
-        rest = np.setdiff1d(labelled.boundary, np.concatenate([field.sides for field in fields]))
+        rest = np.setdiff1d(labelled.boundary, np.concatenate([[], *(f.sides for f in fields)]))
         parts = (Part(rest, ufl.zero()),) if anywhere(labelled.comm, len(rest) > 0) else ()
         return [*fields, BoundaryField(self.domain.mesh, parts)]
 
@@ -146,8 +180,7 @@ class Problem(ABC):
         return carried_problem(self, follow_mesh(self.domain).bisected(times, cells))
 
     def _reader(self) -> Reader:
-        notes = (vars(self).setdefault(name, []) for name in ("_traced", "_totals"))
-        return Reader(labelled_of(self.domain), *notes)
+        return Reader(labelled_of(self.domain), self.provenance.traced, self.provenance.totals)
 
 
 def _failing_together(method: Any) -> Callable:
@@ -159,6 +192,11 @@ def _failing_together(method: Any) -> Callable:
     return call
 
 
+def has_functional(problem: Problem) -> bool:
+    """Whether a problem has written `least_squares`."""
+    return type(problem).least_squares is not Problem.least_squares
+
+
 def own_functional(problem: Problem, base: type[Problem]) -> str | None:
     """The obstacle to minimal test spaces, if a subclass has replaced a problem's functional."""
     is_own = type(problem).least_squares is not base.least_squares
@@ -168,7 +206,7 @@ def own_functional(problem: Problem, base: type[Problem]) -> str | None:
 def contact_of(problem: Problem) -> BoundaryField:
     """The conductances on a problem's joints, across which u may jump. Collective."""
     form = problem.error_control().weak_form
-    return (form and form.contact) or BoundaryField(problem.domain.mesh)
+    return form.law.contact if form else BoundaryField(problem.domain.mesh)
 
 
 def affordable_degree(problem: Problem, limits: Mapping[int, Mapping[int, int]]) -> int:
@@ -196,7 +234,7 @@ def refresh(problem: Problem, is_repeated: bool = False) -> None:
     for sampled in _sampled_in(problem):
         sampled.sample()
     _normalise(problem)
-    for traced in _traced_in(problem):
+    for traced in problem.provenance.traced:
         if traced.has_changed():
             message = (
                 f"{traced.keyword}: the callable now gives other values than when the problem was "
@@ -222,11 +260,6 @@ def snapshot[P: Problem](problem: P) -> P:
     twin = _with_data(problem, copied)
     twin.domain = copy.copy(problem.domain)
     return twin
-
-
-def posed_on(problem: Problem) -> Ancestor:
-    """The domain on which a problem was posed, and on which its predicates selected."""
-    return vars(problem).get("_posed") or Ancestor.at(problem.domain)
 
 
 def outdated_fits(problem: Problem) -> list[FittedCallable]:
@@ -261,7 +294,7 @@ def carried_problem[P: Problem](problem: P, refinement: Refinement | Remeshing) 
         if isinstance(refinement, Remeshing)
         else carried(problem.domain, refinement)
     )
-    vars(fine)["_posed"] = posed_on(problem).refined(refinement)
+    fine.provenance.posed = problem.provenance.posed.refined(refinement)
     if isinstance(refinement, Remeshing):
         _normalise(fine)
     return fine
@@ -269,7 +302,7 @@ def carried_problem[P: Problem](problem: P, refinement: Refinement | Remeshing) 
 
 def totals_of(problem: Problem) -> list[DistributedLoad]:
     """The loads that were given by their totals."""
-    return [DistributedLoad(*load) for load in vars(problem).get("_totals", [])]
+    return [DistributedLoad(*load) for load in problem.provenance.totals]
 
 
 def _normalise(problem: Problem) -> None:
@@ -279,7 +312,8 @@ def _normalise(problem: Problem) -> None:
 
 def named_data(problem: Problem) -> list[tuple[str, Expr | BoundaryField]]:
     """A problem's expressions and boundary fields, each with the name of its attribute."""
-    return [(name, datum) for name, value in vars(problem).items() for datum in _data_in(value)]
+    attributes = {**vars(problem), "a total": problem.provenance.totals}
+    return [(name, datum) for name, value in attributes.items() for datum in _data_in(value)]
 
 
 def _data_of(problem: Problem) -> list[Expr | BoundaryField]:
@@ -304,14 +338,11 @@ def _with_data[P: Problem](problem: P, change: Callable[[Any], Any]) -> P:
             return type(value)(map(changed, value))
         return change(value) if isinstance(value, (Expr, BoundaryField)) else value
 
-    twin = copy.copy(problem)
+    twin, given = copy.copy(problem), problem.provenance
     vars(twin).update(changed(vars(problem)))
+    twin.provenance = Provenance(given.posed, list(given.traced), changed(given.totals))
     return twin
 
 
 def _sampled_in(problem: Problem) -> list[FittedCallable]:
     return [t for t in terminals_of(_data_of(problem)) if isinstance(t, FittedCallable)]
-
-
-def _traced_in(problem: Problem) -> list[TracedCallable]:
-    return vars(problem).get("_traced", [])

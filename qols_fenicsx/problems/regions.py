@@ -1,5 +1,6 @@
 """Where the pressure of a flow or of a nearly incompressible solid is continuous."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -36,7 +37,8 @@ def incompressibility(
     comm, count = labelled.comm, len(labelled.names)
     cells = np.ones(count, dtype=bool) if cells is None else cells
     samples = [on_cells(labelled, modulus, 4)[cells] for modulus in moduli]
-    rows = np.column_stack([values[:, 0] for values in samples])
+    samples = [s.reshape(*s.shape[:2], math.prod(s.shape[2:])) for s in samples]
+    rows = np.column_stack([np.zeros(cells.sum()), *(values[:, 0] for values in samples)])
     own = np.unique(rows, axis=0)[: _MOST_MATERIALS + 1]
     materials = np.unique(np.concatenate(gathered(comm, own)), axis=0)
     regions, obstacle = np.where(cells, 0, -1), None

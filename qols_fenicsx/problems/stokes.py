@@ -15,7 +15,8 @@ from qols_fenicsx.forms.quadrature_values import interpolated, is_uniform, on_ce
 from qols_fenicsx.formulations.continuum import Body
 from qols_fenicsx.formulations.stokes import Flow, stokes
 from qols_fenicsx.formulations.vorticity import vorticity
-from qols_fenicsx.galerkin.weak_form import Loads, WeakForm
+from qols_fenicsx.galerkin.law import Law
+from qols_fenicsx.galerkin.weak_form import Loads, Names, Tractions, WeakForm
 from qols_fenicsx.geometry.domain import Domain, hierarchy_of, labelled_of
 from qols_fenicsx.least_squares.functional import LeastSquares
 from qols_fenicsx.mesh.labelled import measures
@@ -27,7 +28,7 @@ from qols_fenicsx.problems.problem import Problem, affordable_degree, own_functi
 from qols_fenicsx.problems.regions import incompressibility
 from qols_fenicsx.problems.supports import Motions, check_plane, planes, supports
 from qols_fenicsx.quadrature.integrals import imbalance, touches
-from qols_fenicsx.spaces.norms import H1Norm, StrainNorm
+from qols_fenicsx.spaces.norms import StrainNorm
 
 # By dimension: the most cells of a first mesh on which a certified run has degree three.
 _AFFORDABLE = {2: {3: 3_000}, 3: {3: 1_500}}
@@ -187,6 +188,10 @@ class StokesProblem(Problem):
         grad_div = weights.constant(self.domain, _GRAD_DIV[len(n)]) * nu
         swelling = -(grad_div + (0 if is_laplacian else nu)) * flow.g * ufl.Identity(len(n))
 
+        def volume(u: Expr, gradient: Expr, p: Expr) -> tuple[Expr, float]:
+            shear = nu * gradient if is_laplacian else 2 * nu * ufl.sym(gradient)
+            return shear + (grad_div * ufl.tr(gradient) - p) * ufl.Identity(len(u)), 0
+
         def turning(gradient: Expr) -> Expr:
             return nu * (gradient.T * n - ufl.tr(gradient) * n)
 
@@ -207,21 +212,16 @@ class StokesProblem(Problem):
             obstacle = "an outflow beside a traction or a varying viscosity is unsymmetric"
         return WeakForm(
             hierarchy,
-            (len(n),),
-            H1Norm(nu, divergence=grad_div)
-            if is_laplacian
-            else StrainNorm(2 * nu, divergence=grad_div),
+            Law(hierarchy.labelled, (len(n),), volume),
             Loads(
                 self.force, None if self.divergence is None else swelling, inflow, self.divergence
             ),
             supports(held, self.symmetry),
             constraint=constraint,
             fields=fields,
-            excess=excess,
-            follower=follower if is_unsymmetric else None,
+            tractions=Tractions(excess, follower if is_unsymmetric else None),
             obstacle=own_functional(self, StokesProblem) or obstacle,
-            other_formulations=("vorticity",),
-            residuals=("momentum", "velocity"),
+            names=Names(("momentum", "velocity"), others=("vorticity",)),
             unit=weights.smallest(self.domain, weights.cell_means(self.domain, nu)),
         )
 

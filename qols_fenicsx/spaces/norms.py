@@ -14,6 +14,9 @@ from qols_fenicsx.mesh.labelled import LabelledMesh, diameters
 
 type Weight = float | Expr
 
+# The wave number of a polynomial of degree j on a facet of size h is this times (j + 1) / h.
+WAVE_NUMBER = 2.0
+
 
 def weighted(weight: Weight, u: Expr, v: Expr) -> Expr:
     """The product of two fields under a scalar weight, or a matrix on their last index."""

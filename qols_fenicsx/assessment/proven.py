@@ -1,0 +1,98 @@
+"""The errors of an elliptic problem's solution: proven where a theorem applies."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from dolfinx import fem
+
+from qols_fenicsx.assessment.assessment import Assessment
+from qols_fenicsx.bounds.adjoint import adjoint_of
+from qols_fenicsx.bounds.goal_bounds import goal_bound
+from qols_fenicsx.bounds.prager_synge import Bound, bound
+from qols_fenicsx.discrete_problem import DiscreteProblem
+from qols_fenicsx.engine.engine import Fields
+from qols_fenicsx.engine.record import Result
+from qols_fenicsx.estimates.shape_derivative import Answer, fixed_totals, shape_derivative
+from qols_fenicsx.geometry.domain import gap_of
+from qols_fenicsx.goals.earlier_meshes import EarlierMeshes
+from qols_fenicsx.goals.goal import Functional, Goal
+from qols_fenicsx.results import Certificate, Quantity, blended, with_shape
+
+_POINT = "the energy does not bound a value at a point"
+_UNSETTLED = "one degree more changes the solution by half, as it does near a resonance"
+
+
+def assessment(
+    discrete: DiscreteProblem, origin: EarlierMeshes, fields: Fields, solved: Result | None
+) -> Assessment:
+    """The assessment that suits a problem, with the arguments of `Assessment`."""
+    kind = ProvenAssessment if discrete.control.elliptic else Assessment
+    return kind(discrete, origin, fields, solved)
+
+
+class ProvenAssessment(Assessment):
+    """Bounds for the energy error and for integrals. Other goals keep their estimates."""
+
+    @property
+    def bound(self) -> Certificate:
+        """The Prager-Synge bound."""
+        return self._bound.certificate
+
+    @property
+    def can_confirm(self) -> bool:
+        """The bound needs no solve."""
+        return True
+
+    @property
+    def _unproven(self) -> str:
+        return _POINT
+
+    @cached_property
+    def _bound(self) -> Bound:
+        return bound(self.discrete.control.elliptic, self.fields["u"])
+
+    def _energy_error(self) -> Certificate:
+        certificate, is_stable = self._bound
+        if is_stable or not certificate.resolved:
+            return certificate
+        # A small residual says little, since the problem's stability constant is not known.
+        error = max(certificate.error, self._enrichment.error)
+        if self._enrichment.error > certificate.norm / 2:
+            certificate = replace(certificate, reason=_UNSETTLED, resolved=False)
+        return replace(certificate, error=error, indicators=blended(error, certificate.indicators))
+
+    def _missed_data(self) -> tuple[fem.Function | None, str]:
+        # A goal converges although Dirichlet data jump, but not while a source is missed.
+        certificate = self.certificate
+        is_seen = certificate.resolved or certificate.error == np.inf
+        return None if is_seen else certificate.indicators, str(certificate.reason)
+
+    def _of_functional(self, goal: Goal, functional: Functional) -> Quantity:
+        problem = self.discrete.control.elliptic
+        adjoint = adjoint_of(problem, functional, self.discrete)
+        if isinstance(adjoint, str):
+            compared = self._unbounded(goal, functional, adjoint)
+            return self._with_relative_shape(compared, abs(compared.value))
+        found = goal_bound(problem, self.fields["u"], functional, adjoint)
+        if isinstance(found, str):
+            found = self._unbounded(goal, functional, found)
+        if (gap := gap_of(problem.domain)) is None or not len(gap.model.gap):
+            return self._with_relative_shape(found, abs(found.value))
+        form = self._form if problem is self.problem else problem.error_control().weak_form
+        assert form is not None
+        z = adjoint.with_step()
+        known = [functional.with_its_size(adjoint.known, found.value), *fixed_totals(problem, z)]
+        answers = Answer(self.fields, form.loads), Answer({"u": z}, adjoint.loads)
+        return with_shape(found, shape_derivative(gap, form, *answers, known))
+
+    def _unbounded(self, goal: Goal, functional: Functional, reason: str) -> Quantity:
+        """An estimate of an integral. A flux is read from the equilibrated one."""
+
+        def completed(fields: Fields) -> Fields:
+            if not functional.is_flux:
+                return fields
+            certificate = bound(self.discrete.control.elliptic, fields["u"]).certificate
+            return {**fields, "flux": certificate.flux}
+
+        return self._with_data_checked(self._compared(goal, reason, completed))
