@@ -92,7 +92,7 @@ class Points:
 
     def __init__(self, frames: Frames, rule: Rule, entities: np.ndarray):
         self.frames, self.rule, self.entities = frames, rule, entities
-        self._samples: dict[Datum, np.ndarray] = {}
+        self.samples: dict[Datum, np.ndarray] = {}
         self._is_shared, self._legendre_tables = rule.points.ndim == 2, list[np.ndarray]()
         self.on_sides, vertices = rule.points.shape[-1] == frames.dim, np.arange(frames.dim + 1)
         if self.on_sides:
@@ -104,7 +104,7 @@ class Points:
     def unsampled(self) -> "Points":
         """The same points, with their geometry, but with no samples of data that may change."""
         twin = copy.copy(self)
-        twin._samples = {}  # noqa: SLF001
+        twin.samples = {}
         return twin
 
     @property
@@ -114,9 +114,9 @@ class Points:
 
     def data(self, datum: Datum) -> np.ndarray:
         """A datum's values. None is zero, and so is a boundary field away from its parts."""
-        if datum not in self._samples:
-            self._samples[datum] = self._sample(datum)
-        return self._samples[datum]
+        if datum not in self.samples:
+            self.samples[datum] = self._sample(datum)
+        return self.samples[datum]
 
     def _sample(self, datum: Datum) -> np.ndarray:
         size = len(self.entities)
