@@ -28,7 +28,7 @@ def _gauss_seidel(sweeps: int = 1) -> dict[str, object]:
 
 
 def algebraic(strong: bool = False) -> dict[str, object]:
-    """The options of GAMG."""
+    """The options of GAMG. A strong cycle has smaller aggregates, and sweeps twice."""
     options = {
         "pc_type": "gamg",
         "pc_gamg_threshold": 0.02,
@@ -60,19 +60,19 @@ def elastic(block: Block) -> dict[str, object]:
     )
 
 
-def geometric(ksp: PETSc.KSP, block: Block) -> dict[str, object]:
+def geometric(ksp: PETSc.KSP, block: Block, strong: bool) -> dict[str, object]:
     """Give a scalar P1 block the levels of its mesh's bisections, and return their options.
 
     GAMG goes on from where those end, unless that level is small enough to factorise.
     """
     if block.space.ufl_element().discontinuous:
-        return algebraic()  # It is cut at joints, of which the bisections know nothing.
+        return algebraic(strong)  # It is cut at joints, of which the bisections know nothing.
     workspace = block.workspace
     key = (block.labelled, id(block.clamped))
     if key not in workspace.shared:
         workspace.shared[key] = _prolongations(block)
     if not (prolongations := workspace.shared[key]):
-        return algebraic()
+        return algebraic(strong)
     pc = workspace.keep(ksp.getPC())
     pc.setType(PETSc.PC.Type.MG)
     pc.setMGLevels(len(prolongations) + 1)
@@ -80,7 +80,7 @@ def geometric(ksp: PETSc.KSP, block: Block) -> dict[str, object]:
         pc.setMGInterpolation(level, matrix)
     size = prolongations[-1].getSize()[1]
     is_small = size <= cholesky.limit(block.labelled.dim)
-    coarsest = cholesky.options(block, size) if is_small else algebraic()
+    coarsest = cholesky.options(block, size) if is_small else algebraic(strong)
     options = {f"mg_coarse_{name}": value for name, value in coarsest.items()}
     return {"pc_mg_galerkin": "both", **options, **_gauss_seidel()}
 

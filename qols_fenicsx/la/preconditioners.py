@@ -10,7 +10,7 @@ from petsc4py import PETSc
 import numpy as np
 import ufl
 
-from qols_fenicsx.la import cholesky, multigrid
+from qols_fenicsx.la import cholesky, hypre, multigrid
 from qols_fenicsx.la.field_splits import Part, side_by_side
 from qols_fenicsx.mesh.labelled import diameters
 from qols_fenicsx.petsc import Workspace
@@ -32,9 +32,11 @@ type Corrections = dict[str, tuple[Block, PETSc.Mat]]
 type Inverse = Callable[[np.ndarray], np.ndarray]
 
 
-def part(block: Block, factorise: bool = False) -> Part:
+def part(block: Block, factorise: bool = False, strong: bool = False) -> Part:
     """A block with the preconditioner of its norm, or with its factorisation."""
-    return Part(block.matrix, partial(precondition, block=block, factorise=factorise))
+    return Part(
+        block.matrix, partial(precondition, block=block, factorise=factorise, strong=strong)
+    )
 
 
 def solver(prefix: str, block: Block, factorise: bool = False) -> PETSc.KSP:
@@ -53,12 +55,18 @@ def inverse(prefix: str, block: Block, factorise: bool = False) -> Inverse:
     return block.workspace.applying(solver(prefix, block, factorise).solve, block.size, block.size)
 
 
-def precondition(ksp: PETSc.KSP, block: Block, factorise: bool = False) -> None:
-    """Set a solver's preconditioner to an approximate inverse of the block's Gram matrix."""
+def precondition(
+    ksp: PETSc.KSP, block: Block, factorise: bool = False, strong: bool = False
+) -> None:
+    """Set a solver's preconditioner to an approximate inverse of the block's Gram matrix.
+
+    A `strong` algebraic cycle costs more, and pays in a block that is small beside its system.
+    """
     workspace, prefix, norm = block.workspace, ksp.getOptionsPrefix(), block.norm
     options: Mapping[str, object]
     if workspace.is_given(prefix + "pc_type"):
-        options = {}
+        is_hypre = PETSc.Options().getString(prefix + "pc_type") == "hypre"
+        options = hypre.cycle(ksp, block) if is_hypre else {}
     elif isinstance(norm, L2Norm) or block.is_local:
         options = {"pc_type": "bjacobi", "sub_pc_type": "ilu", "sub_pc_factor_zeropivot": 0}
     elif isinstance(norm, SumNorm):
@@ -81,9 +89,9 @@ def precondition(ksp: PETSc.KSP, block: Block, factorise: bool = False) -> None:
     elif isinstance(norm, HdivNorm):
         options = _auxiliary(ksp, block, _hiptmair_xu(block, norm))
     elif block.degree > 1:
-        options = _around(ksp, block, *_linears(block), isinstance(norm, StrainNorm))
+        options = _around(ksp, block, *_linears(block), isinstance(norm, StrainNorm), strong)
     elif block.space.dofmap.bs == 1:
-        options = multigrid.geometric(ksp, block)
+        options = multigrid.geometric(ksp, block, strong)
     elif isinstance(norm, StrainNorm):
         options = multigrid.elastic(block)
     else:
@@ -149,6 +157,7 @@ def _around(
     lower: Block,
     inclusion: PETSc.Mat,
     bends: bool,
+    strong: bool = False,
     is_lean: bool = False,
 ) -> Mapping[str, object]:
     """One level of a multigrid in the degree.
@@ -156,7 +165,7 @@ def _around(
     Aggregates are poor at bending, so what `bends` has its lower degree factorised if it can be.
     A level that `is_lean` sweeps its large matrix once, and never copies it.
     """
-    coarse = part(lower, bends and cholesky.suits_test(lower))
+    coarse = part(lower, bends and cholesky.suits_test(lower), strong)
     sweeps = 1 if is_lean else _sweeps(block)
     return multigrid.two_level(ksp, block, inclusion, coarse, sweeps, may_copy=not is_lean)
 

@@ -26,6 +26,13 @@ def curl(source: Block, target: Block) -> PETSc.Mat:
     return _matrix(source, target, rows, source.numbers(cells))
 
 
+def gradient(source: Block, target: Block) -> PETSc.Mat:
+    """The matrix of the gradient, from Lagrange to Nédélec."""
+    values = np.concatenate(list(_tabulated(source, target, 1)[1:]), axis=-1)
+    rows, cells = _rows(source, target, interpolated(_element(target), values))
+    return _matrix(source, target, rows, source.numbers(cells))
+
+
 def components(source: Block, target: Block) -> list[PETSc.Mat]:
     """For each axis, the interpolation of a scalar times its unit vector into a vector element."""
     element, dim = _element(target), target.labelled.dim

@@ -8,7 +8,7 @@ from helpers import WORLD, box, norm, scattered, side, warped
 import qols_fenicsx as qols
 from qols_fenicsx.forms.compilation import compile_form
 from qols_fenicsx.geometry.domain import labelled_of
-from qols_fenicsx.la import cholesky, tolerance
+from qols_fenicsx.la import cholesky, hypre, tolerance
 from qols_fenicsx.la.krylov import Krylov
 from qols_fenicsx.least_squares.discretisation import Discretisation
 from qols_fenicsx.least_squares.functional import terms_of
@@ -141,6 +141,26 @@ def test_iterations_stay_flat_under_uniform_and_graded_refinement(large, dim, de
         assert solution.history[0].solver == "minres"
         assert 8 < solution.iterations <= 18
         assert solution.estimator == pytest.approx(direct.estimator, rel=1e-6)
+
+
+@pytest.mark.skipif(not hypre.IS_AVAILABLE, reason="this PETSc has no hypre")
+@pytest.mark.parametrize(
+    ("dim", "degree"), [(2, 2), pytest.param(3, 1, marks=pytest.mark.parallel), (3, 2)]
+)
+def test_hypre_takes_the_place_of_our_cycles(dim, degree):
+    domain = qols.Domain(box(dim)).refined(9 - 2 * degree if dim == 3 else 9)
+    problem = qols.EllipticProblem(domain, source=1.0, dirichlet=lambda x: x[0] ** 2)
+    options = {f"fieldsplit_{name}_pc_type": "hypre" for name in ("u", "flux")}
+    ours, theirs = (qols.solve(problem, degree=degree, petsc_options=o) for o in (None, options))
+    # BoomerAMG alone, without the auxiliary spaces, needs several times as many.
+    assert theirs.iterations <= 2 * ours.iterations
+    assert theirs.estimator == pytest.approx(ours.estimator, rel=1e-6)
+
+
+def test_a_petsc_without_hypre_says_so(monkeypatch):
+    monkeypatch.setattr(hypre, "IS_AVAILABLE", False)
+    with pytest.raises(ValueError, match=r"fieldsplit_u_pc_type.*without"):
+        qols.solve(qols.examples.mixed_corner(), petsc_options={"fieldsplit_u_pc_type": "hypre"})
 
 
 @pytest.mark.parametrize("cause", ["a tuned test block", "no MUMPS"])
