@@ -2,34 +2,26 @@
 #   docker build -f docker/Dockerfile -t qols .
 #   mkdir -p results
 #   docker run --rm --user "$(id -u):$(id -g)" -v "$PWD/results:/home/qols/results" qols
-FROM debian:13-slim
+FROM mambaorg/micromamba:2.9.0
 
-# The extras beside `binary`, separated by commas: any of cad, nn and plot.
+# The extras, separated by commas: any of cad, nn and plot.
 ARG EXTRAS="cad"
 
-# DOLFINx compiles forms while it runs, so the compiler stays in the image. Gmsh links against
-# graphics libraries even when it draws nothing.
-RUN apt-get update \
-    && apt-get install -y --no-install-recommends \
-        ca-certificates gcc libc6-dev python3-dev python3-venv \
-        $(case "$EXTRAS" in *cad*) \
-            echo libglu1-mesa libgl1 libgomp1 libxcursor1 libxft2 libxinerama1 ;; esac) \
-        $(case "$EXTRAS" in *plot*) echo libegl1 libgl1-mesa-dri ;; esac) \
-    && rm -rf /var/lib/apt/lists/*
+# The environment has its own C compiler, with which DOLFINx compiles forms while it runs.
+USER root
+COPY environment.yml pyproject.toml README.md LICENSE /usr/src/qols/
+RUN sed -E "s/^#($(echo "${EXTRAS:-none}" | tr , '|'))  -/  -/" /usr/src/qols/environment.yml \
+        >/tmp/environment.yml \
+    && micromamba install --yes --name base --file /tmp/environment.yml \
+    && micromamba clean --yes --all --force-pkgs-dirs
 
-COPY pyproject.toml constraints.txt README.md LICENSE /usr/src/qols/
 COPY qols_fenicsx /usr/src/qols/qols_fenicsx
-RUN python3 -m venv /opt/qols \
-    && /opt/qols/bin/pip install --no-cache-dir --constraint /usr/src/qols/constraints.txt \
-        "/usr/src/qols[binary${EXTRAS:+,$EXTRAS}]"
-
-RUN useradd --create-home --uid 1000 qols \
-    && chmod 755 /home/qols \
-    && install -d -o qols -g qols /home/qols/results
+RUN /opt/conda/bin/pip install --no-cache-dir --no-deps /usr/src/qols \
+    && install -d -m 755 -o 1000 -g 1000 /home/qols /home/qols/results
 
 # The caches are in /tmp so that they are writable under any --user.
-ENV PATH=/opt/qols/bin:$PATH XDG_CACHE_HOME=/tmp/cache MPLCONFIGDIR=/tmp/cache/matplotlib
-ENV OMP_NUM_THREADS=1
-USER qols
+ENV PATH=/opt/conda/bin:$PATH XDG_CACHE_HOME=/tmp/cache MPLCONFIGDIR=/tmp/cache/matplotlib
+ENV OMP_NUM_THREADS=1 HOME=/home/qols
+USER 1000:1000
 WORKDIR /home/qols
 CMD ["qols", "run", "mixed-corner"]

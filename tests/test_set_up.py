@@ -1,4 +1,4 @@
-"""`./run` and the suite on a machine without Gmsh's libraries. The system's tools are stand-ins."""
+"""`./run`'s routes, and a machine without Gmsh's libraries. The system's tools are stand-ins."""
 
 import os
 import shutil
@@ -14,17 +14,17 @@ GMSH, EGL = (packages for _, packages in LIBRARIES.values())
 INSTALL = "apt-get install -y --no-install-recommends"
 
 
+def script(path, text):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(f"#!/bin/sh\n{text}\n")
+    path.chmod(0o755)
+
+
 @pytest.fixture
-def run(tmp_path):
-    """Run a copy of the script as some user, with a package manager that only keeps a log."""
+def launch(tmp_path):
+    """Run a copy of the script among tools that only keep a log. Gives its words, and the log."""
     tools, log = tmp_path / "tools", tmp_path / "log"
-
-    def script(path, text):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(f"#!/bin/sh\n{text}\n")
-        path.chmod(0o755)
-
-    for name in ("run", "pyproject.toml", "constraints.txt"):
+    for name in ("run", "pyproject.toml", "constraints.txt", "environment.yml"):
         shutil.copy(ROOT / name, tmp_path)
     script(tools / "uname", 'case $1 in -s) echo Linux ;; *) echo "Linux x86_64" ;; esac')
     script(tools / "getconf", "echo glibc 2.36")
@@ -32,25 +32,82 @@ def run(tmp_path):
         tmp_path / ".venv/bin/python", f'case "$*" in *gmsh*|*CDLL*) test -e "{tmp_path}/ok"; esac'
     )
     # Nothing else is on PATH, so no real package manager can be reached.
-    for name in ("bash", "cat", "cksum", "dirname"):
+    for name in ("bash", "cat", "cksum", "cut", "dirname", "grep", "rm", "sed"):
         (tools / name).symlink_to(shutil.which(name))
 
-    def run(user, manager, effect=f': >"{tmp_path}/ok"'):
-        script(tools / "id", f"echo {user}")
-        script(tools / manager, f'echo "{manager} $*" >>"{log}"; {effect}')
+    def launch(*flags, fails=False, **effects):
+        for name, effect in effects.items():
+            script(tools / name, f'echo "{name} $*" >>"{log}"; {effect}')
         log.write_text("")
-        command = [tmp_path / "run", "bash", "-c", "echo ran"]
+        command = [tmp_path / "run", *flags, "bash", "-c", "echo ran"]
         done = subprocess.run(command, env={"PATH": str(tools)}, capture_output=True, text=True)
-        assert (done.returncode, done.stdout) == (0, "ran\n"), done.stderr
+        assert (done.returncode, done.stdout) == ((1, "") if fails else (0, "ran\n")), done.stderr
         return done.stderr, log.read_text()
 
+    return launch
+
+
+@pytest.fixture
+def run(launch, tmp_path):
+    """The same as some user, with one package manager."""
+
+    def run(user, manager, effect=f': >"{tmp_path}/ok"'):
+        script(tmp_path / "tools/id", f"echo {user}")
+        return launch(**{manager: effect})
+
     return run
+
+
+@pytest.fixture
+def conda(tmp_path):
+    """What a stand-in for conda does: it leaves an environment whose Python agrees to all."""
+    for folder in ("bin", "layer/bin"):
+        script(tmp_path / "made" / folder / "python", "")
+    (tmp_path / "ok").touch()
+    return f'{shutil.which("cp")} -R "{tmp_path}/made/." "{tmp_path}/.conda"'
+
+
+@pytest.mark.parametrize("tool", ["micromamba", "mamba", "conda"])
+def test_conda_forge_gives_each_extra_once_it_is_wanted(launch, conda, tool):
+    said, log = launch(**{tool: conda})
+    assert "using conda-forge's" in said and log.startswith(f"{tool} create")
+    assert "--override-channels --channel conda-forge python=" in log and "nodefaults" not in log
+    assert "slepc4py" in log and "gmsh" in log and "torch" not in log
+    assert launch()[1] == ""
+    log = launch("--with", "bench")[1]
+    assert log.startswith(f"{tool} install") and "pytorch-cpu" in log
+
+
+def test_a_fall_back_has_its_reason_and_lasts(launch, conda):
+    said, _ = launch(micromamba="exit 1")
+    assert "micromamba failed" in said and "using the community wheel" in said
+    said, log = launch(micromamba=conda)
+    assert "using the community wheel" in said and not log
+    assert "using conda-forge's" in launch("--route", "conda")[0]
+    assert "using conda-forge's" in launch()[0]
+
+
+def test_a_forced_route_does_not_fall_back(launch, conda):
+    assert "not on PATH" in launch("--route", "conda", fails=True)[0]
+    assert "no DOLFINx" in launch("--route", "active", fails=True)[0]
+    assert "--route takes" in launch("--route", "apt", fails=True)[0]
+    said, log = launch("--route", "wheel", micromamba=conda)
+    assert "using the community wheel" in said and not log
+
+
+def test_an_active_dolfinx_comes_first(launch, conda, tmp_path):
+    launch(micromamba=conda)
+    layer = f'{shutil.which("mkdir")} -p "$4"; {shutil.which("cp")} -R "{tmp_path}/made/." "$4"'
+    python = f'case "$*" in *"import dolfinx"*) echo 0.11.0 ;; "-m venv"*) {layer} ;; esac'
+    said, log = launch(python3=python)
+    assert "using the active DOLFINx" in said and "micromamba" not in log
 
 
 def test_root_gets_the_libraries_once(run):
     said, log = run(0, "apt-get")
     assert log == f"apt-get update -qq\n{INSTALL} -qq {GMSH} {EGL}\n" and "need" not in said
-    assert run(0, "apt-get") == ("", "")
+    said, log = run(0, "apt-get")
+    assert said.startswith("run: using") and said.count("\n") == 1 and not log
 
 
 def test_other_users_get_the_command(run):
@@ -71,10 +128,9 @@ def test_what_is_not_installed_is_said(run, manager, effect, advice):
     assert advice in run(0, manager, effect)[0]
 
 
-def test_the_image_and_the_manual_name_the_same_packages():
-    for name in ("docker/Dockerfile", "docs/install.md"):
-        text = (ROOT / name).read_text("utf-8")
-        assert GMSH in text and EGL in text
+def test_the_manual_names_the_same_packages():
+    text = (ROOT / "docs/install.md").read_text("utf-8")
+    assert GMSH in text and EGL in text
 
 
 def test_a_run_on_several_cores_ends_with_what_it_skipped(tmp_path):
