@@ -387,6 +387,44 @@ def test_exodus_side_3_is_the_one_on_the_boundary(tmp_path):
         assert measure(read_mesh(tmp_path / "a.e"), 1, "wall") == pytest.approx(length)
 
 
+def test_exodus_sides_that_may_be_a_shells_faces_are_refused(tmp_path):
+    plane = np.array([[0, 0, 0], [3, 0, 0], [1, 2, 0], [0, 2.0, 0]])
+    write_exodus(tmp_path / "a.e", False, plane, [[0, 1, 2], [0, 2, 3]], "TRI3", [(1, 1)])
+    assert measure(read_mesh(tmp_path / "a.e"), 1, "wall") == pytest.approx(3)
+    with netcdf_file(tmp_path / "a.e", "a") as file:
+        file.variables["elem_ss1"][:], file.variables["eb_prop1"][:] = 2, 20
+    with pytest.raises(ValueError, match="plane triangles or of shells"):
+        read_mesh(tmp_path / "a.e")
+
+
+def test_medit_with_an_order_of_its_own(tmp_path):
+    (tmp_path / "a.mesh").write_text(
+        "Dimension 2 Vertices 6  0 0 0  3 0 0  0 3 0  1.5 -1 0  1.5 1.5 0  0 1.5 0\n"
+        "TrianglesP2Ordering 6  2 0 0  1 1 0  0 2 0  0 1 1  0 0 2  1 0 1\n"
+        "TrianglesP2 1  1 4 2 5 3 6 1 End\n"
+    )
+    assert read_mesh(tmp_path / "a.mesh").volume() == pytest.approx(4.5 + 2)
+
+
+def test_xdmf_with_references_and_grids_side_by_side(tmp_path):
+    def grid(nodes, tag, geometry):
+        return f"""<Grid><Topology Type="Triangle"><DataItem>{nodes}</DataItem></Topology>
+        {geometry}<Attribute Name="m" Type="scalar" Center="Cell"><DataItem>{tag}</DataItem>
+        </Attribute><Attribute Name="v" Type="Vector" Center="Cell"><DataItem>1 0 0</DataItem>
+        </Attribute></Grid>"""
+
+    own = """<Geometry Type="XY"><DataItem Reference='//DataItem[@Name="x"]'/></Geometry>"""
+    same = '<Geometry Reference="XML">/Xdmf/Domain/Grid[1]/Geometry</Geometry>'
+    text = f"""<Xdmf><Domain><DataItem Name="x">0 0 3 0 1 2 0 2</DataItem>{grid("0 1 2", 4, own)}
+        <Grid GridType="Tree">{grid("0 2 3", 5, same)}</Grid></Domain></Xdmf>"""
+    (path := tmp_path / "a.xdmf").write_text(text)
+    assert [read_mesh(path).volume(tag) for tag in (4, 5)] == pytest.approx([3, 1])
+    for target, cause in (("Grid[7]", "to no single item"), ("Grid[2]/Grid", "in a circle")):
+        path.write_text(text.replace("Grid[1]", target))
+        with pytest.raises(ValueError, match=cause):
+            read_mesh(path)
+
+
 def test_small_packed_files_that_stand_for_huge_ones_are_refused(tmp_path):
     (tmp_path / "blank.xml.gz").write_bytes(1000 * gzip.compress(bytes(2**22)))
     with h5py.File(tmp_path / "zeros.exo", "w") as file:

@@ -60,9 +60,9 @@ def read_exodus(path: Path) -> MeshFile:
         [b.vertices if b.dim == dim else np.full((len(b.nodes), dim + 1), -1) for b in blocks]
     )
     sides = {key: whole(variables.get(f"side{key[4:]}", np.empty(0)), key) for key, _, _ in sets}
-    first = (
-        _first_side(sides, kinds, corners, variables) if dim == 2 and len(axes) == 3 and sets else 1
-    )
+    owners = np.concatenate([block.groups for block in blocks])
+    may_be_shell = dim == 2 and len(axes) == 3 and sets
+    first = _first_side(sides, kinds, corners, owners, variables) if may_be_shell else 1
     for key, number, names in sets:
         cells, local = whole(variables[key], key) - 1, sides[key] - first
         is_side = local.shape == cells.shape and (
@@ -82,24 +82,30 @@ def read_exodus(path: Path) -> MeshFile:
 
 
 def _first_side(
-    sides: Variables, kinds: dict[str, str], corners: np.ndarray, variables: Variables
+    sides: Variables,
+    kinds: dict[str, str],
+    corners: np.ndarray,
+    blocks: np.ndarray,
+    variables: Variables,
 ) -> int:
     """The number of a triangle's first edge. In 3D it may be a shell, whose faces come first."""
     used = set(np.concatenate(list(sides.values())).tolist())
     if used & {4, 5} or any("SHELL" in kind for kind in kinds.values()):
         return 3
-    if used != {3}:
+    if any(3 in own and own.min() < 3 for own in sides.values()):
         return 1
-    # Side 3 is a shell's first edge, and a plane triangle's last. One of them may be the boundary.
-    cells = joined(whole(variables[key], key) - 1 for key in sides)
-    is_cell = corners[:, 0] >= 0
-    is_free = np.zeros(corners.shape, dtype=bool)
-    is_free[is_cell] = neighbours(corners[is_cell]).reshape(-1, 3) < 0
-    _, as_plane, as_shell = is_free[np.clip(cells, 0, len(corners) - 1)].T
-    if as_plane.all() and not as_shell.any():
-        return 1
-    if as_shell.all() and not as_plane.any():
-        return 3
+    # Sides 1 and 2 may be a shell's faces, and 3 its first edge. Edges lie on the boundary,
+    # or at least between blocks.
+    cells = np.clip(joined(whole(variables[key], key) - 1 for key in sides), 0, len(corners) - 1)
+    is_cell, is_rim = corners[:, 0] >= 0, np.zeros(corners.shape, dtype=bool)
+    # Edge i of Exodus lies opposite corner i + 1, counted from zero.
+    opposite = (np.resize(joined(sides.values()), len(cells)) + 1) % 3
+    for parts in ([is_cell], [is_cell & (blocks == block) for block in np.unique(blocks[is_cell])]):
+        for part in parts:
+            is_rim[part] = neighbours(corners[part]).reshape(-1, 3) < 0
+        as_plane, as_shell = is_rim[cells, opposite].all(), used == {3} and is_rim[cells, 2].all()
+        if as_plane != as_shell:
+            return 1 if as_plane else 3
     raise ValueError(
         "its sides could be those of plane triangles or of shells. Save it with two coordinates"
     )

@@ -49,7 +49,7 @@ def read_medit(path: Path) -> MeshFile:
         check_last_number(text, "End")
     filled = [keyword for keyword, body in sections if body.strip() != "0"]
     require_simplices(kind[0].lower() for kind in map(_OTHERS.match, filled) if kind)
-    if raised := [k for k in filled if re.match(r"T\w+P\d", k) and k not in _SIMPLICES]:
+    if raised := [k for k in filled if re.fullmatch(r"T\w+P\d", k) and k not in _SIMPLICES]:
         raise ValueError(f"it has the section {raised[0]}, but only orders 1 and 2 are read")
     if bodies["Dimension"].strip() not in ("2", "3"):
         raise ValueError("its Dimension is neither 2 nor 3")
@@ -60,8 +60,19 @@ def read_medit(path: Path) -> MeshFile:
         if keyword in _SIMPLICES:
             dim, nodes = _SIMPLICES[keyword]
             rows = whole(_table(keyword, body, nodes + 1), keyword)
-            elements.append(Elements.of(dim, rows[:, :-1] - 1, rows[:, -1]))
+            block = Elements.of(dim, rows[:, :-1] - 1, rows[:, -1])
+            if ordering := bodies.get(f"{keyword}Ordering"):
+                block.nodes = block.nodes[:, _columns(f"{keyword}Ordering", ordering, block.layout)]
+            elements.append(block)
     return MeshFile(points, elements, warnings=[] if after_end else [no_end_mark("End")])
+
+
+def _columns(keyword: str, body: str, layout: np.ndarray) -> np.ndarray:
+    """Where a layout's nodes are in a section that lists their barycentric coordinates."""
+    matches = (layout[:, None] == _table(keyword, body, layout.shape[1])).all(axis=2)
+    if matches.shape[1] != len(layout) or not matches.any(axis=1).all():
+        raise ValueError(f"its {keyword} does not list each node once")
+    return matches.argmax(axis=1)
 
 
 def _table(keyword: str, body: str, width: int) -> np.ndarray:

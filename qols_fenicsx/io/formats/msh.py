@@ -310,7 +310,7 @@ def _elements_4(section: _Section, entities: EntityGroups) -> Iterator[Block]:
         members, elements = members + max(count, 1) * len(groups), elements + count
         check_members(members, elements)
         for group in groups:
-            yield kind, rows[:, 1:], np.full(count, group or NO_GROUP)
+            yield kind, rows[:, 1:], np.full(count, group)
 
 
 def _renumbered(nodes: list[Nodes], blocks: list[Block]) -> tuple[np.ndarray, list[Elements]]:

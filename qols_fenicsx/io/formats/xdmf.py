@@ -97,9 +97,13 @@ def _tags_for(file: MeshFile, path: Path, wanted: Sequence[str] | None) -> list[
 def _parse(
     root: ET.Element, folder: Path, wanted: Sequence[str] | None
 ) -> tuple[np.ndarray | None, list[Elements], list[Attribute]]:
-    grids = root.findall("Domain/Grid[Topology]")
-    # Beside a mesh, collections hold results. Only a name makes tags of one of those.
-    steps = root.findall("Domain/Grid//Grid") if wanted or not grids else []
+    _resolve_references(root)
+    # Beside a mesh, series in time hold results. Only a name makes tags of one of those.
+    series = [g for g in root.iter("Grid") if g.get("CollectionType", "").lower() == "temporal"]
+    steps = [step for own in series for step in own.findall(".//Grid")]
+    results = set(steps)
+    grids = [grid for grid in root.findall("Domain//Grid[Topology]") if grid not in results]
+    steps = steps if wanted or not grids else []
     grids = grids or [step for step in steps if step.find("Topology") is not None]
     blocks = {grid: _topology(grid.findall("Topology")[0], folder) for grid in grids}
 
@@ -122,6 +126,32 @@ def _parse(
     return _points(grids, folder), [block for own in blocks.values() for block in own], found
 
 
+def _resolve_references(root: ET.Element) -> None:
+    """Make each element that refers to another, or includes a geometry, the same as that."""
+    top = ET.Element("")
+    top.append(root)
+    for element in list(root.iter()):
+        # A chain of references is short, unless it is a circle.
+        for _ in range(10):
+            path = element.get("Reference", "")
+            path = (element.text or "").strip() if path.upper() == "XML" else path
+            pointer = re.fullmatch(r"xpointer\((.*/Geometry[^/]*)\)", element.get("xpointer", ""))
+            if not (path := path or (pointer and not element.get("href") and pointer[1])):
+                break
+            try:
+                target = top.find(f".{path}")
+            except (SyntaxError, LookupError, TypeError):
+                target = None
+            if target is None and pointer:
+                break  # DOLFINx names the geometry of a mesh that may be in another file.
+            if target is None or target.find(f".//{element.tag}") is not None:
+                raise ValueError(f"its reference {path[:80]!r} is to no single item of this file")
+            element.tag, element.attrib, element.text = target.tag, target.attrib, target.text
+            element[:] = target
+        else:
+            raise ValueError("its references run in a circle")
+
+
 def _included(step: ET.Element, grids: list[ET.Element]) -> ET.Element:
     """The grid whose topology a time step takes over."""
     pointers = " ".join(child.get("xpointer", "") for child in step)
@@ -133,8 +163,6 @@ def _points(grids: list[ET.Element], folder: Path) -> np.ndarray | None:
     # Grids of tags include the geometry of their mesh, or repeat it.
     first = None
     for geometry in (geometry for grid in grids for geometry in grid.findall("Geometry")):
-        if geometry.get("Reference") is not None:
-            continue
         kind = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
         if kind not in ("XY", "XYZ"):
             raise ValueError(f"its geometry has the type {kind}, but XY or XYZ is needed")
@@ -188,8 +216,11 @@ def _cell_data(
     grid: ET.Element, folder: Path, wanted: Sequence[str] | None
 ) -> Iterator[tuple[str, np.ndarray]]:
     for attribute in grid.findall("Attribute"):
-        name, kind = attribute.get("Name", ""), attribute.get("AttributeType", "Scalar")
-        if attribute.get("Center", "").lower() == "cell" and kind == "Scalar":
+        name, kind = (
+            attribute.get("Name", ""),
+            attribute.get("AttributeType", attribute.get("Type", "Scalar")),
+        )
+        if attribute.get("Center", "").lower() == "cell" and kind.lower() == "scalar":
             if is_candidate(name, wanted):
                 yield name, _data(attribute, folder)
 
@@ -205,6 +236,8 @@ def _data(parent: ET.Element, folder: Path) -> np.ndarray:
     item, where = parent.find("DataItem"), f"its {parent.tag}"
     if item is None:
         raise ValueError(f"{where} has no DataItem")
+    if (kind := item.get("ItemType", "Uniform")).lower() != "uniform":
+        raise ValueError(f"{where} is a {kind}, but its numbers are needed as they are")
     form, text = item.get("Format", "XML").upper(), item.text or ""
     if form == "XML":
         values = parse_numbers(text, where)
