@@ -104,11 +104,15 @@ class Domain:
 
     def face_at(self, point: npt.ArrayLike) -> int:
         """The tag of the tagged facet nearest to a point, or the least of several. Collective."""
-        return nearest_tag(labelled_of(self), _required(self.facet_tags, "facet"), point)
+        return nearest_tag(
+            labelled_of(self), _required(self.facet_tags, "facet"), point, self.length_scale
+        )
 
     def solid_at(self, point: npt.ArrayLike) -> int:
         """The tag of the tagged cell nearest to a point, or the least of several. Collective."""
-        return nearest_tag(labelled_of(self), _required(self.cell_tags, "cell"), point)
+        return nearest_tag(
+            labelled_of(self), _required(self.cell_tags, "cell"), point, self.length_scale
+        )
 
     def area(self, key: int | str | Callable[[np.ndarray], np.ndarray]) -> float:
         """The area, or in 2D the length, of the facets that a key selects. Collective."""

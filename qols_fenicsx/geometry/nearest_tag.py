@@ -1,5 +1,6 @@
 """The tagged cell or facet that is nearest to a point, on straight or curved cells."""
 
+import warnings
 from itertools import combinations
 
 import numpy as np
@@ -16,7 +17,9 @@ _BULGE = 0.25
 _STEPS = 24
 
 
-def nearest_tag(labelled: LabelledMesh, tags: dmesh.MeshTags, point: npt.ArrayLike) -> int:
+def nearest_tag(
+    labelled: LabelledMesh, tags: dmesh.MeshTags, point: npt.ArrayLike, length_scale: float
+) -> int:
     """The tag of the nearest entity, or the least of several that are as near. Collective."""
     with collectively(labelled.comm):
         x = _checked(point, labelled.dim)
@@ -42,6 +45,12 @@ def nearest_tag(labelled: LabelledMesh, tags: dmesh.MeshTags, point: npt.ArrayLi
     least = -largest(labelled.comm, -distances)
     if least == np.inf:
         raise ValueError("The domain's tags are empty.")
+    if least > 2 * np.sqrt(labelled.dim) * length_scale:
+        warnings.warn(
+            f"The point {x.tolist()} is {least:.3g} away from the domain, which is only "
+            f"{2 * length_scale:.3g} long. Is it in the domain's units (millimetres for STEP)?",
+            stacklevel=3,
+        )
     slack = 1e-12 * (sizes[near] + np.abs(x).max())
     return int(-largest(labelled.comm, -values[near][distances <= least + slack].astype(float)))
 

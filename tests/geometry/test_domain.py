@@ -159,7 +159,9 @@ def test_faces_and_solids_are_found_and_measured(dim):
     mesh = box(dim, 2, ghost_mode=dmesh.GhostMode.shared_facet)
     domain = tagged(mesh, facet_groups={"ends": [1, 2]}, cell_groups={"left": 7}).refined()
     places = {-9: 1, 0.24: 1, 0.25: 1, 0.26: 3, 0.74: 3, 0.76: 2, 9: 2}
-    assert {x: domain.face_at([x, 0.3, 1.7][:dim]) for x in places} == places
+    with pytest.warns(UserWarning, match=r"away from the domain, which is only 1 long") as told:
+        assert {x: domain.face_at([x, 0.3, 1.7][:dim]) for x in places} == places
+    assert len(told) == 2
     assert domain.solid_at([0.9, 0.9, 0]) == 7
     sizes = [domain.area(key) for key in ("ends", 3, side(1, 0))]
     assert [*sizes, domain.volume("left"), domain.volume()] == pytest.approx([2, 1, 1, 0.5, 1])
