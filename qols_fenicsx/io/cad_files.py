@@ -29,6 +29,8 @@ sys.modules["mpi4py"] = None
 runpy.run_module("{__package__}.mesher", run_name="__main__")"""
 # A terminal is told of the progress after this many seconds, and then this often.
 _QUIET, _INTERVAL = 1.0, 0.25
+# The widths of the slivers that are healed in turn, as shares of the model's diagonal.
+_HEALING = 1e-5, 1e-4, 1e-3
 _ADVICE = (
     "Try a smaller size. If that fails too, mend the model there in the CAD program: remove "
     "slivers and doubled faces, and let parts either touch exactly or stand clear"
@@ -43,13 +45,11 @@ class CadMesh:
         path: The file.
         result: The mesh.
         script: The text of a .geo file.
-        part_numbers: The names of a STEP file's parts that are all digits.
     """
 
     path: Path
     result: Result
     script: str | None
-    part_numbers: set[str]
 
     def finer(self, requests: np.ndarray, order: int | None) -> "CadMesh":
         """Mesh again, with more rows of three coordinates and the largest size near there."""
@@ -63,13 +63,6 @@ class CadMesh:
                 job = replace(job, source=_runnable(self.path, self.script, Path(name)))
             return replace(self, result=_meshed(job, Path(name), self.path))
 
-    def names(self) -> dict[tuple[int, int], list[str]]:
-        """The names that a user gave, by dimension and number."""
-        names = self.result.file.names
-        if self.script is None:
-            names = {key: step.given_names(own, self.part_numbers) for key, own in names.items()}
-        return {key: own for key, own in names.items() if own}
-
 
 def read_cad(path: Path, size: float | None, order: int | None) -> CadMesh:
     """Mesh a CAD file, or raise a ValueError that says why not.
@@ -82,26 +75,18 @@ def read_cad(path: Path, size: float | None, order: int | None) -> CadMesh:
     if importlib.util.find_spec("gmsh") is None:
         raise ImportError(f'Reading {path} needs Gmsh: pip install ".[cad]".')
     path, text, suffix = path.absolute(), decoded(contents(path)), path.suffix.lower()
-    warnings, numbers = [], set()
-    legend: step.Legend = []
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         if suffix == ".geo":
             source = _runnable(path, text, folder)
         elif suffix == ".brep":
-            _check_brep(text)
+            _check_brep(text := "".join(f"{line.rstrip()}\n" for line in text.split("\n")))
             (source := folder / "part.brep").write_text(text, encoding="utf-8")
         else:
             step.check_complete(text)
-            if units := step.other_units(text):
-                warnings.append(f"its lengths were converted from {units} to millimetres")
-            text, numbers = step.without_slashes(text), step.part_numbers(text)
             (source := folder / "part.step").write_text(text, encoding="utf-8")
-            copy, legend = step.painted(text)
-            (folder / messages.PAINTED).write_text(copy, encoding="utf-8")
-        result = _meshed(Job(source, size, order, legend), folder, path)
-    result.file.warnings[:0] = warnings
-    return CadMesh(path, result, text if suffix == ".geo" else None, numbers)
+        result = _meshed(Job(source, size, order), folder, path)
+    return CadMesh(path, result, text if suffix == ".geo" else None)
 
 
 def _check_brep(text: str) -> None:
@@ -117,10 +102,11 @@ def _check_brep(text: str) -> None:
 def _runnable(path: Path, script: str, folder: Path) -> Path:
     """A file with this script, from which the files that it includes are found.
 
-    That is its own file if Gmsh can read that. Otherwise it is a copy among links to everything
-    in its folder and in those above.
+    That is its own file if Gmsh can read that, and its last line has an end. Otherwise it is a
+    copy among links to everything in its folder and in those above.
     """
-    if path.is_file() and path.read_bytes().replace(b"\r\n", b"\n") == script.encode():
+    is_plain = path.is_file() and path.read_bytes().replace(b"\r\n", b"\n") == script.encode()
+    if is_plain and script.endswith("\n"):
         return path
     path = path.parent.resolve() / path.name
     copy = folder / "mirror" / path.relative_to(path.anchor)
@@ -146,6 +132,7 @@ def _meshed(job: Job, folder: Path, path: Path) -> Result:
         others = others[1:2]
     if isinstance(job.source, Path) and path.suffix.lower() != ".geo":
         others = [replace(first, merges=True), *others, replace(others[-1], merges=True)]
+        others += [replace(first, healing=share) for share in _HEALING]
     for other in others:
         with suppress(MeshingError):
             return _run(other, folder, path)

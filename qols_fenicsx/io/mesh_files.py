@@ -193,7 +193,7 @@ def _parsed(path: Path, curved: bool, keywords: dict[str, Any]) -> MeshFile | Ca
 
 def _cleaned(parsed: MeshFile | CadMesh, curved: bool = True) -> tuple[CleanMesh, CadMesh | None]:
     if isinstance(parsed, CadMesh):
-        return clean(replace(parsed.result.file, names=parsed.names())), parsed
+        return clean(replace(parsed.result.file)), parsed
     return clean(parsed, curved), None
 
 

@@ -11,6 +11,7 @@ from meshfiles import measure, on_first_rank, order_of
 from numpy import pi
 
 from qols_fenicsx import read_mesh
+from qols_fenicsx.geometry.domain import model_of
 
 SINK = Path(__file__).parents[2] / "demos" / "meshes" / "sink.step"
 OCC = 'SetFactory("OpenCASCADE");\n'
@@ -105,12 +106,13 @@ def test_a_brep_is_joined_and_numbered(gmsh, tmp_path):
     gmsh.model.occ.addBox(1, 0, 0, 1, 0.5, 1)
     gmsh.model.occ.synchronize()
     gmsh.write(str(tmp_path / "steps.brep"))
-    domain = read_mesh(tmp_path / "steps.brep", size=0.3)
+    text = (tmp_path / "steps.brep").read_text()
+    (tmp_path / "spaced.brep").write_text(text.replace("\n", "  \n"))
+    domain = read_mesh(tmp_path / "spaced.brep", size=0.3)
     assert order_of(domain) == 1 and 200 < count(domain.mesh) < 1000
     assert (measure(domain, 3, 1), measure(domain, 3, 2)) == pytest.approx((1, 0.5))
     assert np.unique(domain.facet_tags.values).tolist() == list(range(1, 13))
     assert sum(measure(domain, 2, tag) for tag in boundary_facets(domain)) == pytest.approx(9)
-    text = (tmp_path / "steps.brep").read_text()
     for end in (len(text) // 3, -100, -4):
         (tmp_path / "cut.brep").write_text(text[:end])
         with pytest.raises(ValueError, match=r"cut\.brep: it is cut off"):
@@ -160,6 +162,7 @@ def test_an_inclusion_and_a_sheet_inside(tmp_path):
         ("text.brep", "Point(1) = {0, 0, 0};", "not an OpenCASCADE BREP"),
         ("typo.geo", OCC + "Bocks(1) = {0, 0, 0, 1, 1, 1};\n", "line 2: syntax error"),
         ("exit.geo", OCC + "Box(1) = {0, 0, 0, 1, 1, 1};\nExit;\n", "remove its Exit"),
+        ("one.geo", OCC + "Disk(1) = {0, 0, 0, 1}; Compound Surface{1};\n", "its Compound"),
         ("point.geo", "Point(1) = {0, 0, 0};\n", "no solids or surfaces"),
     ],
     ids=lambda text: text[:10],
@@ -200,6 +203,27 @@ def test_a_size_field_follows_its_curves_through_the_join(tmp_path):
         Field[2] = MathEval; Field[2].F = "0.02 + F1"; Background Field = 2;\n"""
     x = read_mesh(script(tmp_path, OCC + text)).mesh.geometry.x
     assert np.isclose(x[:, 0], 1).sum() > 40
+
+
+def test_a_scripts_factors_and_group_zero_and_last_line(tmp_path):
+    text = """Disk(1) = {0, 0, 0, 1000}; Mesh.MeshSizeFactor = 3;
+        Physical Curve(0) = {1}; Mesh.ScalingFactor = 1e-3; Physical Surface("lid") = {1};"""
+    domain = read_mesh(script(tmp_path, OCC + text), size=0.2)
+    assert (domain.area(0), domain.volume("lid")) == pytest.approx((2 * pi, pi), rel=1e-6)
+    finer = model_of(domain).remesh([[1, 0]], 0.01)
+    assert 0.2 < domain.mesh.h(2, np.arange(count(domain.mesh), dtype=np.int32)).max() < 0.3
+    assert 0.005 < finer.mesh.h(2, np.arange(count(finer.mesh), dtype=np.int32)).min() < 0.02
+
+
+def test_what_the_join_loses_is_told(tmp_path):
+    (tmp_path / "grid.geo").write_text("Transfinite Curve{:} = 4; Transfinite Surface{:};\n")
+    text = OCC + "Rectangle(1) = {0, 0, 0, 1, 1}; Rectangle(2) = {1, 0, 0, 1, 1};"
+    with pytest.warns(UserWarning, match=r"lost what \['Transfinite'\] said.*`Coherence;`"):
+        read_mesh(script(tmp_path, text + 'Include "grid.geo";'))
+    assert count(read_mesh(script(tmp_path, text + 'Coherence; Include "grid.geo";')).mesh) == 36
+    (tmp_path / "grid.geo").write_text("a = 1; b = 2;")
+    with pytest.raises(ValueError, match=r"last line of grid\.geo"):
+        read_mesh(script(tmp_path, text + 'Include "grid.geo";'))
 
 
 def test_a_wide_script_finds_what_it_includes(tmp_path):

@@ -28,6 +28,9 @@ ROUNDED = "Box(1) = {0, 0, 0, 60, 40, 20}; Fillet{1}{1:12}{2}"
 SOCKET = """Box(1) = {-20, -20, 0, 40, 40, 10}; Cylinder(2) = {0, 0, -1, 0, 0, 12, 8};
     BooleanDifference{Volume{1}; Delete;}{Volume{2}; Delete;}
     Cylinder(2) = {0, 0, 0, 0, 0, 10, 8 + excess}; Rotate{{0, 0, 1}, {0, 0, 0}, 1}{Volume{2};}"""
+QUARTER = """Point(1) = {0, 0, 0}; Point(2) = {s, 0, 0}; Point(3) = {0, s, 0};
+    Point(4) = {s / 2, s / 2, 0}; Line(1) = {1, 2}; Circle(2) = {2, 1, 3}; Line(3) = {3, 1};
+    Curve Loop(1) = {1:3}; Plane Surface(1) = {1};"""
 pytestmark = [pytest.mark.filterwarnings("error::UserWarning")]
 
 
@@ -157,6 +160,36 @@ def test_a_chip_just_above_its_plate(shape):
     with pytest.warns(UserWarning, match=r"parts 1 and 2 are apart by 0\.001 near \(.5, .5, 4\)"):
         domain = read_mesh(path)
     assert [domain.solid_at([20, 20, z]) for z in (4.0004, 4.0006)] == [1, 2]
+
+
+def test_a_gap_that_thin_layers_fill_is_no_gap(shape):
+    text = """Rectangle(1) = {0, 0, 0, 40, 4}; Rectangle(2) = {15, 4, 0, 10, 0.01};
+        Rectangle(3) = {15, 4.01, 0, 10, 0.01}; Rectangle(4) = {15, 4.02, 0, 10, 2};"""
+    assert read_mesh(shape(text)).volume() == pytest.approx(180.2)
+
+
+@pytest.mark.parametrize(
+    ("text", "measure"),
+    [
+        (OCC + "s = 6e6;" + QUARTER.replace("Circle(2) = {2, 1, 3}", "Spline(2) = {2, 4, 3}"), 0.5),
+        ("s = 1e-6;" + QUARTER + "Extrude{0, 0, s}{Surface{1};}", pi / 4),
+    ],
+    ids=["the Earth", "a micrometre"],
+)
+def test_any_scale(tmp_path, text, measure):
+    (tmp_path / "a.geo").write_text(text)
+    domain = read_mesh(tmp_path / "a.geo")
+    unit = (2 * domain.length_scale) ** domain.mesh.topology.dim
+    assert domain.volume() / unit == pytest.approx(measure, rel=1e-4)
+
+
+def test_a_curved_sliver_needs_few_cells(shape):
+    text = """Cylinder(1) = {0, 0, 0, 0, 0, 10, 5}; Cylinder(2) = {0, 0, 10, 0, 0, 5, 4.999};
+        Rotate{{0, 0, 1}, {0, 0, 0}, 1}{Volume{2};}
+        BooleanUnion{Volume{1}; Delete;}{Volume{2}; Delete;}"""
+    domain = read_mesh(shape(text))
+    assert count(domain.mesh) < 2500 and np.unique(domain.facet_tags.values).size == 5
+    assert domain.volume() == pytest.approx(pi * (250 + 5 * 4.999**2), rel=1e-3)
 
 
 def test_a_pin_that_all_but_fits_is_merged_and_keeps_its_numbers(shape):

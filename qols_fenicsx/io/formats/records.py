@@ -8,6 +8,7 @@ import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -66,7 +67,7 @@ class MeshFile:
     Attributes:
         points: The coordinates of the nodes.
         elements: Elements of any dimension.
-        names: The names of groups, by their dimension and number.
+        names: The other keys of groups, such as names, by their dimension and number.
         warnings: What the user must be told.
         node_sets: Named nodes. They stand for the boundary facets that they hold.
         may_be_warped: Whether the format leaves open that nodes are at Gauss-Lobatto points.
@@ -74,7 +75,7 @@ class MeshFile:
 
     points: np.ndarray
     elements: list[Elements]
-    names: dict[tuple[int, int], list[str]] = field(default_factory=dict)
+    names: dict[tuple[int, int], list[Any]] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     node_sets: dict[str, np.ndarray] = field(default_factory=dict)
     may_be_warped: bool = False

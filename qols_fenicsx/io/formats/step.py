@@ -1,38 +1,22 @@
-"""The names and the unit in a STEP file, neither of which Gmsh reports.
-
-Gmsh does report the colours of faces, though outside an assembly alone can they be trusted. So a
-copy of the file is taken apart, and its faces are painted with colours that stand for the names.
-"""
+"""The records of a STEP file (ISO 10303-21), which hold names and units that Gmsh does not tell."""
 
 import re
+from collections import defaultdict
+from collections.abc import Iterable
 
-_STRING = r"'((?:[^']|'')*)'"
-_FACE = re.compile(rf"#(\d+)\s*=\s*(?:ADVANCED_FACE|FACE_SURFACE)\s*\(\s*{_STRING}")
-_SOLID = re.compile(rf"(?:MANIFOLD_SOLID_BREP|BREP_WITH_VOIDS)\s*\(\s*{_STRING}\s*,\s*#(\d+)")
-_SHELL = re.compile(rf"#(\d+)\s*=\s*CLOSED_SHELL\s*\(\s*{_STRING}\s*,\s*\(([^)]*)")
-_UNIT = re.compile(r"#(\d+)\s*=\s*\(([^;]*LENGTH_UNIT\s*\(\s*\)[^;]*);")
-_CONTEXT = re.compile(r"#(\d+)\s*=\s*\([^;]*GLOBAL_UNIT_ASSIGNED_CONTEXT\s*\(\s*\(([^)]*)\)")
-_STYLES_AND_ASSEMBLY = re.compile(
-    r"#\d+\s*=\s*(\w*STYLED_ITEM|MECHANICAL_DESIGN_GEOM\w+|DRAUGHTING_MODEL"
-    r"|NEXT_ASSEMBLY_USAGE_OCCURRENCE|CONTEXT_DEPENDENT_SHAPE_REPRESENTATION)"
-    rf"(?:[^;']|{_STRING})*+;"
-)
+import numpy as np
+
+# As in OpenCASCADE, an apostrophe ends a string only where a value can end.
+_STRING_OR_COMMENT = re.compile(r"'(?>''|.)*?'(?=\s*(?:[,)]|/\*))|/\*.*?\*/")
+_STRING = re.compile(r"'(\d+)'")
 # What programs write where the user gave no name.
 _NO_NAME = re.compile(
     r"\d*|NONE|SOLID|COMPOUND|SHELL|FACE|Shapes|=>.*|Open CASCADE STEP translator.*"
 )
-_PART = re.compile(rf"(\bPRODUCT|NEXT_ASSEMBLY_USAGE_OCCURRENCE)\s*\((?:[^;']|{_STRING})*+;")
-_PART_NAME = re.compile(rf"\bPRODUCT\s*\(\s*{_STRING}\s*,\s*{_STRING}")
 _ESCAPE = re.compile(
     r"\\X([24])\\((?:[0-9A-F]{4})+)\\X0\\|\\X\\([0-9A-F]{2})|\\S\\(.)|\\P([A-I])\\|\\\\"
 )
-# Gmsh joins the names of an assembly by slashes, so this stands in for those within a name.
-_SLASH = "<slash>"
-# A colour's red and green hold its number, and its blue this mark.
-_MARK = 77
-
-# For each colour: the name of its faces, and the names of the solids that they enclose.
-type Legend = list[tuple[list[int], str, tuple[str, ...]]]
+_METRES = {"KILO": 1e3, "DECI": 0.1, "CENTI": 1e-2, "MILLI": 1e-3, "MICRO": 1e-6, "NANO": 1e-9}
 
 
 def check_complete(text: str) -> None:
@@ -43,84 +27,89 @@ def check_complete(text: str) -> None:
         raise ValueError("it is cut off: END-ISO-10303-21 is missing")
 
 
-def without_slashes(text: str) -> str:
-    """The text with a stand-in for each slash in the names of parts and instances."""
+class StepFile:
+    """The records of a file.
 
-    def masked(record: re.Match) -> str:
-        return re.sub(_STRING, lambda string: string[0].replace("/", _SLASH), record[0])
+    Attributes:
+        records: By number, their text without spaces. A number in quotes stands for each string.
+    """
 
-    return _PART.sub(masked, text)
+    def __init__(self, text: str):
+        self._strings: list[str] = []
+
+        def masked(match: re.Match) -> str:
+            self._strings.append(match[0])
+            return f"'{len(self._strings) - 1}'" if match[0][0] == "'" else ""
+
+        text = "".join(_STRING_OR_COMMENT.sub(masked, text.replace("\n", "")).split())
+        self._header = text.partition("ENDSEC;")[0]
+        self.records = {int(n): record for n, record in re.findall(r"#(\d+)=([^;]*);", text)}
+        self._last = max(self.records, default=0)
+        self._kinds = defaultdict(list)
+        for number, record in self.records.items():
+            simple = record.partition("(")[0]
+            for kind in [simple] if simple else re.findall(r"(\w+)\(", record):
+                self._kinds[kind].append(number)
+
+    def of_kind(self, *kinds: str) -> list[int]:
+        """The records of these kinds."""
+        return [number for kind in kinds for number in self._kinds[kind]]
+
+    def refs(self, number: int) -> list[int]:
+        """The records that a record refers to, in its order."""
+        return list(map(int, re.findall(r"#(\d+)", self.records.get(number, ""))))
+
+    def reached(self, numbers: Iterable[int]) -> set[int]:
+        """Some records, and all that they depend on."""
+        found: set[int] = set()
+        new = set(numbers)
+        while new:
+            found |= new
+            new = {other for number in new for other in self.refs(number)} - found
+        return found & self.records.keys()
+
+    def strings(self, number: int) -> list[str]:
+        """A record's strings, as plain text."""
+        return [_plain(self._strings[int(i)]) for i in _STRING.findall(self.records[number])]
+
+    def vector(self, number: int) -> np.ndarray:
+        """The coordinates of a point or a direction."""
+        return np.array(self.records[number].rpartition("(")[2].rstrip(")").split(","), float)
+
+    def unit(self, representation: int) -> tuple[str, float]:
+        """The name of a representation's unit of length, and its millimetres."""
+        units = self.refs(self.refs(representation)[-1])
+        found = [self._unit(n) for n in units if "LENGTH_UNIT(" in self.records.get(n, "")]
+        return found[0] if found else ("millimetre", 1.0)
+
+    def _unit(self, number: int) -> tuple[str, float]:
+        if si := re.search(r"SI_UNIT\(\W*(\w*)\W*,", self.records[number]):
+            return f"{si[1].lower()}metre", 1e3 * _METRES.get(si[1], 1.0 if not si[1] else np.nan)
+        measure = self.refs(number)[0]
+        factor = re.search(r"\(([-+.\dEe]+)[,)]", self.records[measure])
+        size = float(factor[1] if factor else "nan") * self._unit(self.refs(measure)[-1])[1]
+        return self.strings(number)[0].lower(), size
+
+    def add(self, *records: str) -> int:
+        """Add records, in each of which `{}` refers to the one before. Give the last's number."""
+        for record in records:
+            self.records[self._last + 1] = record.format(f"#{self._last}")
+            self._last += 1
+        return self._last
+
+    def text(self, numbers: Iterable[int]) -> str:
+        """A file of some records."""
+        data = "".join(f"#{n}={self.records[n]};" for n in numbers)
+        text = f"{self._header}ENDSEC;DATA;{data}ENDSEC;END-ISO-10303-21;".replace(";", ";\n")
+        return _STRING.sub(lambda string: self._strings[int(string[1])], text)
 
 
-def part_numbers(text: str) -> set[str]:
-    """The names of parts that are all digits. Elsewhere, such a name is a program's counter."""
-    return {name for own, label in _PART_NAME.findall(text) if (name := label or own).isdigit()}
+def is_name(label: str) -> bool:
+    """Whether a user gave this label."""
+    return not _NO_NAME.fullmatch(label)
 
 
-def given_names(labels: list[str], numbers: set[str]) -> list[str]:
-    """Those of Gmsh's labels that a user gave, as they were given."""
-    return [x.replace(_SLASH, "/") for x in labels if _is_name(x) or x in numbers]
-
-
-def _is_name(label: str) -> bool:
-    return not _NO_NAME.fullmatch(label.strip())
-
-
-def other_units(text: str) -> list[str]:
-    """The units of length, other than millimetres, that the shapes are given in."""
-    used = {n for _, units in _CONTEXT.findall(text) for n in re.findall(r"\d+", units)}
-    names = set()
-    for number, record in _UNIT.findall(text):
-        name = re.search(rf"CONVERSION_BASED_UNIT\s*\(\s*{_STRING}|SI_UNIT\s*\(([^)]*)", record)
-        if name and number in used:
-            names.add(re.sub(r"[^a-z]", "", (name[1] or name[2] or "").lower()))
-    return sorted(names - {"millimetre", "millimeter", "mm"})
-
-
-def painted(text: str) -> tuple[str, Legend]:
-    """The painted copy, and what its colours stand for. A file without names has no legend."""
-    shells = {number: re.findall(r"\d+", faces) for number, _, faces in _SHELL.findall(text)}
-    solids: dict[str, tuple[str, ...]] = {}
-    for label, shell in _SOLID.findall(text):
-        for face in shells.get(shell, ()):
-            solids[face] = (*solids.get(face, ()), _name(label))
-    kinds: dict[tuple[str, tuple[str, ...]], list[str]] = {}
-    for face, label in _FACE.findall(text):
-        kinds.setdefault((_name(label), solids.get(face, ())), []).append(face)
-    context = _CONTEXT.search(text)
-    if not context or not any(name or any(owners) for name, owners in kinds):
-        return text, []
-
-    records: list[str] = []
-    start = max(map(int, re.findall(r"#(\d+)\s*=", text))) + 1
-
-    def add(record: str) -> str:
-        records.append(f"#{start + len(records)}={record};\n")
-        return f"#{start + len(records) - 1}"
-
-    legend, items = [], []
-    for index, (kind, faces) in enumerate(kinds.items()):
-        colour = [*divmod(index, 256), _MARK]
-        style = add(f"COLOUR_RGB('',{','.join(f'{value / 255:.9f}' for value in colour)})")
-        for wrapper in (
-            "FILL_AREA_STYLE_COLOUR('',{})",
-            "FILL_AREA_STYLE('',({}))",
-            "SURFACE_STYLE_FILL_AREA({})",
-            "SURFACE_SIDE_STYLE('',({}))",
-            "SURFACE_STYLE_USAGE(.BOTH.,{})",
-            "PRESENTATION_STYLE_ASSIGNMENT(({}))",
-        ):
-            style = add(wrapper.format(style))
-        items += [add(f"STYLED_ITEM('',({style}),#{face})") for face in faces]
-        legend.append((colour, *kind))
-    listed = ",\n".join(items)
-    add(f"MECHANICAL_DESIGN_GEOMETRIC_PRESENTATION_REPRESENTATION('',({listed}),#{context[1]})")
-    data, end, rest = _STYLES_AND_ASSEMBLY.sub("", text).rpartition("ENDSEC")
-    return data + "".join(records) + end + rest, legend
-
-
-def _name(label: str) -> str:
-    """A STEP string as plain text, which is empty unless a user gave it."""
+def _plain(string: str) -> str:
     page = "iso8859-1"
 
     def decoded(escape: re.Match) -> str:
@@ -135,5 +124,4 @@ def _name(label: str) -> str:
             return ""
         return chr(int(byte, 16)) if byte else "\\"
 
-    label = _ESCAPE.sub(decoded, label.replace("\n", "").replace("''", "'"))
-    return label.strip() if _is_name(label) else ""
+    return _ESCAPE.sub(decoded, string[1:-1].replace("''", "'")).strip()

@@ -50,11 +50,17 @@ def run(job: Job, folder: Path) -> Result:
     has_shape = not any(
         gmsh.model.getType(*e).startswith("Discrete") for e in gmsh.model.getEntities()
     )
-    mesher = Mesher(model, job, progress)
+    # Gmsh scales a mesh as it saves it, and users give sizes in the units of what they get.
+    scale = gmsh.option.getNumber("Mesh.ScalingFactor")
+    if not scale > 0:
+        raise ValueError("its Mesh.ScalingFactor is not positive")
+    unscaled = replace(job, size=job.size and job.size / scale, requests=job.requests / scale)
+    mesher = Mesher(model, unscaled, progress)
     cells = mesher.run()
-    corners, gap = _gap(cells)
-    job = replace(job, source=model.source, legend=[], requests=mesher.requests.rows, merges=False)
+    corners, gap = (scale * array for array in _gap(cells))
+    job = Job(model.source, job.size, job.order, scale * mesher.requests.rows, job.attempt)
     file = _records(model, cells)
+    file.points *= scale
     return Result(
         file, job, _kinds(model), corners if has_shape else None, gap, cells.boundary.degree
     )

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from itertools import combinations, count
+from itertools import combinations, count, islice
 
 import gmsh
 import numpy as np
@@ -109,7 +109,7 @@ def _listed(field: int, dim: int) -> set[int]:
 
 
 def gap_warnings(dim: int, labels: list[Label]) -> Iterator[str]:
-    """Warnings about parts that share no face, but are apart by very little."""
+    """Warnings about parts that share no face, but are apart by a thin and empty gap."""
     parts, reach = gmsh.model.occ.getEntities(dim), _TINY * diagonal()
     if len(parts) < 2:
         return
@@ -132,8 +132,11 @@ def gap_warnings(dim: int, labels: list[Label]) -> Iterator[str]:
             _distance((dim - 1, sorted(faces[a])[rows[i]]), (dim - 1, sorted(faces[b])[columns[i]]))
             for i in order
         ]
-        if near and _TOUCHING < min(near)[0] < reach:
-            gaps.append((*min(near), a, b))
+        others = [part for part in parts if part[1] not in (a, b)]
+        if near and min(near)[0] > _TOUCHING:
+            narrow = (gap for gap in sorted(near) if gap[0] < reach)
+            unfilled = (gap for gap in narrow if not _is_filled(gap[1], others))
+            gaps += [(gap, ends[:3], a, b) for gap, ends in islice(unfilled, 1)]
     for gap, point, a, b in sorted(gaps)[:_MOST_WARNINGS]:
         yield (
             f"the parts {keys[a]} and {keys[b]} are apart by {gap:.3g} near {place(point[:dim])}, "
@@ -144,5 +147,11 @@ def gap_warnings(dim: int, labels: list[Label]) -> Iterator[str]:
 
 
 def _distance(a: Entity, b: Entity) -> tuple[float, list[float]]:
-    distance, *points = gmsh.model.occ.getDistance(*a, *b)
-    return distance if distance >= 0 else np.inf, points[:3]
+    """The width of the gap between two entities, and the coordinates of its two ends."""
+    distance, *ends = gmsh.model.occ.getDistance(*a, *b)
+    return distance if distance >= 0 else np.inf, ends
+
+
+def _is_filled(ends: list[float], parts: list[Entity]) -> bool:
+    middle = np.reshape(ends, (2, 3)).mean(axis=0)
+    return any(gmsh.model.isInside(*part, middle) for part in parts)

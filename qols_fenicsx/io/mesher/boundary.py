@@ -20,6 +20,9 @@ from qols_fenicsx.io.mesher.triangulation import (
 
 # Two curves that meet at a smaller angle than this, in radians, count as one.
 _SMOOTH = 0.35
+# Gmsh takes a curve's parameter from here on for a fault. So large a one is its length.
+_LONG = 1e6
+_STEPS = 8
 # The faces whose first parameter is an angle about an axis. Gmsh has no name for a trimmed one.
 _REVOLVED = ("Cone", "Torus", "Surface of Revolution", "Unknown")
 
@@ -59,11 +62,24 @@ def is_straight(dim: int, tag: int) -> bool:
 def _on_curves(mesh: Triangulation, degree: int) -> np.ndarray:
     for dim in range(mesh.dim, 1, -1):
         gmsh.model.mesh.clear(gmsh.model.getEntities(dim))
+    segments = mesh.simplices[1]
+    maps = np.zeros((len(segments.tags), degree + 1, 3))
+    maps[:, :2] = mesh.points[segments.vertices]
+    for _, curve in gmsh.model.getEntities(1):
+        if is_straight(1, curve):
+            gmsh.model.mesh.clear([(1, curve)])
+        elif np.abs(bounds := gmsh.model.getParametrizationBounds(1, curve)).max() >= _LONG:
+            t = np.sort(np.append(gmsh.model.mesh.getNodes(1, curve)[2], bounds))
+            t = np.column_stack([t[:-1], t[1:]]) @ modes.lattice(1, degree).T / degree
+            own = gmsh.model.getValue(1, curve, t.ravel()).reshape(*t.shape, 3)
+            if (rows := segments.tags == curve).any():
+                maps[rows, 2:] = modes.fitted(own, 1, degree)[:, 2:]
+            gmsh.model.mesh.clear([(1, curve)])
     gmsh.model.mesh.setOrder(degree)
-    (tags, points), segments = nodes(), elements(1, degree + 1)
-    maps = modes.fitted(points[np.searchsorted(tags, segments.vertices)], 1, degree)
-    maps[np.isin(segments.tags, [t for t in np.unique(segments.tags) if is_straight(1, t)]), 2:] = 0
-    return maps[np.isin(segments.tags, mesh.simplices[1].tags)]
+    (tags, points), bent = nodes(), elements(1, degree + 1)
+    own = points[np.searchsorted(tags, bent[np.isin(bent.tags, segments.tags)].vertices)]
+    maps[np.isin(segments.tags, bent.tags)] = modes.fitted(own, 1, degree)
+    return maps
 
 
 def _split_ears(mesh: Triangulation, segments: np.ndarray, degree: int) -> int:
@@ -154,6 +170,12 @@ def _projected(points: np.ndarray, faces: np.ndarray) -> np.ndarray:
     for face in np.unique(faces):
         if not is_straight(2, face):
             given = points[faces == face]
-            nearest = gmsh.model.getClosestPoint(2, face, given.ravel())[0]
+            nearest, uv = gmsh.model.getClosestPoint(2, face, given.ravel())
+            # The built-in kernel gives up on a model of micrometres. Gauss-Newton has no scale.
+            for _ in range(_STEPS if gmsh.model.getType(2, face) == "Surface" else 0):
+                tangents = gmsh.model.getDerivative(2, face, uv).reshape(-1, 2, 3)
+                steps = (given.ravel() - nearest).reshape(-1, 1, 3) @ np.linalg.pinv(tangents, 1e-6)
+                uv = np.clip(uv + steps.ravel(), 0, 1)
+                nearest = gmsh.model.getValue(2, face, uv)
             result[faces == face] = nearest.reshape(given.shape)
     return result

@@ -10,6 +10,7 @@ from qols_fenicsx.io.mesher.boundary import Boundary, is_straight
 from qols_fenicsx.io.mesher.cells import Cells
 from qols_fenicsx.io.mesher.crossings import crossing_facets
 from qols_fenicsx.io.mesher.groups import faces_of_parts
+from qols_fenicsx.io.mesher.healing import align_rims
 from qols_fenicsx.io.mesher.messages import CrossingError, Job, MeshingError, place
 from qols_fenicsx.io.mesher.model import Model
 from qols_fenicsx.io.mesher.sizes import Requests, Sizes, set_options
@@ -42,6 +43,7 @@ class Mesher:
 
     Attributes:
         requests: Where the cells must be smaller. What proves to be necessary is added.
+        slivers: The faces that Gmsh has left empty at some time.
     """
 
     def __init__(self, model: Model, job: Job, progress: Callable[[str, float | None], None]):
@@ -49,6 +51,7 @@ class Mesher:
         self.dim, self.order, self.progress = model.dim, job.order, progress
         self.keeps_mesh = model.is_meshed and not len(job.requests)
         algorithms, self.optimises = _WAYS[job.attempt]
+        self.slivers: set[int] = set()
         self.faces = faces_of_parts(self.dim)
         self.numbers = {tag: x.number for x in model.labels if x.dim < self.dim for tag in x.tags}
         size = job.size
@@ -92,7 +95,8 @@ class Mesher:
                 raise MeshingError(self._located(*fault))
             count = gmsh.option.getNumber("Mesh.NbTetrahedra")
             is_curved = self.order > 1 and not all(is_straight(2, face) for face in self.faces)
-            if self.optimises and is_curved and count <= _MOST_OPTIMISED:
+            # Netgen's optimiser gets stuck on slivers.
+            if self.optimises and is_curved and not self.slivers and count <= _MOST_OPTIMISED:
                 self.progress("improving the cells", 10 + 3e-3 * count)
                 # This removes the flat tetrahedra along a surface, which are the first to fold.
                 gmsh.model.mesh.optimize("Netgen")
@@ -117,6 +121,10 @@ class Mesher:
             self.progress("meshing the faces", self._patience())
             gmsh.model.mesh.clear()
             self.sizes.apply(self.requests)
+            if self.slivers and not _generate(1):
+                for face in sorted(self.slivers):
+                    align_rims(face)
+                set_options(MeshOnlyEmpty=1)
             fault = _generate(2)
             if self.dim == 2 and not fault:
                 return
@@ -125,6 +133,9 @@ class Mesher:
             most = min(most, 2 * len(facets.tags) + _MORE_FACETS)
             if fault:
                 error = MeshingError(self._located(*fault))
+                if empty := {face for _, face in fault[1]} - self.slivers:
+                    self.slivers |= empty
+                    continue
                 rims = [c for face in fault[1] for c in gmsh.model.getAdjacencies(*face)[1]]
                 failures += 1
                 culprits, dim = segments[np.isin(segments.tags, rims)], 1

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 
 import gmsh
 
@@ -10,7 +11,6 @@ type Entity = tuple[int, int]
 
 _TYPED_NUMBER = re.compile(r'Physical\s+(\w+)\s*\(\s*(?:"[^"]*"\s*,\s*)?(\d+)\s*\)')
 _DIMENSIONS = {"Line": 1, "Curve": 1, "Surface": 2, "Volume": 3}
-_COMMENT = re.compile(r"//[^\n]*|/\*.*?\*/", re.DOTALL)
 
 
 @dataclass
@@ -30,7 +30,14 @@ class Label:
     dim: int
     number: int
     tags: list[int]
-    names: list[str]
+    names: list[str | int]
+
+
+def import_shapes(path: Path) -> None:
+    """Make a STEP or BREP file the open model."""
+    gmsh.clear()
+    gmsh.model.occ.importShapes(str(path), highestDimOnly=False)
+    gmsh.model.occ.synchronize()
 
 
 def bounds_a_part(entity: Entity) -> bool:
@@ -50,8 +57,7 @@ def physical_groups(dim: int, script: str) -> list[Group]:
     model = gmsh.model
     filled = set(model.getPhysicalGroups())
     typed = {
-        (_DIMENSIONS.get(kind, 0), int(number))
-        for kind, number in _TYPED_NUMBER.findall(_COMMENT.sub("", script))
+        (_DIMENSIONS.get(kind, 0), int(number)) for kind, number in _TYPED_NUMBER.findall(script)
     }
     # A group without a typed number has the next one after some other group's.
     named: set[Entity] = set()
@@ -91,7 +97,9 @@ def labelled(dim: int, groups: list[Group]) -> list[Label]:
         for number, tag in enumerate(rest, start):
             if number in void:
                 number = spare = spare + 1
-            labels.append(Label(d, number, [tag], sorted({g.name for g in own if tag in g.tags})))
+            # The members of a group 0 have numbers of their own, and 0 is a key like a name.
+            keys = {key for g in own if tag in g.tags for key in (g.name, g.number)} - {"", None}
+            labels.append(Label(d, number, [tag], sorted(keys, key=str)))  # type: ignore[arg-type]
     return labels
 
 
@@ -103,7 +111,9 @@ def script_warnings(dim: int, groups: list[Group], labels: list[Label]) -> Itera
     if stray := [g.name or g.number for g in groups if g.dim < dim and g.tags - faces]:
         yield f"elements of the groups {stray} are no facets of cells, and were dropped"
     own = {group.number for group in groups if group.dim == dim and group.tags}
-    if own and (loose := [x.number for x in labels if x.dim == dim and x.number not in own]):
+    if own and (
+        loose := [x.number for x in labels if x.dim == dim and not own & {x.number, *x.names}]
+    ):
         yield (
             f"the parts that got the numbers {loose} are in no physical group. Gmsh would not "
             "save them, but they are kept: delete them in the script if they are unwanted"

@@ -9,9 +9,8 @@ import numpy as np
 import numpy.typing as npt
 
 from qols_fenicsx.io.formats.records import MeshFile
-from qols_fenicsx.io.formats.step import Legend
 
-JOB, RESULT, STEP, PAINTED = "job", "result", "step.txt", "painted.step"
+JOB, RESULT, STEP = "job", "result", "step.txt"
 # The first step, which goes the same way on every attempt, and the number of those.
 READING, WAYS = "reading the model", 4
 
@@ -34,7 +33,7 @@ class Joined:
     """
 
     shape: bytes
-    names: dict[tuple[int, int], list[str]]
+    names: dict[tuple[int, int], list[str | int]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,19 +44,19 @@ class Job:
         source: A file, or what an earlier job made of one.
         size: The largest size of a cell, or None for a coarse mesh.
         order: The order of the cells, or None for the default.
-        legend: The meaning of the colours in the painted copy of a STEP file.
         requests: Rows of three coordinates and the largest size of a cell near there.
         attempt: Which of the mesher's ways to use.
         merges: Whether to merge the faces of a STEP or BREP file's parts that nearly coincide.
+        healing: The width of the slivers to take out of those, as a share of the diagonal.
     """
 
     source: Path | Joined
     size: float | None
     order: int | None
-    legend: Legend = field(default_factory=list)
     requests: np.ndarray = field(default_factory=lambda: np.empty((0, 4)))
     attempt: int = 0
     merges: bool = False
+    healing: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

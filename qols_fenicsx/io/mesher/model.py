@@ -1,20 +1,36 @@
 """Opening a script or a shape in Gmsh, with its parts joined and numbered."""
 
+import re
+from copy import deepcopy
 from dataclasses import dataclass
 from pathlib import Path
 
 import gmsh
 
 from qols_fenicsx.io.formats.records import PERIODIC
-from qols_fenicsx.io.mesher import assembly, names
+from qols_fenicsx.io.formats.step import StepFile
+from qols_fenicsx.io.formats.step_assembly import occurrences
+from qols_fenicsx.io.mesher import assembly, healing
 from qols_fenicsx.io.mesher.groups import (
     Entity,
+    Group,
     Label,
+    import_shapes,
     labelled,
     physical_groups,
     script_warnings,
 )
-from qols_fenicsx.io.mesher.messages import PAINTED, Job, Joined, MeshingError
+from qols_fenicsx.io.mesher.messages import Job, Joined, MeshingError
+from qols_fenicsx.io.mesher.names import named_groups
+from qols_fenicsx.io.mesher.sizes import diagonal
+
+_COMMENT = re.compile(r"//[^\n]*|/\*.*?\*/", re.DOTALL)
+_INCLUDE = re.compile(r'\b(?:Include|Merge)\s*"([^"]+\.geo)"')
+# Commands whose effect ends with the entity that they name.
+_TIED = re.compile(
+    r"\b(Transfinite|Periodic|MeshAlgorithm|MeshSizeFromBoundary|Layers|"
+    r"In\s+Surface|In\s+Volume)\b"
+)
 
 
 @dataclass
@@ -47,19 +63,41 @@ class Model:
 
 def _script(path: Path, keeps_mesh: bool) -> Model:
     gmsh.open(str(path))
-    dim = _dimension()
-    groups = physical_groups(dim, path.read_text(errors="replace"))
+    dim, text = _dimension(), _with_includes(path, set())
+    groups = physical_groups(dim, text)
     is_meshed, warnings = keeps_mesh and len(gmsh.model.mesh.getElementTypes(dim)) > 0, []
+    if re.search(r"\bCompound\s+(Surface|Volume)", text):
+        raise ValueError(
+            "its Compound entities have no shape to curve the cells to. Remove that command, or "
+            "read the mesh that Gmsh saves"
+        )
     if not is_meshed:
         gmsh.model.mesh.clear()
         _check_faces_have_shapes()
+        before = set(gmsh.model.getEntities(dim))
         warnings = assembly.overlap_warnings(assembly.join(dim, groups))
+        if before != set(gmsh.model.getEntities(dim)) and (tied := set(_TIED.findall(text))):
+            warnings.append(
+                f"its parts were joined, and those that changed have lost what {sorted(tied)} "
+                "said of them. Join them in the script, with `Coherence;` before those commands"
+            )
     labels = labelled(dim, groups)
     warnings += [*script_warnings(dim, groups, labels), *assembly.gap_warnings(dim, labels)]
     faces = [tag for _, tag in gmsh.model.getEntities(dim - 1)]
     if faces != list(gmsh.model.mesh.getPeriodic(dim - 1, faces)):
         warnings.append(PERIODIC)
     return Model(dim, labels, warnings, path, is_meshed)
+
+
+def _with_includes(path: Path, seen: set[Path]) -> str:
+    """The text of a script and of those that it includes by name, without comments."""
+    if not path.is_file() or path.resolve() in seen:
+        return ""
+    seen.add(path.resolve())
+    text = _COMMENT.sub("", path.read_text(errors="replace"))
+    if text.rpartition("\n")[2].count(";") > 1:
+        raise ValueError(f"Gmsh skips part of the last line of {path.name}: end it with a newline")
+    return text + "".join(_with_includes(path.parent / x, seen) for x in _INCLUDE.findall(text))
 
 
 def _check_faces_have_shapes() -> None:
@@ -74,29 +112,41 @@ def _check_faces_have_shapes() -> None:
 
 
 def _shape(path: Path, job: Job, folder: Path) -> Model:
-    bodies = []
-    if job.legend:
-        _import(folder / PAINTED)
-        bodies = names.painted_bodies(job.legend)
+    import_shapes(path)
+    dim = _dimension()
+    path, named, warnings = _step(path) if path.suffix == ".step" else (path, [], [])
 
-    def joined_within(tolerance: float) -> tuple[int, list[Label], list[Entity], list[str]]:
-        dim = _import(path)
-        groups = names.assembly_groups(dim)
-        warnings = list(names.add_names(groups, bodies)) if job.legend else []
+    def joined_within(tolerance: float) -> tuple[list[Label], list[Entity]]:
+        groups = deepcopy(named)
         gmsh.option.setNumber("Geometry.ToleranceBoolean", tolerance)
         overlaps = assembly.join(dim, groups)
-        return dim, labelled(dim, groups), overlaps, warnings
+        return labelled(dim, groups), overlaps
 
-    dim, labels, overlaps, warnings = joined_within(0)
+    labels, overlaps = joined_within(0)
     if job.merges:
         if len(gmsh.model.getEntities(dim)) < 2:
             raise MeshingError("it has no parts to merge")
         tolerance, before = assembly.merging_tolerance(overlaps), assembly.outlines(labels)
-        dim, labels, overlaps, warnings = joined_within(tolerance)
+        import_shapes(path)
+        labels, overlaps = joined_within(tolerance)
         assembly.renumber(labels, before)
         warnings.append(
             f"its parts could not be meshed as they are, so faces within {tolerance:.2g} of each "
             "other were merged. The slivers between them are gone, and so are their numbers"
+        )
+    if job.healing:
+        tolerance, before = job.healing * diagonal(), assembly.outlines(labels)
+        names, named = {(x.dim, x.number): x.names for x in labels}, []
+        import_shapes(path)
+        healing.heal(dim, tolerance)
+        labels, overlaps = joined_within(0)
+        assembly.renumber(labels, before)
+        for label in labels:
+            label.names = names.pop((label.dim, label.number), [])
+        gone = f". The faces {[n for _, n in names]} are gone, and the others keep their numbers"
+        warnings.append(
+            "it could not be meshed as it is, so its edges and faces were healed to within "
+            f"{tolerance:.2g}{gone if names else ''}"
         )
     warnings += assembly.overlap_warnings(overlaps)
     warnings += assembly.gap_warnings(dim, labels)
@@ -122,11 +172,26 @@ def _restored(joined: Joined, folder: Path) -> Model:
     return Model(_dimension(), labels, [], joined)
 
 
-def _import(path: Path) -> int:
-    gmsh.clear()
-    gmsh.model.occ.importShapes(str(path), highestDimOnly=False)
-    gmsh.model.occ.synchronize()
-    return _dimension()
+def _step(path: Path) -> tuple[Path, list[Group], list[str]]:
+    """The open STEP file or a mended copy that replaces it, its groups, and the warnings."""
+    file, warnings = StepFile(path.read_text("utf-8")), []
+    try:
+        placed = occurrences(file)
+        units = {unit for x in placed for unit, size in [file.unit(x.representation)] if size != 1}
+    except (LookupError, ValueError, RecursionError):
+        return path, [], ["its assembly is damaged, so it has no names. It is in millimetres"]
+    if units:
+        warnings.append(f"its lengths were converted from {sorted(units)} to millimetres")
+    if placed and healing.stray_curves():
+        if count := healing.mend_curves(file, placed, path.parent):
+            (path := path.with_stem("mended")).write_text(file.text(file.records), "utf-8")
+            warnings.append(
+                f"{count} of its edges did not run between their own ends. They were healed, to "
+                "follow the curves in which their faces meet"
+            )
+        import_shapes(path)
+    groups, doubts = named_groups(file, placed, path)
+    return path, groups, warnings + doubts
 
 
 def _dimension() -> int:

@@ -73,13 +73,17 @@ class Sizes:
         )
         at_points = gmsh.model.mesh.getSizes(gmsh.model.getEntities(0))
         self.is_scripted = bool(at_points.any() or len(gmsh.model.mesh.field.list()) or turn)
-        self.most = size or (most if most < 1e22 else max(diagonal() / _PER_DIAGONAL, least))
-        self._dim, self._least = dim, min(least, self.most)
+        # Gmsh would multiply all sizes by a script's factor, also those that are not the script's.
+        factor = self._factor = gmsh.option.getNumber("Mesh.MeshSizeFactor")
+        self.most = size or factor * (
+            most if most < 1e22 else max(diagonal() / _PER_DIAGONAL, least)
+        )
+        self._dim, self._least = dim, min(factor * least, self.most)
         # The size at which one cell would hold the model.
         self._unit = (_PER_CUBE[dim] * _measure(dim)) ** (1 / dim)
         self._rules: dict[tuple[int, int], tuple[float, float, float]] = {}
         set_options(
-            MeshSizeMax=self.most,
+            MeshSizeMax=self.most / factor,
             MeshSizeMin=0,
             MeshSizeFromPoints=int(at_points.any()),
             MeshSizeFromCurvature=max(turn, _PER_TURN),
@@ -88,7 +92,7 @@ class Sizes:
         if self.is_scripted:
             if not least and not len(gmsh.model.mesh.field.list()):
                 # Without a least size, the curvature at the tip of a cone asks for endless cells.
-                self._least = min([self.most / 200, *at_points[at_points > 0]])
+                self._least = min([self.most / 200, *factor * at_points[at_points > 0]])
             return
         set_options(LcIntegrationPrecision=1e-4, MeshSizeExtendFromBoundary=int(dim == 2))
         self._least = self._least or self.most / 1000
@@ -112,11 +116,12 @@ class Sizes:
     def apply(self, requests: Requests) -> None:
         """Make Gmsh use these sizes, and smaller ones where they are asked for."""
         rules, least, most, limited = self._rules, self._least, self.most, requests.limited
-        plain = (1.0, 0.0, most)
+        plain, factor = (1.0, 0.0, np.inf), self._factor
 
         def size_at(dim: int, tag: int, x: float, y: float, z: float, size: float) -> float:
             stretch, floor, ceiling = rules.get((dim, tag), plain)
-            return limited(max(min(max(stretch * size, floor), ceiling, most), least), x, y, z)
+            size = min(factor * min(max(stretch * size, floor), ceiling), most)
+            return limited(max(size, least), x, y, z) / factor
 
         gmsh.model.mesh.setSizeCallback(size_at)
 
