@@ -126,6 +126,11 @@ class Assessment:
         high = discrete.solve(engine=engine(discrete.settings.degree + 1))
         return Enrichment(discrete, self.fields["u"], low, high)
 
+    @property
+    def _for_goals(self) -> Enrichment:
+        """The same, in the norm whose errors a goal feels."""
+        return self._enrichment
+
     @cached_property
     def _jumps(self) -> bool:
         """Whether the Dirichlet data have two values at a vertex."""
@@ -174,7 +179,7 @@ class Assessment:
             return goal.read(self.problem, self.origin, completed(fields))
 
         weight = (functional := goal.functional(self.problem, self.origin)) and functional.weight
-        given, certificate, enriched = read(self.fields), self.certificate, self._enrichment
+        given, certificate, enriched = read(self.fields), self.certificate, self._for_goals
         jumps = certificate.error == np.inf
         found = enriched.quantity(given, read(enriched.fields), weight, reason, jumps)
         if certificate.reason == LOCKS or not (enriched.is_resolved or jumps):

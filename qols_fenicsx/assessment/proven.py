@@ -1,5 +1,6 @@
 """The errors of an elliptic problem's solution: proven where a theorem applies."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -13,9 +14,12 @@ from qols_fenicsx.bounds.prager_synge import Bound, bound
 from qols_fenicsx.discrete_problem import DiscreteProblem
 from qols_fenicsx.engine.engine import Fields
 from qols_fenicsx.engine.record import Result
+from qols_fenicsx.estimates import advection
+from qols_fenicsx.estimates.enrichment import Enrichment
 from qols_fenicsx.estimates.shape_derivative import Answer, fixed_totals, shape_derivative
 from qols_fenicsx.geometry.domain import gap_of
 from qols_fenicsx.goals.earlier_meshes import EarlierMeshes
+from qols_fenicsx.goals.extremum import Extremum
 from qols_fenicsx.goals.goal import Functional, Goal
 from qols_fenicsx.results import Certificate, Quantity, blended, with_shape
 
@@ -27,7 +31,9 @@ def assessment(
     discrete: DiscreteProblem, origin: EarlierMeshes, fields: Fields, solved: Result | None
 ) -> Assessment:
     """The assessment that suits a problem, with the arguments of `Assessment`."""
-    kind = ProvenAssessment if discrete.control.elliptic else Assessment
+    kind, elliptic = Assessment, discrete.control.elliptic
+    if elliptic:
+        kind = ProvenAssessment if elliptic.advection is None else AdvectiveAssessment
     return kind(discrete, origin, fields, solved)
 
 
@@ -96,3 +102,40 @@ class ProvenAssessment(Assessment):
             return {**fields, "flux": certificate.flux}
 
         return self._with_data_checked(self._compared(goal, reason, completed))
+
+
+class AdvectiveAssessment(ProvenAssessment):
+    """With advection, estimates also count the layers and eddies that no degree resolves."""
+
+    def with_bar(self, goal: Goal) -> Quantity:
+        """An integral, or a value at a point."""
+        return self._counting(super().with_bar(goal), *goal.point_and_field)
+
+    def extreme(self, goal: Extremum) -> Quantity:
+        """A maximum or a minimum, which may lie in a layer."""
+        return self._counting(super().extreme(goal), None, None)
+
+    @cached_property
+    def _for_goals(self) -> Enrichment:
+        low, high = self._enrichment.low, self._enrichment.high
+        norm = advection.transport_norm(self.discrete.control.elliptic)
+        return Enrichment(self.discrete, self.fields["u"], low, high, norm)
+
+    def _of_functional(self, goal: Goal, functional: Functional) -> Quantity:
+        found = super()._of_functional(goal, functional)
+        if not found.guaranteed or functional.is_flux:
+            return found
+        # Beside unresolved layers the adjoint's correction is noise, far within the bar.
+        plain = goal.read(self.problem, self.origin, self.fields).value
+        if (shift := abs(plain - found.value)) > found.error / 100:
+            return found
+        error = found.error + shift
+        return replace(found, value=plain, error=error, indicators=blended(error, found.indicators))
+
+    def _counting(self, found: Quantity, x: Sequence[float] | None, field: str | None) -> Quantity:
+        if found.guaranteed:
+            return found
+        problem, enriched = self.discrete.control.elliptic, self._enrichment
+        found = advection.with_circulation(found, problem, enriched.low, field == "u")
+        degree, solutions = self.discrete.settings.degree, (self.fields["u"], enriched.fields["u"])
+        return advection.with_layers(found, problem, degree, solutions, x, field == "u")

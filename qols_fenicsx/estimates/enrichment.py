@@ -21,6 +21,7 @@ from qols_fenicsx.mesh.labelled import diameters
 from qols_fenicsx.parallel import largest, total
 from qols_fenicsx.problems.problem import has_functional, named_data
 from qols_fenicsx.results import Quantity, shares
+from qols_fenicsx.spaces.norms import Norm
 
 # One degree more is taken to leave no less than the first, nor more than the second, of the error.
 _LEAST_LEFT, _MOST_LEFT = 0.1, 0.95
@@ -41,6 +42,7 @@ class Enrichment:
         u: The given solution.
         low: The solve at its degree, which mostly gave it.
         high: The solve at one degree more.
+        energy: The norm, if it is not the problem's.
 
     Attributes:
         fields: Its fields.
@@ -51,7 +53,15 @@ class Enrichment:
         change: The distance between the two solutions, relative to the enriched one.
     """
 
-    def __init__(self, discrete: DiscreteProblem, u: fem.Function, low: Result, high: Result):
+    def __init__(
+        self,
+        discrete: DiscreteProblem,
+        u: fem.Function,
+        low: Result,
+        high: Result,
+        energy: Norm | None = None,
+    ):
+        self.low, self.high, self._energy = low, high, energy or discrete.control.energy
         self._discrete, self._u, self._degree = discrete, u, discrete.settings.degree
         self.fields, self._labelled = high.fields, discrete.hierarchy.labelled
         left = high.level.estimator / low.level.estimator if low.level.estimator else 0
@@ -82,7 +92,7 @@ class Enrichment:
     def _energies(self, u: fem.Function, less: fem.Function | None = None) -> np.ndarray:
         """The energy of a function, or of its difference from another, on each owned cell."""
         discrete, labelled, degree = self._discrete, self._labelled, self._degree
-        energy, form = discrete.control.energy, discrete.control.weak_form
+        energy, form = self._energy, discrete.control.weak_form
         if form and (form.law.contact or not (energy or has_functional(discrete.problem))):
             values = form.frames.raised(form.frames.polynomials(u), degree + 1)
             if less is not None:

@@ -4,7 +4,7 @@ The weights make the result independent of units and materials. With A = I, ℓ 
 terms and a domain that is not slender, each of them is one.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import ufl
@@ -24,7 +24,8 @@ _SLACK = 4.0
 class Equation:
     """-div(A∇u) + b·∇u + c u = g + div g₂, with its conditions. Absent terms are None.
 
-    `floating` says for each owned cell whether only its mean fixes u there, or is False.
+    `floating` says for each owned cell whether only its mean fixes u there, or is False. `layers`
+    has the conditions that `released` took out, in the form of `conditions`.
     """
 
     domain: Domain
@@ -37,6 +38,35 @@ class Equation:
     neumann: BoundaryField
     robin: BoundaryField
     floating: np.ndarray | bool
+    layers: BoundaryField
+
+    @property
+    def closed(self) -> BoundaryField:
+        """A field on the facets whose flux is not given, so that H¹ test functions vanish."""
+        return self.dirichlet | self.layers
+
+    @property
+    def conditions(self) -> BoundaryField:
+        """Each condition as (β, α, h) in β n·p + α u = h."""
+        return (
+            self.dirichlet.map(lambda h: ufl.as_vector([0, 1, h]))
+            | self.neumann.map(lambda h: ufl.as_vector([1, 0, h]))
+            | self.robin.map(lambda pair: ufl.as_vector([1, pair[0], pair[1]]))
+        )
+
+    @property
+    def layer_rate(self) -> Expr:
+        """How fast a boundary layer decays where the flow leaves, or where it runs along."""
+        n = ufl.FacetNormal(self.domain.mesh)
+        a, outflow = ufl.dot(self.A * n, n), ufl.dot(self.b, n)
+        along = a * ufl.sqrt(ufl.dot(self.b, self.b)) / (2 * self.domain.length_scale)
+        return (outflow + ufl.sqrt(outflow**2 + 4 * along)) / (2 * a)
+
+    def layer_height(self, condition: Expr, u: Expr, p: Expr) -> Expr:
+        """What such a layer must take from u, for u and p to meet a condition."""
+        (beta, alpha, h), n = condition, ufl.FacetNormal(self.domain.mesh)
+        slope = ufl.dot(self.A * n, n) * self.layer_rate
+        return (beta * ufl.dot(p, n) + alpha * u - h) / (beta * slope + abs(alpha) + 1e-300)
 
     def flux(self, u: Expr) -> Expr:
         """A∇u + g₂."""
@@ -71,12 +101,38 @@ class Norms:
         flux: For H(div), as the dual of `potential`.
         layer: The energy per area of the boundary layer that a unit mismatch in u causes, with
             advection or reaction. A mesh that does not resolve the layer cannot see that.
+        transport: The flow's speed times the domain's size, which has the units of A.
     """
 
     energy: H1Norm
     potential: H1Norm
     flux: HdivNorm
     layer: Expr | None
+    transport: Expr | None
+
+
+def resolvable(degree: int) -> float:
+    """How many times as high as a layer a cell may be, and still form it to about a per cent."""
+    return degree * (degree + 1) / 3
+
+
+def released(eq: Equation, degree: int) -> Equation:
+    """The equation without its conditions where the flow leaves through an unresolved layer.
+
+    Such a condition acts only within its layer. A minimiser that cannot form the layer would
+    spread the mismatch along the whole streamline.
+    """
+    if eq.b is None:
+        return eq
+    domain, n = eq.domain, ufl.FacetNormal(eq.domain.mesh)
+    rate = ufl.dot(eq.b, n) / ufl.dot(eq.A * n, n)  # Of the layer's decay, where it is positive.
+    # Where neither the inflow nor a reaction fixes u, only the outflow can.
+    absorbs = eq.c is not None and weights.smallest(domain, -weights.cell_means(domain, eq.c)) < 0
+    if not absorbs and not weights.unresolved(domain, eq.dirichlet | eq.robin, -rate, 0):
+        return eq
+    layers = weights.unresolved(domain, eq.conditions, rate, resolvable(degree))
+    dirichlet, neumann, robin = (f.without(layers) for f in (eq.dirichlet, eq.neumann, eq.robin))
+    return replace(eq, dirichlet=dirichlet, neumann=neumann, robin=robin, layers=layers)
 
 
 def elliptic_norms(eq: Equation, length: float) -> Norms:
@@ -85,19 +141,25 @@ def elliptic_norms(eq: Equation, length: float) -> Norms:
     a = weights.cell_means(domain, A)
     c = np.abs(weights.cell_means(domain, 0 if eq.c is None else eq.c))
     robin = eq.robin.map(lambda pair: abs(pair[0]))
+    transport = None
+    if eq.b is not None:
+        # A flow that crosses the domain limits the response to a source, as a reaction would.
+        speed = np.sqrt(weights.cell_means(domain, ufl.dot(eq.b, eq.b)))
+        c = c + speed * ~weights.circulating(domain, eq.b) / (2 * length)
+        transport = weights.cellwise(domain, 2 * length * speed)
 
     anchor = weights.cellwise(domain, c + eq.floating * weights.smallest(domain, a) / length**2)
-    is_anchored = eq.c is not None or eq.floating is not False
+    is_anchored = eq.b is not None or eq.c is not None or eq.floating is not False
     energy = H1Norm(A, anchor if is_anchored else None, boundary=robin)
 
     # `compliance` is how much u a unit source raises, and so what a divergence residual weighs.
     slack = _SLACK * (domain.length_scale / length) ** 2
     nominal = 1 / (a / length**2 + c)
-    compliance = weights.torsion(domain, energy, eq.dirichlet, slack * nominal) / slack
+    compliance = weights.torsion(domain, energy, eq.closed, slack * nominal) / slack
     layers = []
     if eq.b is not None:
         layers.append(abs(ufl.dot(eq.b, ufl.FacetNormal(domain.mesh))))
-    if eq.c is not None:
+    if eq.b is not None or eq.c is not None:
         layers.append(weights.cellwise(domain, np.sqrt(a * c)))
     layer = sum(layers) if layers else None
     boundary = robin if layer is None else robin | eq.dirichlet.map(lambda _: layer)
@@ -107,6 +169,7 @@ def elliptic_norms(eq: Equation, length: float) -> Norms:
         H1Norm(A, weights.cellwise(domain, 1 / compliance), boundary=boundary),
         HdivNorm(inverse, weights.cellwise(domain, compliance), length),
         layer,
+        transport,
     )
 
 
@@ -115,3 +178,14 @@ def add_dirichlet(ls: LeastSquares, mismatch: BoundaryField, q: int, norms: Norm
     ls.trace_residual("dirichlet", mismatch, q + 2, norms.flux)
     if norms.layer is not None:
         ls.l2_residual(mismatch, norms.layer)
+
+
+def add_layers(ls: LeastSquares, eq: Equation, u: Expr, p: Expr) -> None:
+    """Count the energy of the layers that were released, in the estimator alone."""
+    if eq.layers:
+        outflow = abs(ufl.dot(eq.b, ufl.FacetNormal(eq.domain.mesh)))
+
+        def root_of_energy(c: Expr) -> Expr:
+            return eq.layer_height(c, u, p) * ufl.sqrt(outflow / 2 + c[0] * abs(c[1]))
+
+        ls.l2_residual(eq.layers.map(root_of_energy), minimised=False)

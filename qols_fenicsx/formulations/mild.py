@@ -3,7 +3,7 @@
 from ufl import FacetNormal, div, dot
 
 from qols_fenicsx import weights
-from qols_fenicsx.formulations.elliptic import Equation, Norms, add_dirichlet
+from qols_fenicsx.formulations.elliptic import Equation, Norms, add_dirichlet, add_layers
 from qols_fenicsx.least_squares.functional import LeastSquares
 
 
@@ -21,4 +21,5 @@ def mild(eq: Equation, degree: int, norms: Norms) -> LeastSquares:
     ls.l2_residual(eq.sink(u) - div(p), flux_norm.divergence)
     add_dirichlet(ls, eq.dirichlet.map(lambda h: u - h), q, norms)
     ls.trace_residual("neumann", eq.inflow(u).map(lambda h: dot(p, n) - h), q + d, norms.energy)
+    add_layers(ls, eq, u, p)
     return ls

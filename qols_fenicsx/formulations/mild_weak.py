@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from qols_fenicsx.formulations.elliptic import Equation, Norms, add_dirichlet
+from qols_fenicsx.formulations.elliptic import Equation, Norms, add_dirichlet, add_layers
 from qols_fenicsx.least_squares.functional import LeastSquares
 from qols_fenicsx.spaces.norms import L2Norm
 
@@ -17,8 +17,7 @@ def mild_weak(eq: Equation, degree: int, norms: Norms) -> LeastSquares:
 
     ls.l2_residual(p - eq.flux(u), norms.flux.value)
     balance = partial(eq.balance, p, eq.sink(u), u)
-    ls.dual_residual(
-        "balance", balance, q + d + 1, norms.energy, vanishes_on=eq.dirichlet, core=q + 1
-    )
+    ls.dual_residual("balance", balance, q + d + 1, norms.energy, vanishes_on=eq.closed, core=q + 1)
     add_dirichlet(ls, eq.dirichlet.map(lambda h: u - h), q, norms)
+    add_layers(ls, eq, u, p)
     return ls

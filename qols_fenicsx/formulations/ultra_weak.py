@@ -1,11 +1,12 @@
 """The ultra-weak formulation (paper, footnote in §3.2), in which both conditions are natural."""
 
+from dataclasses import replace
 from functools import partial
 
-from ufl import FacetNormal, Form, div, dot, dx
+from ufl import FacetNormal, Form, Identity, div, dot, dx, inv
 from ufl.core.expr import Expr
 
-from qols_fenicsx.formulations.elliptic import Equation, Norms
+from qols_fenicsx.formulations.elliptic import Equation, Norms, add_layers
 from qols_fenicsx.least_squares.functional import LeastSquares
 from qols_fenicsx.spaces.norms import L2Norm
 
@@ -25,9 +26,13 @@ def ultra_weak(eq: Equation, degree: int, norms: Norms) -> LeastSquares:
         return (dot(gradient, tau) + u * div(tau)) * dx - values
 
     # The test spaces hold bubbles for the moments of degree k on each cell and facet.
-    ls.dual_residual("constitutive", constitutive, k + 2, norms.flux, vanishes_on=eq.inflow(u))
+    norm, free = norms.flux, eq.inflow(u) | eq.layers
+    if norms.transport is not None:
+        # The flow acts on p, so p must stay as close to ∇u as if the flow were a diffusion.
+        mixing = eq.A + norms.transport * (Identity(d) if eq.A.ufl_shape else 1)
+        norm = replace(norm, value=inv(mixing))
+    ls.dual_residual("constitutive", constitutive, k + 2, norm, vanishes_on=free)
     balance = partial(eq.balance, p, eq.sink(u, gradient), u)
-    ls.dual_residual(
-        "balance", balance, k + d + 1, norms.energy, vanishes_on=eq.dirichlet, core=k + 1
-    )
+    ls.dual_residual("balance", balance, k + d + 1, norms.energy, vanishes_on=eq.closed, core=k + 1)
+    add_layers(ls, eq, u, p)
     return ls

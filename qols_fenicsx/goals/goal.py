@@ -102,6 +102,11 @@ class Goal(ABC):
         """One for a maximum, minus one for a minimum, and zero for other goals."""
         return 0
 
+    @property
+    def point_and_field(self) -> tuple[tuple[float, ...] | None, str | None]:
+        """Those, if it is the value of a field at a point."""
+        return None, None
+
     def assessed(self, assessor: Assessor) -> Quantity:
         """Its value with its bar."""
         return assessor.with_bar(self)

@@ -38,6 +38,11 @@ class Point(Goal):
     component: tuple[int, ...]
     within: int | str | None = None
 
+    @property
+    def point_and_field(self) -> tuple[tuple[float, ...], str]:
+        """Its point and its field."""
+        return self.x, self.field
+
     def assessed(self, assessor: Assessor) -> Quantity:
         """Its value with its bar and its place."""
         return replace(assessor.with_bar(self), where=self.x)

@@ -24,7 +24,10 @@ def factorised(
     matrix.diagonalScale(*[workspace.vector(scale)] * 2)
     matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     options = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
-    workspace.set_defaults(prefix, options | {"mat_mumps_icntl_14": "50"})
+    # The matrix is scaled already. MUMPS's own matching, and the ordering that it constrains,
+    # only add fill.
+    options |= {"mat_mumps_icntl_6": "0", "mat_mumps_icntl_12": "1", "mat_mumps_icntl_14": "50"}
+    workspace.set_defaults(prefix, options)
     for extra in (200, 1000, 5000, None):
         ksp = workspace.keep(PETSc.KSP().create(workspace.comm))
         ksp.setOptionsPrefix(prefix)

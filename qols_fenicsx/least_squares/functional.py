@@ -11,7 +11,7 @@ from qols_fenicsx.failures import check_in, together
 from qols_fenicsx.forms.boundary_field import BoundaryField
 from qols_fenicsx.forms.compilation import check_mesh_of
 from qols_fenicsx.geometry.domain import Domain, hierarchy_of
-from qols_fenicsx.least_squares.terms import DualResidual, Terms, TraceResidual, Unknown
+from qols_fenicsx.least_squares.terms import DualResidual, Square, Terms, TraceResidual, Unknown
 from qols_fenicsx.mesh.labelled import Element
 from qols_fenicsx.spaces.norms import H1Norm, HdivNorm, Norm, Weight, tempered, weighted
 
@@ -70,10 +70,13 @@ class LeastSquares:
         self._terms.unknowns[name] = Unknown(function, norm, tuple(nullspace), from_residuals)
         return function
 
-    def l2_residual(self, residual: Expr | BoundaryField, weight: Weight = 1.0) -> None:
+    def l2_residual(
+        self, residual: Expr | BoundaryField, weight: Weight = 1.0, *, minimised: bool = True
+    ) -> None:
         """Add ∫ weight |residual|², over the domain or over the parts of a boundary field.
 
-        The weight is a scalar, or a matrix for a vector residual.
+        The weight is a scalar, or a matrix for a vector residual. A residual that is not
+        `minimised` counts in the estimator alone.
         """
 
         def square(value: Expr) -> Expr:
@@ -81,10 +84,9 @@ class LeastSquares:
             check_mesh_of("A residual", product, self.domain.mesh)
             return product
 
-        if isinstance(residual, BoundaryField):
-            self._terms.boundary_squares.append(residual.map(square))
-        else:
-            self._terms.squares.append(square(residual))
+        name, is_field = f"l2_{len(self._terms.squares)}", isinstance(residual, BoundaryField)
+        integrand = residual.map(square) if is_field else square(residual)
+        self._terms.squares[name] = Square(integrand, minimised)
 
     def dual_residual(
         self,

@@ -1,6 +1,6 @@
 """The terms of a least-squares functional, as the discretisation reads them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import reduce
 from operator import or_
@@ -23,6 +23,14 @@ class Unknown:
     norm: Norm
     nullspace: tuple[Expr, ...]
     from_residuals: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Square:
+    """The weighted square of an L2 residual, and whether the solution minimises it."""
+
+    integrand: Expr | BoundaryField
+    is_minimised: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,20 +63,22 @@ class Terms:
     prefers_reduced: bool = False
     stiff: tuple[str, ...] = ()
     unknowns: dict[str, Unknown] = field(default_factory=dict)
-    squares: list[Expr] = field(default_factory=list)
-    boundary_squares: list[BoundaryField] = field(default_factory=list)
+    squares: dict[str, Square] = field(default_factory=dict)
     duals: dict[str, DualResidual | TraceResidual] = field(default_factory=dict)
 
-    def l2_part(self, factor: Weight) -> ufl.Form:
-        """The sum of the L2 residuals' squares, with the integrands multiplied by `factor`."""
+    def l2_part(self, factor: Weight, names: Iterable[str] | None = None) -> ufl.Form:
+        """The sum of these L2 residuals' squares, or of all, with a factor in the integrands."""
         mesh = self.hierarchy.labelled.mesh
-        volume = factor * sum(self.squares, ufl.zero()) * ufl.dx(domain=mesh)
-        boundary = reduce(or_, self.boundary_squares, BoundaryField(mesh))
-        return volume + boundary.map(lambda square: factor * square).integral()
+        squares = [self.squares[n].integrand for n in (self.squares if names is None else names)]
+        volume = sum((square for square in squares if isinstance(square, Expr)), ufl.zero())
+        fields = (square for square in squares if isinstance(square, BoundaryField))
+        boundary = reduce(or_, fields, BoundaryField(mesh)).map(lambda square: factor * square)
+        return factor * volume * ufl.dx(domain=mesh) + boundary.integral()
 
     def gradients(self) -> dict[str, ufl.Form]:
         """The derivative of minus half that sum by each unknown."""
-        energy, functions = self.l2_part(-0.5), {n: u.function for n, u in self.unknowns.items()}
+        energy = self.l2_part(-0.5, [n for n, s in self.squares.items() if s.is_minimised])
+        functions = {name: unknown.function for name, unknown in self.unknowns.items()}
         return {
             name: ufl.derivative(energy, u, ufl.TestFunction(u.function_space))
             if u in energy.coefficients()

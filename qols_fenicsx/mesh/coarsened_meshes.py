@@ -11,9 +11,17 @@ from qols_fenicsx.parallel import Directory, anywhere, total_count
 def coarsened(fine: LabelledMesh, sides: np.ndarray, start: LabelledMesh) -> LabelledMesh:
     """The coarsest refinement of `start` that has the facets of these sides of `fine`.
 
-    `fine` must itself be a refinement of `start`. A cell has to be cut exactly when the midpoint
-    of one of its edges is a vertex of those facets.
+    `fine` must itself be a refinement of `start`. Sides that cover only a part of a facet of
+    `start` may not show how it was cut, and the whole boundary is then matched.
     """
+    coarse, outer = _with_vertices_of(fine, sides, start), np.intersect1d(sides, fine.boundary)
+    if total_count(fine.comm, len(outer) - len(matching_sides(coarse, fine, outer))) == 0:
+        return coarse
+    return _with_vertices_of(fine, np.union1d(sides, fine.boundary), start)
+
+
+def _with_vertices_of(fine: LabelledMesh, sides: np.ndarray, start: LabelledMesh) -> LabelledMesh:
+    """A cell is cut exactly when the midpoint of one of its edges is a vertex of these sides."""
     if start.num_cells == fine.num_cells:
         return fine
     vertices = Directory(fine.comm, np.unique(fine.side_vertices(sides)))

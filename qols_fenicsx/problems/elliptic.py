@@ -8,7 +8,7 @@ from ufl.core.expr import Expr
 
 from qols_fenicsx.forms.boundary_field import BoundaryField
 from qols_fenicsx.forms.quadrature_values import on_cells, on_sides
-from qols_fenicsx.formulations.elliptic import Equation, elliptic_norms
+from qols_fenicsx.formulations.elliptic import Equation, elliptic_norms, released
 from qols_fenicsx.formulations.mild import mild
 from qols_fenicsx.formulations.mild_weak import mild_weak
 from qols_fenicsx.formulations.second_order import second_order
@@ -128,7 +128,7 @@ class EllipticProblem(Problem):
                     "flux jumps across a condition on interior facets.",
                     stacklevel=2,
                 )
-        equation = equation_of(self)
+        equation = released(equation_of(self), degree)
         return chosen(equation, degree, elliptic_norms(equation, length_scale))
 
     def error_control(self) -> ErrorControl:
@@ -195,7 +195,8 @@ def equation_of(problem: EllipticProblem) -> Equation:
     p, floating = problem, floating_pieces(problem)
     cells = floating[hierarchy_of(p.domain).pieces] if floating.any() else False
     coefficients = p.diffusion, p.advection, p.reaction, p.source, p.source_flux
-    return Equation(p.domain, *coefficients, p.dirichlet, p.neumann, p.robin, cells)
+    conditions = p.dirichlet, p.neumann, p.robin
+    return Equation(p.domain, *coefficients, *conditions, cells, BoundaryField(p.domain.mesh))
 
 
 def loads_of(problem: EllipticProblem) -> Loads:

@@ -113,8 +113,15 @@ def test_a_refinement_that_stalls_within_the_estimator_warns(monkeypatch):
     assert found == pytest.approx(expected, rel=0.03)
 
 
+def heated_flow(peclet):
+    domain = qols.examples.advection().domain
+    return qols.EllipticProblem(
+        domain, diffusion=1 / peclet, advection=(1, 0.3), source=1, dirichlet=0
+    )
+
+
 def test_a_switch_of_solver_is_recorded_and_shown(capsys):
-    solution = qols.adapt(qols.examples.advection(1e3).refined(8), max_dofs=8000)
+    solution = qols.adapt(heated_flow(1e3).refined(8), max_dofs=8000)
     switched = next(level for level in solution.history if level.solver == "direct")
     assert switched.iterations > 100
     assert capsys.readouterr().out.count("switched to the direct solver") == 1
@@ -136,7 +143,7 @@ def test_a_petsc_without_mumps_is_not_asked_for_it(monkeypatch):
     monkeypatch.setattr(cholesky, "HAS_MUMPS", False)
     with pytest.raises(ValueError, match="MUMPS"):
         qols.solve(qols.examples.l_shape(), solver="direct")
-    slow = qols.solve(qols.examples.advection(100).refined(7))
+    slow = qols.solve(heated_flow(100).refined(7))
     assert slow.history[0].solver == "minres"
     assert slow.iterations > 100
 
