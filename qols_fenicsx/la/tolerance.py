@@ -91,7 +91,9 @@ class Tolerance:
             return 0
         if step.residual <= 2 * wanted or step.is_at_round_off:
             return 0
-        return max(wanted, step.round_off)
+        # Rounding errors are rough, and a smooth error of their size can hide in a residual. So a
+        # step that comes near them, and may be the last, aims well below them.
+        return wanted if wanted > 10 * step.round_off else step.round_off / _CHECK
 
 
 class Relative(Tolerance):
