@@ -113,6 +113,7 @@ class Quantity:
     _shape: ShapeDerivative | None = None
     where: tuple[float, ...] | None = None
     _cell_size: float = 0.0
+    _noise: float = 0.0
 
     @property
     def guaranteed(self) -> bool:
@@ -164,6 +165,11 @@ def shape_of(found: Certificate | Quantity) -> ShapeDerivative | None:
 def cell_size_of(found: Quantity) -> float:
     """The diameter of the cell in which a maximum or a minimum lies."""
     return found._cell_size  # noqa: SLF001
+
+
+def noise_of(found: Quantity) -> float:
+    """What round-off can give to a goal whose exact value is zero."""
+    return found._noise  # noqa: SLF001
 
 
 def with_shape[R: (Certificate, Quantity)](found: R, change: ShapeDerivative) -> R:

@@ -11,7 +11,7 @@ from qols_fenicsx.engine.settings import check_positive
 from qols_fenicsx.estimates.dual_weighted_residual import JOINT
 from qols_fenicsx.estimates.quadrature_errors import UNSEEN, unseen
 from qols_fenicsx.goals.goal import Goal, check_goal
-from qols_fenicsx.results import Certificate, Quantity, ShapeDerivative, blended, shape_of
+from qols_fenicsx.results import Certificate, Quantity, ShapeDerivative, blended, noise_of, shape_of
 from qols_fenicsx.solution import Solution, assessing
 
 # An estimator is confirmed by a bound of up to this many times the tolerance.
@@ -112,6 +112,9 @@ class Target:
                 shape_error=quantity.shape_error,
             )
             estimate = self._steering("error bar", quantity, abs(quantity.value))
+            if abs(quantity.value) + quantity.error <= noise_of(quantity):
+                # The goal is zero to round-off, which is as accurate as it can be.
+                estimate = estimate._replace(asked=max(estimate.asked, 2 * noise_of(quantity)))
             # The shorter the step that is left, the better it can be foreseen.
             aim = max(_AIM, estimate.wanted)
             aim = _AIM_AT_A_PEAK if self.goal.sense else aim

@@ -16,6 +16,7 @@ from dolfinx import fem
 
 from qols_fenicsx.discrete_problem import DiscreteProblem
 from qols_fenicsx.engine.record import Result
+from qols_fenicsx.estimates.locking_check import round_off, with_pressure
 from qols_fenicsx.estimates.quadrature_errors import quadrature_errors
 from qols_fenicsx.estimates.shape_derivative import Answer, fixed_totals, shape_derivative
 from qols_fenicsx.forms.boundary_field import BoundaryField
@@ -102,19 +103,20 @@ class DualWeighted:
         primal, dual = _Pair(self.low, self.high), _Pair(low, high)
         value, scale, spread = self._read(goal, adjoint, primal.high.fields, high.fields["u"])
 
-        local, whole, locks = self._indicators(primal, dual, adjoint, jumps)
+        local, whole, floor, locks = self._indicators(primal, dual, adjoint, jumps)
         data = [datum for _, datum in named_data(self._problem)]
         data += [] if adjoint.loads.source is None else [adjoint.loads.source]
         local += scale * quadrature_errors(frames.labelled, data, self._degree)
         noise = _ROUND_OFF * (scale + whole)
         error = total(comm, local) + noise
-        flaw = LOCKS if locks and error > 1e3 * noise and not jumps else None
+        flaw = LOCKS if locks and error > max(1e3 * noise, floor) and not jumps else None
         if isinstance(goal, Probe) and goal.is_on_joint and spread > 3 * error + 1e-6 * scale:
             flaw = JOINT
         if isinstance(goal, Probe):
             local[goal.cells] += spread / max(len(goal.cells), 1) / 10
         indicators = shares(frames.labelled, error + spread, local)
         found = Quantity(value, float(error + spread), indicators, flaw or reason, flaw is None)
+        found = replace(found, _noise=floor)
         if (gap := gap_of(self._problem.domain)) is None:
             return found
         known, motion = fixed_totals(self._problem, high.fields["u"]), None
@@ -185,13 +187,15 @@ class DualWeighted:
 
     def _indicators(
         self, primal: _Pair, dual: _Pair, adjoint: WeakForm, jumps: bool
-    ) -> tuple[np.ndarray, float, bool]:
-        """Each cell's part of the bar, the size of B(u, z), and whether the lower degree locks."""
+    ) -> tuple[np.ndarray, float, float, bool]:
+        """Each cell's part of the bar, the size and the noise of B(u, z), and whether u locks."""
         comm, states = self._frames.labelled.comm, [*self._states(primal), *self._states(dual)]
         plain = [State(state.u) for state in states]
         pairs = [*((s, s) for s in plain), (plain[0], plain[2]), (states[0], states[2])]
         *squares, products, changes = energies(self._form, self._quadrature, pairs)
         du, u, dz, z = np.sqrt(np.abs(squares))
+        u = np.sqrt(with_pressure(self._form, self._quadrature, states[1], u**2))
+        floor = round_off(self._form, self._quadrature, states[1]) * np.sqrt(total(comm, z**2))
         # An error that is not a cell's own, but comes from afar, is counted where it arises.
         own = np.minimum(
             du, _POLLUTED * np.sqrt(self._form.unit) * cellwise_values(primal.low.indicators)
@@ -205,7 +209,7 @@ class DualWeighted:
         signed, scatter, size = summed(comm, [rest @ changes, local @ local, local.sum()])
         local *= np.clip((abs(signed) + _SCATTER * np.sqrt(scatter)) / (size or 1), _UNCANCELLED, 1)
         local += _rest(left) * self._boundary_change(primal, adjoint, dual.high, jumps)
-        return local, whole, lock > MOST_CHANGE * whole
+        return local, whole, floor, lock > MOST_CHANGE * whole
 
     def _states(self, pair: _Pair) -> tuple[State, State]:
         """The change from one degree to the next, and the enriched solution."""

@@ -12,7 +12,7 @@ import numpy as np
 from qols_fenicsx.goals.extremum import Extremum, Place, Survey
 from qols_fenicsx.parallel import largest, total
 from qols_fenicsx.quadrature.frames import cellwise_values
-from qols_fenicsx.results import Quantity, shares
+from qols_fenicsx.results import Quantity, noise_of, shares
 
 _UNRESOLVED = "the peak at {} is not resolved, and its exact value may be infinite"
 # A peak that one degree more changes by this share of the field's size is not resolved.
@@ -53,7 +53,7 @@ def extreme_value(goal: Extremum, survey: Survey, measure: Callable[[Place], Qua
     change = largest(comm, np.abs(survey.changes[survey.peaks == best]))
     most = _MOST_CHANGE_ON_AN_EDGE if place.is_on_edge else _MOST_CHANGE
     size = largest(comm, np.abs(survey.peaks))
-    if change > most * size or found.error > _WIDEST * size:
+    if size > noise_of(found) and (change > most * size or found.error > _WIDEST * size):
         found = replace(
             found, reason=_UNRESOLVED.format(shown(place.x, 1e-9 * place.size)), resolved=False
         )

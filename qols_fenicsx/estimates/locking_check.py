@@ -21,7 +21,8 @@ def warn_if_locked(control: ErrorControl, solved: Result) -> None:
         return
     degree, state = solved.fields["u"].ufl_element().embedded_superdegree, form.state(solved.fields)
     quadrature, plain = Quadrature(form.frames, degree), State(state.u)
-    squares = np.abs(energies(form, quadrature, [(plain, plain)]))
+    squares = np.abs(energies(form, quadrature, [(plain, plain)])[0])
+    squares = with_pressure(form, quadrature, state, squares)
     norm = np.sqrt(total(form.frames.labelled.comm, squares) / form.unit)
     noise = round_off(form, quadrature, state)
     if solved.level.estimator > _MOST_SHARE * norm + noise:
@@ -32,6 +33,17 @@ def warn_if_locked(control: ErrorControl, solved: Result) -> None:
             RuntimeWarning,
             stacklevel=3,
         )
+
+
+def with_pressure(
+    form: WeakForm, quadrature: Quadrature, state: State, squares: np.ndarray
+) -> np.ndarray:
+    """The cells' energies with those of any pressure, which is all that a fluid at rest has."""
+    squares = squares.copy()
+    for at in quadrature.cells([]) if state.pressure is not None else ():
+        density = at.volume * at.value(state.pressure) ** 2
+        squares[at.cells] += at.mean(density) / form.law.moduli.shear[at.cells]
+    return squares
 
 
 def round_off(form: WeakForm, quadrature: Quadrature, state: State) -> float:
