@@ -113,15 +113,17 @@ def test_a_refinement_that_stalls_within_the_estimator_warns(monkeypatch):
     assert found == pytest.approx(expected, rel=0.03)
 
 
-def heated_flow(peclet):
-    domain = qols.examples.advection().domain
+def eddy(peclet):
     return qols.EllipticProblem(
-        domain, diffusion=1 / peclet, advection=(1, 0.3), source=1, dirichlet=0
+        qols.Domain(box(2, 2)),
+        advection=lambda x: (peclet * (x[1] - 0.5), peclet * (0.5 - x[0])),
+        source=1.0,
+        dirichlet=0.0,
     )
 
 
 def test_a_switch_of_solver_is_recorded_and_shown(capsys):
-    solution = qols.adapt(heated_flow(1e3).refined(8), max_dofs=8000)
+    solution = qols.adapt(eddy(1e4).refined(7), max_dofs=8000)
     switched = next(level for level in solution.history if level.solver == "direct")
     assert switched.iterations > 100
     assert capsys.readouterr().out.count("switched to the direct solver") == 1
@@ -143,7 +145,7 @@ def test_a_petsc_without_mumps_is_not_asked_for_it(monkeypatch):
     monkeypatch.setattr(cholesky, "HAS_MUMPS", False)
     with pytest.raises(ValueError, match="MUMPS"):
         qols.solve(qols.examples.l_shape(), solver="direct")
-    slow = qols.solve(heated_flow(100).refined(7))
+    slow = qols.solve(eddy(300.0).refined(6))
     assert slow.history[0].solver == "minres"
     assert slow.iterations > 100
 
