@@ -22,7 +22,7 @@ from solids import ZERO, Case, part, radius
 
 import qols_fenicsx as qols
 from qols_fenicsx import examples, goals
-from qols_fenicsx.results import interval
+from qols_fenicsx.intervals import interval
 
 type Rows = Iterator[tuple[str, Case]]
 

@@ -11,8 +11,10 @@ if TYPE_CHECKING:
     from qols_fenicsx import examples, goals, weights
     from qols_fenicsx.adaptivity.loop import adapt
     from qols_fenicsx.engine.record import Level
+    from qols_fenicsx.foreign_solution import assess
     from qols_fenicsx.forms.boundary_field import BoundaryField
     from qols_fenicsx.geometry.domain import Domain
+    from qols_fenicsx.geometry.keys import union
     from qols_fenicsx.io.mesh_files import read_mesh
     from qols_fenicsx.la.saddle_point import ConvergenceError
     from qols_fenicsx.least_squares.functional import LeastSquares
@@ -54,6 +56,7 @@ __all__ = [
     "StrainNorm",
     "SumNorm",
     "adapt",
+    "assess",
     "examples",
     "goals",
     "inf_sup",
@@ -62,11 +65,14 @@ __all__ = [
     "read_mesh",
     "solve",
     "total",
+    "union",
     "weights",
 ]
 
 # Names load on first use, so that `qols_fenicsx.nn` imports without DOLFINx.
 _HOMES = {
+    "geometry.keys": ["union"],
+    "foreign_solution": ["assess"],
     "adaptivity.loop": ["adapt"],
     "results": ["Certificate", "Quantity"],
     "examples": ["examples"],

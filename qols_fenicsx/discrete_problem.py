@@ -1,17 +1,20 @@
 """A problem on one mesh, with all that its degrees, goals and loads share."""
 
 import warnings
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
+from typing import Self, cast
 
 from mpi4py import MPI
 
-from qols_fenicsx.engine.engine import Engine, Fields, LevelCache, NotFiniteError
+from qols_fenicsx.engine.engine import Assembled, Engine, Fields, LevelCache, NotFiniteError
 from qols_fenicsx.engine.record import Result
 from qols_fenicsx.engine.settings import Settings, check_choice
 from qols_fenicsx.galerkin.engine import GalerkinEngine
+from qols_fenicsx.galerkin.same_operator import have_same_operator
 from qols_fenicsx.galerkin.weak_form import WeakForm
 from qols_fenicsx.geometry.domain import hierarchy_of
 from qols_fenicsx.least_squares.engine import LeastSquaresEngine
@@ -34,12 +37,27 @@ class DiscreteProblem:
 
     Attributes:
         control: The problem's error control, and with it the weak form.
+        shared: Galerkin's matrices, by degree.
     """
 
     def __init__(self, problem: Problem, settings: Settings, cache: LevelCache | None = None):
         self.problem, self.settings, self.cache = problem, settings, cache or LevelCache()
         self.hierarchy, self.control = hierarchy_of(problem.domain), problem.error_control()
         self._engines: dict[tuple[type, int], Engine] = {}
+        self.shared: dict[int, Assembled] = defaultdict(Assembled)
+
+    @classmethod
+    def certified(cls, problem: Problem, settings: Settings) -> Self:
+        """The same with the `certified_settings`."""
+        return cls(problem, certified_settings(problem, problem.error_control(), settings))
+
+    def share_with(self, others: Iterable["DiscreteProblem"]) -> None:
+        """Use the matrices of another load case on this mesh, if one has the same. Collective."""
+        for other in others if self.is_galerkin else ():
+            forms = self.control.weak_form, other.control.weak_form
+            if other.is_galerkin and have_same_operator(*cast(tuple[WeakForm, WeakForm], forms)):
+                self.shared = other.shared
+                return
 
     @cached_property
     def is_galerkin(self) -> bool:
@@ -61,6 +79,7 @@ class DiscreteProblem:
                 settings = Settings(degree, solver="direct" if is_direct else "minres")
                 cache = LevelCache()
             engine = GalerkinEngine(self.control.weak_form, settings, cache)
+            engine.assembled = self.shared[degree]
             self._engines[GalerkinEngine, degree] = engine
         return self._engines[GalerkinEngine, degree]
 
@@ -130,8 +149,16 @@ class DiscreteProblem:
             _waiting.remove(self)
         for other in _waiting.copy():
             ranks = other.hierarchy.labelled.comm.Compare(self.hierarchy.labelled.comm)
-            if ranks in (MPI.IDENT, MPI.CONGRUENT):
+            if ranks in (MPI.IDENT, MPI.CONGRUENT) and other.shared is not self.shared:
                 other.close()
+
+
+def certified_settings(problem: Problem, control: ErrorControl, settings: Settings) -> Settings:
+    """The settings of a run that a certificate or a goal steers. Collective."""
+    settings = replace(settings, is_certified=True)
+    if settings.formulation is None and not means_galerkin(problem, control, settings):
+        return replace(settings, formulation=control.certified_formulation)
+    return settings
 
 
 def means_galerkin(problem: Problem, control: ErrorControl, settings: Settings) -> bool:

@@ -2,20 +2,23 @@
 
 import html
 import math
+import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from decimal import ROUND_CEILING, Decimal
 from functools import cached_property
-from typing import NamedTuple
+from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import fem
 
 from qols_fenicsx.geometry.gap import Gap
+from qols_fenicsx.intervals import Operation, formatted, interval, propagated, rounded_up
 from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.parallel import total
 
-_LAST_DECIMAL = Decimal("1e-6")
+# How a reason ends if the bar does not cover every error.
+LEFT_OUT = "is left out"
 # A shape derivative is within about a fifth of the true change, and so is each of its local parts.
 _MARGIN, _SCATTER = 1.35, 0.2
 
@@ -93,6 +96,10 @@ class Certificate:
 class Quantity:
     """A goal's value, with an error bar.
 
+    Sums, differences, products, quotients and powers follow interval arithmetic. They are
+    guaranteed if all their parts are, and have no indicators. `f"{q:.2f}"` writes the value with a
+    bar that covers the shape error and the rounding too.
+
     Attributes:
         value: The value.
         error: The exact one is within this distance: provably so, or else by an estimate.
@@ -128,6 +135,44 @@ class Quantity:
     def __float__(self) -> float:
         return self.value
 
+    def __format__(self, specification: str) -> str:
+        if not specification:
+            return repr(self)
+        text = formatted(self.value, self.error + self.shape_error, specification)
+        is_whole = self.resolved and LEFT_OUT not in (self.reason or "")
+        return text if is_whole else f"{text} ({self.reason})"
+
+    def __add__(self, other: "Quantity | float") -> "Quantity":
+        return _combined(operator.add, self, other)
+
+    def __sub__(self, other: "Quantity | float") -> "Quantity":
+        return _combined(operator.sub, self, other)
+
+    def __rsub__(self, other: float) -> "Quantity":
+        return _combined(operator.sub, other, self)
+
+    def __mul__(self, other: "Quantity | float") -> "Quantity":
+        return _combined(operator.mul, self, other)
+
+    def __truediv__(self, other: "Quantity | float") -> "Quantity":
+        return _combined(operator.truediv, self, other)
+
+    def __rtruediv__(self, other: float) -> "Quantity":
+        return _combined(operator.truediv, other, self)
+
+    def __pow__(self, power: float) -> "Quantity":
+        if self.value < 0 and not float(power).is_integer():
+            raise ValueError(f"A negative quantity has no power {power}.")
+        return _combined(operator.pow, self, power) if isinstance(power, Real) else NotImplemented
+
+    def __neg__(self) -> "Quantity":
+        return replace(self, value=-self.value)
+
+    def __abs__(self) -> "Quantity":
+        return replace(self, value=abs(self.value))
+
+    __radd__, __rmul__ = __add__, __mul__
+
     def __repr__(self) -> str:
         return f"{self._interval} ({_remarks(self)})"
 
@@ -138,6 +183,19 @@ class Quantity:
     @property
     def _interval(self) -> str:
         return interval(self.value, self.error, self.shape_error)
+
+
+def _combined(operation: Operation, first: Any, second: Any) -> Quantity:
+    """The result of an operation on two quantities or numbers. It does not communicate."""
+    if not all(isinstance(operand, (Quantity, Real)) for operand in (first, second)):
+        return NotImplemented
+    a, b = (q if isinstance(q, Quantity) else Quantity(float(q), 0, None) for q in (first, second))
+    error = propagated(operation, (a.value, b.value), (a.error, b.error))
+    wide = a.error + a.shape_error, b.error + b.shape_error
+    shape = propagated(operation, (a.value, b.value), wide) - error if error < math.inf else 0.0
+    reason = "; ".join(dict.fromkeys(filter(None, [a.reason, b.reason]))) or None
+    value = operation(a.value, b.value)
+    return Quantity(value, error, None, reason, a.resolved and b.resolved, shape)
 
 
 def shares(labelled: LabelledMesh, error: float, squares: np.ndarray) -> fem.Function:
@@ -175,44 +233,6 @@ def noise_of(found: Quantity) -> float:
 def with_shape[R: (Certificate, Quantity)](found: R, change: ShapeDerivative) -> R:
     """A result with its measured shape error."""
     return replace(found, shape_error=change.error, _shape=change)
-
-
-def rounded_up(bound: float) -> str:
-    """A bound to one or two digits, and still a bound."""
-    if not 0 < bound < math.inf:
-        return f"{bound:g}"
-    return _written(_exact(bound).quantize(_last_place(bound), ROUND_CEILING))
-
-
-def interval(value: float, error: float, shape_error: float = 0.0) -> str:
-    """The digits of a value that both errors allow, with a bar that covers their rounding too."""
-    if not math.isfinite(value + error + shape_error):
-        return f"{value:.2g} ± {rounded_up(error)}"
-    if error + shape_error == 0:
-        return f"{value:.15g} ± 0"
-    place = _last_place(max(error + shape_error, 1e-16 * abs(value)))
-    shown = _exact(value).quantize(place) + 0
-    bar = (_exact(error) + abs(shown - Decimal(float(value)))).quantize(place, ROUND_CEILING)
-    # A bar of a few decimals is easier to compare with its value than one with an exponent.
-    is_plain = "e" not in _written(shown) and place >= _LAST_DECIMAL and bar < 1
-    return f"{_written(shown)} ± {f'{bar:f}' if is_plain else _written(bar)}"
-
-
-def _exact(number: float) -> Decimal:
-    return Decimal(repr(float(number)))
-
-
-def _last_place(error: float) -> Decimal:
-    """The unit of an error's first digit; or of its second, if the first is 1 or 2."""
-    first = _exact(error).adjusted()
-    return Decimal(1).scaleb(first - (_exact(error).scaleb(-first) < 3))
-
-
-def _written(number: Decimal) -> str:
-    """A number with the digits that it has, and an exponent only if it is far from one."""
-    exponent = int(number.as_tuple().exponent)
-    is_near_one = -5 < number.adjusted() and exponent < (3 if number.adjusted() < 6 else 1)
-    return "0" if not number else f"{number:f}" if is_near_one else f"{number:e}"
 
 
 def table(title: str, rows: Mapping[str, object]) -> str:

@@ -18,20 +18,23 @@ from dolfinx import mesh as dmesh
 
 from qols_fenicsx.assessment.assessment import Assessment
 from qols_fenicsx.assessment.proven import assessment
+from qols_fenicsx.data.computed import note_computed
 from qols_fenicsx.data.snapshots import Snapshots
 from qols_fenicsx.discrete_problem import DiscreteProblem
 from qols_fenicsx.engine.record import Level, Result
 from qols_fenicsx.forms import evaluation
 from qols_fenicsx.geometry.domain import Domain, hierarchy_of, labelled_of
+from qols_fenicsx.geometry.keys import Material
 from qols_fenicsx.geometry.selection import select_cells
 from qols_fenicsx.goals import Goal
 from qols_fenicsx.goals.earlier_meshes import EarlierMeshes
+from qols_fenicsx.intervals import interval, rounded_up
 from qols_fenicsx.io import vtu
 from qols_fenicsx.io.storage import checkpoint
 from qols_fenicsx.parallel import total_count
 from qols_fenicsx.plot import pictures
 from qols_fenicsx.problems.problem import Problem
-from qols_fenicsx.results import Certificate, Quantity, interval, rounded_up, table
+from qols_fenicsx.results import Certificate, Quantity, table
 from qols_fenicsx.spaces.cut_space import branches_at, joints_of
 
 
@@ -110,12 +113,8 @@ class Solution:
         """The Krylov iterations on this mesh."""
         return self.history[-1].iterations
 
-    @property
-    def _solved_domain(self) -> Domain:
-        return self.domain if self._source is None else self._source.found.problem.domain
-
     def _unmoved(self) -> AbstractContextManager[None]:
-        return hierarchy_of(self._solved_domain).unmoved()
+        return hierarchy_of(_solved_domain(self)).unmoved()
 
     def certify(self) -> Certificate:
         """A bound on the energy error of u, or an estimate where no theorem gives one.
@@ -134,7 +133,7 @@ class Solution:
             return found.quantity(goal)
 
     def evaluate(
-        self, points: npt.ArrayLike, field: str = "u", within: int | str | None = None
+        self, points: npt.ArrayLike, field: str = "u", within: Material | None = None
     ) -> np.ndarray:
         """A field's values at points, one row each. All ranks give and get the same.
 
@@ -144,7 +143,7 @@ class Solution:
             within: The material in which the points lie. On a contact, it says which side is
                 meant. Without it, a point there gets the value of either side, and a warning.
         """
-        function, domain = getattr(self, field), self._solved_domain
+        function, domain = getattr(self, field), _solved_domain(self)
         among = None if within is None else select_cells(domain, "within", within)
         with self._unmoved():
             mine, sites = evaluation.locate(domain.mesh, points, among)
@@ -216,21 +215,35 @@ class Solution:
 class _Source:
     """The assessment of a solution's fields, which is made anew if those have changed."""
 
-    def __init__(self, found: Assessment):
-        self.found, self._values = found, Snapshots(found.problem.domain.mesh.comm)
-        self._values.add(found.fields.values())
-        self._u = found.fields["u"]
+    def __init__(self, found: Assessment, fields: dict[str, fem.Function]):
+        self.found = found
+        self._watch(fields)
 
     def follow(self, fields: dict[str, fem.Function]) -> None:
         """Notice fields that were edited or replaced. Collective."""
-        found = self.found
-        if self._values.has_changed() or fields["u"] is not self._u:
-            given = {name: function.copy() for name, function in fields.items()}
+        if self._values.has_changed() or list(map(id, fields.values())) != list(
+            map(id, self._seen)
+        ):
+            found, given = self.found, {name: function.copy() for name, function in fields.items()}
             for function in given.values():
                 function.x.scatter_forward()
-            self.found = assessment(found.discrete, found.origin, given, None)
-            self._u, self._values = fields["u"], Snapshots(found.problem.domain.mesh.comm)
-            self._values.add(fields.values())
+            self.found = assessment(found.discrete, found.origin, {**found.fields, **given}, None)
+            self._watch(fields)
+
+    def _watch(self, fields: dict[str, fem.Function]) -> None:
+        self._seen = list(fields.values())
+        self._values = Snapshots(self.found.problem.domain.mesh.comm)
+        self._values.add(fields.values())
+        note_computed(fields.values())
+
+
+def _source_of(solution: Solution) -> _Source | None:
+    return solution._source  # noqa: SLF001
+
+
+def _solved_domain(solution: Solution) -> Domain:
+    """The domain as it was solved on, whatever has become of the user's."""
+    return source.found.problem.domain if (source := _source_of(solution)) else solution.domain
 
 
 def solution_of(
@@ -243,14 +256,25 @@ def solution_of(
 ) -> Solution:
     """The solution of a user's problem, from a solve of its snapshot."""
     origin = origin or EarlierMeshes.of(discrete.problem)
-    source = _Source(assessment(discrete, origin, dict(result.fields), result))
+    source = _Source(assessment(discrete, origin, dict(result.fields), result), result.fields)
     return Solution(problem, *result[:3], history or [result.level], source, _goal=goal)
+
+
+def assessed_solution(
+    problem: Problem,
+    found: Assessment,
+    fields: dict[str, fem.Function],
+    indicators: fem.Function,
+    history: list[Level],
+) -> Solution:
+    """The same for fields that were not solved for."""
+    return Solution(problem, fields, indicators, {}, history, _Source(found, fields))
 
 
 @contextmanager
 def assessing(solution: Solution) -> Iterator[Assessment]:
     """The errors of a solution as it stands, on the shape that it was solved on. Collective."""
-    if (source := solution._source) is None:  # noqa: SLF001
+    if (source := _source_of(solution)) is None:
         raise ValueError(
             "A loaded solution has no problem, so its error cannot be assessed. Its history "
             "has what was found before; adapt(problem, resume=path, ...) finds it anew."
@@ -269,13 +293,14 @@ def load(path: str | PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> Solution:
     """
     stored = checkpoint.load(path, comm)
     history = levels_of(stored.history)
+    note_computed(stored.fields.values())
     return Solution(None, stored.fields, stored.indicators, {}, history, _domain=stored.domain)
 
 
 def store(solution: Solution, path: str | PathLike, extra: dict) -> Path:
     """Save a solution with a record of the caller's."""
     history = [dataclasses.asdict(level) for level in solution.history]
-    domain = solution._solved_domain  # noqa: SLF001
+    domain = _solved_domain(solution)
     with hierarchy_of(domain).unmoved():
         return checkpoint.save(path, domain, solution.fields, solution.indicators, history, extra)
 

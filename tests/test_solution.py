@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import qols_fenicsx as qols
-from qols_fenicsx.results import interval, rounded_up
+from qols_fenicsx.intervals import interval, rounded_up
 
 
 @pytest.mark.parallel

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from qols_fenicsx.engine.record import Level
-from qols_fenicsx.results import interval, rounded_up
+from qols_fenicsx.intervals import interval, rounded_up
 
 _HEADER = "level    unknowns  test unknowns   estimator   rate  iterations  seconds"
 
@@ -15,15 +15,11 @@ class Table:
     def __init__(self) -> None:
         self._has_header = False
 
-    def row(self, history: Sequence[Level]) -> str:
-        """The last level's line."""
-        last, title, found, solver = history[-1], "", "", ""
-        if last.value is not None and last.error is not None:
-            title, found = "  goal", f"  {interval(last.value, last.error, last.shape_error or 0)}"
-        elif last.bound is not None:
-            title, found = "  certificate", f"  error {rounded_up(last.bound)}"
-        if found and (last.shape_error or 0) > (last.error or last.bound or 0) / 10:
-            found += f", shape {rounded_up(last.shape_error or 0)}"
+    def row(self, histories: Sequence[Sequence[Level]]) -> str:
+        """The last level's line, with the figures of each goal and load case."""
+        history, solver = histories[0], ""
+        last, found = history[-1], " |".join(filter(None, (_found(own[-1]) for own in histories)))
+        title = "  goal" if last.value is not None else "  certificate" if found else ""
         if last.solver == "direct":
             solver = "  switched to the direct solver" if last.iterations else "  direct"
         header, self._has_header = "" if self._has_header else f"{_HEADER}{title}\n", True
@@ -32,6 +28,18 @@ class Table:
             f"{last.estimator:11.3e} {_rate(history):>6} {last.iterations:11d} "
             f"{last.seconds:8.2f}{found}{solver}"
         )
+
+
+def _found(level: Level) -> str:
+    """A level's goal or certificate, if it has one."""
+    found = ""
+    if level.value is not None and level.error is not None:
+        found = f"  {interval(level.value, level.error, level.shape_error or 0)}"
+    elif level.bound is not None:
+        found = f"  error {rounded_up(level.bound)}"
+    if found and (level.shape_error or 0) > (level.error or level.bound or 0) / 10:
+        found += f", shape {rounded_up(level.shape_error or 0)}"
+    return found
 
 
 def _rate(history: Sequence[Level]) -> str:

@@ -30,9 +30,10 @@ from qols_fenicsx.goals.goal import Functional, Goal, GoalValue, check_goal
 from qols_fenicsx.parallel import anywhere
 from qols_fenicsx.problems.problem import outdated_fits
 from qols_fenicsx.quadrature.frames import Frames
-from qols_fenicsx.results import Certificate, Quantity, blended, with_shape
+from qols_fenicsx.results import LEFT_OUT, Certificate, Quantity, blended, with_shape
 
 _OUTDATED = "{}: the callable has changed since the solve, so the solver's fit stands for it"
+_LEFT_OUT = "the error of the computed field in the {} " + LEFT_OUT
 # A fit that misses its callable by more than this share cannot stand for it.
 _MOST_MISFIT = 1e-6
 
@@ -200,12 +201,15 @@ class Assessment:
         return replace(found, indicators=indicators, reason=reason, resolved=False)
 
     def _qualified[R: (Certificate, Quantity)](self, find: Callable[[], R]) -> R:
-        """A result, which has no guarantee if the data that were solved are no longer known."""
+        """A result, which has no guarantee if its data have errors, or are no longer known."""
         fits, found = outdated_fits(self.problem), find()
-        if not fits or not found.resolved:
-            return found
-        is_close = all(fit.misfit <= _MOST_MISFIT for fit in fits)
-        return replace(found, reason=_OUTDATED.format(fits[0].keyword), resolved=is_close)
+        if fits and found.resolved:
+            is_close = all(fit.misfit <= _MOST_MISFIT for fit in fits)
+            found = replace(found, reason=_OUTDATED.format(fits[0].keyword), resolved=is_close)
+        if (computed := self.problem.provenance.computed) and found.resolved:
+            caveat = _LEFT_OUT.format(" and ".join(sorted(computed)).replace("_", " "))
+            found = replace(found, reason=", and ".join(filter(None, [found.reason, caveat])))
+        return found
 
     def _with_relative_shape[R: (Certificate, Quantity)](self, found: R, size: float) -> R:
         """A result of this size with a shape error that does not know the adjoint."""

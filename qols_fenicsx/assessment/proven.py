@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -17,7 +18,7 @@ from qols_fenicsx.engine.record import Result
 from qols_fenicsx.estimates import advection
 from qols_fenicsx.estimates.enrichment import Enrichment
 from qols_fenicsx.estimates.shape_derivative import Answer, fixed_totals, shape_derivative
-from qols_fenicsx.geometry.domain import gap_of
+from qols_fenicsx.geometry.domain import gap_of, weight_of
 from qols_fenicsx.goals.earlier_meshes import EarlierMeshes
 from qols_fenicsx.goals.extremum import Extremum
 from qols_fenicsx.goals.goal import Functional, Goal
@@ -98,8 +99,8 @@ class ProvenAssessment(Assessment):
         def completed(fields: Fields) -> Fields:
             if not functional.is_flux:
                 return fields
-            certificate = bound(self.discrete.control.elliptic, fields["u"]).certificate
-            return {**fields, "flux": certificate.flux}
+            flux: Any = bound(self.discrete.control.elliptic, fields["u"]).certificate.flux
+            return {**fields, "flux": flux / weight_of(self.problem.domain)}
 
         return self._with_data_checked(self._compared(goal, reason, completed))
 

@@ -71,6 +71,13 @@ class Unknowns(Equations, Protocol):
         """The fields in a vector."""
 
 
+@dataclass
+class Assembled[M]:
+    """An engine's matrices with their solver, while it has them. Load cases share one."""
+
+    parts: tuple[M, DefectCorrection] | None = None
+
+
 class Engine[Posed, M: Matrices](ABC):
     """The matrices and preconditioners of a problem on one mesh, built when first needed.
 
@@ -93,7 +100,7 @@ class Engine[Posed, M: Matrices](ABC):
     ):
         self.posed, self.hierarchy, self.settings = posed, hierarchy, settings
         self.cache, self._status = cache or LevelCache(), Status(hierarchy.labelled)
-        self._open: tuple[M, DefectCorrection] | None = None
+        self.assembled: Assembled[M] = Assembled()
 
     @abstractmethod
     def _assembled(self, workspace: Workspace) -> M:
@@ -120,7 +127,7 @@ class Engine[Posed, M: Matrices](ABC):
     @property
     def is_open(self) -> bool:
         """Whether the matrices are there."""
-        return self._open is not None
+        return self.assembled.parts is not None
 
     def is_stale(self) -> bool:
         """Whether the matrices are gone, or data in them have changed. Collective."""
@@ -172,12 +179,12 @@ class Engine[Posed, M: Matrices](ABC):
 
     def close(self) -> None:
         """Free the matrices, on all ranks together. A later solve builds them again."""
-        if self._open is not None:
-            workspace, self._open = self.matrices.system.workspace, None
+        if self.assembled.parts is not None:
+            workspace, self.assembled.parts = self.matrices.system.workspace, None
             workspace.close()
 
     def _opened(self) -> tuple[M, DefectCorrection]:
-        if self._open is None:
+        if self.assembled.parts is None:
             workspace = Workspace(self.hierarchy.initial.comm, self.settings.petsc_options)
             try:
                 with self._status.phase("assembly"):
@@ -187,12 +194,12 @@ class Engine[Posed, M: Matrices](ABC):
                     is_rescued = may_switch and self.cache.was_slow
                     is_direct = self.settings.solver == "direct" or is_rescued
                     linear = self._linear_solver(matrices, is_direct, not may_switch)
-                    self._open = matrices, DefectCorrection(matrices.system, linear)
+                    self.assembled.parts = matrices, DefectCorrection(matrices.system, linear)
             except Exception:
                 workspace.close()
                 raise
             self.cache.test_meshes = matrices.test_meshes
-        return self._open
+        return self.assembled.parts
 
     def _minimise(
         self, loads: Posed | None, guess: Fields, fraction: float | None, expected: float
@@ -223,6 +230,17 @@ class Engine[Posed, M: Matrices](ABC):
     def _inexact(self, fraction: float, expected: float) -> Tolerance:
         size = size_of(self.matrices.system.trials)
         return Inexact(fraction, expected, size, self.cache.amplification)
+
+
+def asks_for_factors(workspace: Workspace) -> bool:
+    """Whether the options ask to factorise a saddle point. Raises if they cannot apply to one."""
+    pc_type = workspace.given("pc_type")
+    if pc_type not in (None, "fieldsplit", "none", "jacobi", "lu", "cholesky"):
+        raise ValueError(
+            f"petsc_options: the whole system is a saddle point, to which {pc_type!r} does not "
+            'apply. Set it for a block, as in "fieldsplit_u_pc_type", or use solver="direct".'
+        )
+    return pc_type in ("lu", "cholesky")
 
 
 def size_of(spaces: Mapping[str, Space]) -> int:

@@ -19,7 +19,7 @@ class Level:
         estimator: The error estimator.
         iterations: The Krylov iterations, those before a switch to the direct solver included.
         seconds: The wall time, with the refinement that led to this level.
-        solver: The solver that gave the result: "minres", "cg" or "direct".
+        solver: The solver that gave the result: "minres", "cg" or "direct"; "none" for `assess`.
         bound: The certified energy error, where `adapt` needed it.
         value: The goal's value, if `adapt` had a goal.
         error: Its error bar.

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from qols_fenicsx.engine.engine import Engine, LevelCache, size_of
+from qols_fenicsx.engine.engine import Engine, LevelCache, asks_for_factors, size_of
 from qols_fenicsx.engine.settings import Settings
 from qols_fenicsx.galerkin.discretisation import GalerkinEquations, GalerkinMatrices
 from qols_fenicsx.galerkin.weak_form import WeakForm
@@ -26,8 +26,10 @@ class GalerkinEngine(Engine[WeakForm, GalerkinMatrices]):
     def _linear_solver(
         self, matrices: GalerkinMatrices, is_direct: bool, is_patient: bool
     ) -> Linear:
-        kind = ConjugateGradients if matrices.pressures is None else TaylorHood
-        return kind(matrices.system, is_direct, is_patient)
+        system = matrices.system
+        if matrices.pressures is None:
+            return ConjugateGradients(system, is_direct, is_patient)
+        return TaylorHood(system, is_direct or asks_for_factors(system.workspace), is_patient)
 
     def _equations(self, loads: WeakForm | None) -> GalerkinEquations:
         form = self.posed if loads is None else replace(loads, law=self.posed.law)

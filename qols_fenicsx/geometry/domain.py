@@ -1,9 +1,7 @@
 """A mesh with its tags, group names and bisection history."""
 
 import copy
-from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import numpy.typing as npt
@@ -12,25 +10,33 @@ from dolfinx import mesh as dmesh
 from qols_fenicsx.geometry import summary
 from qols_fenicsx.geometry.cad_model import CadModel
 from qols_fenicsx.geometry.gap import Gap
+from qols_fenicsx.geometry.keys import Key, Material, OuterFaces, is_material
 from qols_fenicsx.geometry.nearest_tag import nearest_tag
+from qols_fenicsx.geometry.selection import select_cells, select_sides
 from qols_fenicsx.geometry.tag_sizes import TagSizes, cell_sizes, side_sizes
+from qols_fenicsx.geometry.tagged_mesh import (
+    Groups,
+    TaggedMesh,
+    hierarchy_of,
+    labelled_of,
+    weight_of,
+)
 from qols_fenicsx.mesh.curved_cells import map_element, with_nodes
 from qols_fenicsx.mesh.faceting_error import faceting_error
 from qols_fenicsx.mesh.hierarchy import Hierarchy
 from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.mesh.refinement import Refinement
 from qols_fenicsx.mesh.validation import check_curved_cells, check_mesh, check_tags, straightened
-from qols_fenicsx.parallel import anywhere, collectively, total
+from qols_fenicsx.parallel import largest, total
 from qols_fenicsx.plot.screen import Destination
 from qols_fenicsx.plot.tags import plot_tags
+from qols_fenicsx.quadrature.integrals import GEOMETRY_DEGREE, cell_integrals, side_integrals
 
-# By name or number: a tag, several tags, or one of DOLFINx's physical groups.
-type Groups = Mapping[Any, Any]
 # However poor a shape is, loads that miss their balance by this share are a mistake.
 _MOST_IMBALANCE = 0.02
 
 
-class Domain:
+class Domain(TaggedMesh):
     """A triangle or tetrahedron mesh that can be refined by newest-vertex bisection.
 
     Printing it lists its keys with their sizes and places, and does not communicate.
@@ -83,11 +89,6 @@ class Domain:
         return summary.as_html(*self._summary())
 
     @property
-    def mesh(self) -> dmesh.Mesh:
-        """The DOLFINx mesh."""
-        return self._hierarchy.labelled.mesh
-
-    @property
     def length_scale(self) -> float:
         """Half the longest side of the bounding box: the default length in the norms."""
         return self._hierarchy.length_scale
@@ -114,21 +115,48 @@ class Domain:
             labelled_of(self), _required(self.cell_tags, "cell"), point, self.length_scale
         )
 
-    def area(self, key: int | str | Callable[[np.ndarray], np.ndarray]) -> float:
-        """The area, or in 2D the length, of the facets that a key selects. Collective."""
-        labelled = labelled_of(self)
-        if callable(key):
-            return total(labelled.comm, side_sizes(labelled, _passing(labelled, key)))
-        sizes_of_tags = TagSizes.of(labelled, _required(self.facet_tags, "facet"))
-        return summary.size_of(sizes_of_tags, self.facet_groups, key)
+    def faces_of(self, material: Material) -> Key:
+        """The key of a material's faces on the boundary, without those that touch another."""
+        if not is_material(material):
+            raise TypeError(f"faces_of needs the tag or the name of a material, not {material!r}.")
+        return OuterFaces(material)
 
-    def volume(self, key: int | str | None = None) -> float:
+    def revolved(self) -> "Domain":
+        """The body of revolution whose half section this is, with x the radius and y the axis.
+
+        Areas, volumes, totals, means and forces are then those of the whole body. Collective.
+        """
+        labelled = follow_mesh(self).labelled
+        if labelled.dim != 2:
+            raise ValueError("Only a plane domain can be revolved, and this one is a solid.")
+        if (
+            least := -largest(labelled.comm, -self.mesh.geometry.x[:, 0])
+        ) < -1e-9 * self.length_scale:
+            raise ValueError(
+                f"revolved: x is the radius, but the domain reaches to x = {least:.6g}. Give half "
+                "of the section, on the right of the y axis."
+            )
+        body = copy.copy(self)
+        body.is_revolved = True
+        return body
+
+    def area(self, key: Key) -> float:
+        """The area, or in 2D the length, of the facets that a key selects. Collective."""
+        labelled, sides = labelled_of(self), select_sides(self, "area", key)
+        if self.is_revolved:
+            areas = side_integrals(labelled, weight_of(self), sides, GEOMETRY_DEGREE)
+        else:
+            areas = side_sizes(labelled, sides)
+        return total(labelled.comm, areas * np.where(np.isin(sides, labelled.boundary), 1, 0.5))
+
+    def volume(self, key: Material | None = None) -> float:
         """The volume, or in 2D the area, of a material or else of the domain. Collective."""
         labelled = labelled_of(self)
-        if key is None:
-            return total(labelled.comm, cell_sizes(labelled, np.arange(len(labelled.names))))
-        sizes_of_tags = TagSizes.of(labelled, _required(self.cell_tags, "cell"))
-        return summary.size_of(sizes_of_tags, self.cell_groups, key)
+        cells = np.arange(len(labelled.names)) if key is None else select_cells(self, "volume", key)
+        if self.is_revolved:
+            volumes = cell_integrals(labelled, weight_of(self), GEOMETRY_DEGREE)[cells]
+            return total(labelled.comm, volumes)
+        return total(labelled.comm, cell_sizes(labelled, cells))
 
     def plot(self, path: Destination = None) -> Path | None:
         """Draw the tagged facets and cells, each with the keys that select it. Collective.
@@ -151,6 +179,8 @@ class Domain:
         labelled, order = self._hierarchy.labelled, map_element(self.mesh).degree
         cells = f"{labelled.num_cells:,} {('triangles', 'tetrahedra')[labelled.dim - 2]}"
         headline = f"Domain of {cells}" + (f", curved to order {order}" if order > 1 else "")
+        if self.is_revolved:
+            headline += "; revolved about the y axis, with the sizes of its section below"
         # Measuring anew would communicate, and one rank may be printing alone.
         has_sizes = np.array_equal(self.mesh.geometry.x, self._hierarchy.coordinates)
         if not has_sizes:
@@ -167,16 +197,6 @@ class Domain:
             else:
                 headline += f"; {entity} tags replaced since they were counted"
         return headline, tables
-
-
-def hierarchy_of(domain: Domain) -> Hierarchy:
-    """The inside of a domain."""
-    return domain._hierarchy  # noqa: SLF001
-
-
-def labelled_of(domain: Domain) -> LabelledMesh:
-    """A domain's mesh with its labels."""
-    return hierarchy_of(domain).labelled
 
 
 def gap_of(domain: Domain) -> Gap | None:
@@ -242,6 +262,7 @@ def remeshed(domain: Domain, points: npt.ArrayLike, sizes: npt.ArrayLike, order:
     x = new.mesh.geometry.x[:, :dim]
     x[:] = x @ gap.placement[:dim, :dim].T + gap.placement[:dim, dim]
     new.facet_groups, new.cell_groups = domain.facet_groups, domain.cell_groups
+    new.is_revolved = domain.is_revolved
     follow_mesh(new)
     return new
 
@@ -254,19 +275,6 @@ def _required(tags: dmesh.MeshTags | None, entity: str) -> dmesh.MeshTags:
     if tags is None:
         raise ValueError(f"The domain has no {entity} tags to choose from.")
     return tags
-
-
-def _passing(labelled: LabelledMesh, predicate: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    """The sides on the boundary whose vertices all pass a predicate."""
-    x = labelled.side_points(labelled.boundary).reshape(-1, 3)
-    with collectively(labelled.comm):
-        answer = np.asarray(predicate(x.T.copy()) if len(x) else False)
-        if answer.shape not in ((), (len(x),)):
-            raise ValueError("A predicate must return one truth value for each point.")
-    passed = np.broadcast_to(answer, len(x)).reshape(-1, labelled.dim).all(axis=1)
-    if not anywhere(labelled.comm, passed):
-        raise ValueError("The predicate selects no boundary facet.")
-    return labelled.boundary[passed]
 
 
 def _place(domain: Domain, hierarchy: Hierarchy, tag_sizes: list[TagSizes | None]) -> None:

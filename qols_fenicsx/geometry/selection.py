@@ -1,31 +1,35 @@
 """The cells and facets that a user's key stands for: a tag, a group name or a predicate."""
 
-from collections.abc import Callable
-
 import numpy as np
 from dolfinx import mesh as dmesh
 
-from qols_fenicsx.geometry.domain import Domain, Groups, labelled_of
+from qols_fenicsx.geometry.keys import Key, Material, OuterFaces, Union, is_material
+from qols_fenicsx.geometry.tagged_mesh import Groups, TaggedMesh, labelled_of
 from qols_fenicsx.mesh import bisection_rule
 from qols_fenicsx.parallel import anywhere, collectively, gathered
 from qols_fenicsx.quadrature.frames import Shared
 
-type Key = int | str | Callable[[np.ndarray], np.ndarray]
 
-
-def select_cells(domain: Domain, keyword: str, key: int | str) -> np.ndarray:
+def select_cells(domain: TaggedMesh, keyword: str, key: Material) -> np.ndarray:
     """The owned cells with this tag or group name."""
+    if isinstance(key, Union):
+        return np.unique(np.concatenate([select_cells(domain, keyword, k) for k in key.keys]))
     cells = _tagged(domain, keyword, "cell", key, domain.cell_tags, domain.cell_groups)
     return cells[cells < len(labelled_of(domain).names)]
 
 
-def select_sides(domain: Domain, keyword: str, key: Key) -> np.ndarray:
+def select_sides(domain: TaggedMesh, keyword: str, key: Key) -> np.ndarray:
     """This rank's sides of the facets with this tag or name, interior ones included.
 
     A predicate selects the boundary facets whose vertices all pass it.
     """
     labelled = labelled_of(domain)
-    if callable(key):
+    if isinstance(key, Union):
+        sides = np.unique(np.concatenate([select_sides(domain, keyword, k) for k in key.keys]))
+    elif isinstance(key, OuterFaces):
+        cells = select_cells(domain, keyword, key.material)
+        sides = labelled.boundary[np.isin(labelled.cells_of(labelled.boundary), cells)]
+    elif callable(key):
         points = labelled.side_points(labelled.boundary)
         passed = np.zeros(points.shape[:2], dtype=bool)
         with collectively(labelled.comm):
@@ -46,9 +50,11 @@ def select_sides(domain: Domain, keyword: str, key: Key) -> np.ndarray:
     return sides
 
 
-def select_interface(domain: Domain, keyword: str, pair: tuple) -> tuple[np.ndarray, np.ndarray]:
+def select_interface(
+    domain: TaggedMesh, keyword: str, pair: tuple
+) -> tuple[np.ndarray, np.ndarray]:
     """This rank's sides of the facets between two materials: those in the one, and in the other."""
-    if len(pair) != 2 or not all(isinstance(key, (int, np.integer, str)) for key in pair):
+    if len(pair) != 2 or not all(map(is_material, pair)):
         raise TypeError(f"{keyword}: a pair of materials has two tags or names, not {pair!r}.")
     labelled = labelled_of(domain)
     inside = np.zeros((*labelled.names.shape, 2), dtype=bool)
@@ -73,12 +79,14 @@ def describe(key: Key | tuple | np.integer) -> str:
         return "the materials " + " and ".join(
             repr(k) if isinstance(k, str) else str(k) for k in key
         )
+    if isinstance(key, (Union, OuterFaces)):
+        return repr(key)
     if callable(key):
         return f"the predicate {getattr(key, '__name__', key)}"
     return f"the group {key!r}" if isinstance(key, str) else f"the tag {key}"
 
 
-def describe_cells(domain: Domain, chosen: np.ndarray) -> str:
+def describe_cells(domain: TaggedMesh, chosen: np.ndarray) -> str:
     """The materials of some owned cells, as error messages call them."""
     if domain.cell_tags is None:
         return "any cell"
@@ -90,12 +98,12 @@ def describe_cells(domain: Domain, chosen: np.ndarray) -> str:
     return f"the cells with the tags {tags}" + (f", in the groups {names}" if names else "")
 
 
-def _distinct(domain: Domain, values: np.ndarray) -> list[int]:
+def _distinct(domain: TaggedMesh, values: np.ndarray) -> list[int]:
     return sorted(set().union(*gathered(domain.mesh.comm, np.unique(values).tolist())))
 
 
 def _tagged(
-    domain: Domain,
+    domain: TaggedMesh,
     keyword: str,
     entity: str,
     key: int | str,

@@ -1,7 +1,7 @@
 """The keys of a domain's facets and cells, as a table in text or HTML, and as captions."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from html import escape
 from itertools import zip_longest
 from typing import Any
@@ -20,15 +20,6 @@ def selections(sizes_of_tags: TagSizes, groups: Mapping[Any, Any]) -> dict[Any, 
     keys = {**{tag: tag for tag in present}, **groups}
     order = sorted(keys, key=lambda key: (isinstance(key, str), key))
     return {key: tuple(sorted(present & set(np.ravel(keys[key]).tolist()))) for key in order}
-
-
-def size_of(sizes_of_tags: TagSizes, groups: Mapping[Any, Any], key: Any) -> float:
-    """The length, area or volume of what a tag or a group selects."""
-    known = selections(sizes_of_tags, groups)
-    if not isinstance(key, Hashable) or key not in known:
-        entity = "facet" if sizes_of_tags.faces else "cell"
-        raise ValueError(f"The mesh has no {entity} group or tag {key!r}. It has {list(known)}.")
-    return float(sizes_of_tags.sizes[np.isin(sizes_of_tags.values, known[key])].sum())
 
 
 def captions(sizes_of_tags: TagSizes, groups: Mapping[Any, Any]) -> dict[int, str]:

@@ -3,16 +3,19 @@
 Keys are those of coefficients and conditions: a tag, a group name or, for facets, a predicate.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import numpy.typing as npt
+import ufl
 
-from qols_fenicsx.geometry.selection import Key
+from qols_fenicsx.geometry.keys import Key, Material, is_key, is_material
 from qols_fenicsx.goals.extremum import Extremum
 from qols_fenicsx.goals.goal import Goal
 from qols_fenicsx.goals.integrals import BoundaryMean, Flux, Force, Integral, Mean, Transfer
 from qols_fenicsx.goals.point_value import Point
+from qols_fenicsx.goals.ufl_functional import UflFunctional
 from qols_fenicsx.problems.data import Datum
 
 __all__ = [
@@ -20,6 +23,7 @@ __all__ = [
     "boundary_mean",
     "flux",
     "force",
+    "functional",
     "integral",
     "maximum",
     "mean",
@@ -29,21 +33,24 @@ __all__ = [
 ]
 
 
-def mean(key: int | str | None = None) -> Goal:
+def mean(key: Material | None = None) -> Goal:
     """The mean of u over a material, or over the whole domain."""
-    return Mean(None if key is None else _checked("mean", key, (int, np.integer, str)))
+    return Mean(_material("mean", key))
 
 
-def boundary_mean(key: Key | tuple, within: int | str | None = None) -> Goal:
+def boundary_mean(
+    key: Key | tuple, within: Material | None = None, component: int | None = None
+) -> Goal:
     """The mean of u over some facets.
 
     Args:
         key: The facets, which may be given as the pair of materials that they lie between.
         within: The material whose side is meant, as a contact needs. Facets that it does not have
             are left out.
+        component: The index of a component, if u is a vector.
     """
-    within = None if within is None else _checked("boundary_mean", within, (int, np.integer, str))
-    return BoundaryMean(_facets("boundary_mean", key), within)
+    within = _material("boundary_mean", within)
+    return BoundaryMean(_facets("boundary_mean", key), within, _indices("boundary_mean", component))
 
 
 def integral(weight: Datum) -> Goal:
@@ -51,6 +58,18 @@ def integral(weight: Datum) -> Goal:
     if weight is None:
         raise TypeError("goals.integral needs a weight, such as 1.0.")
     return Integral(weight)
+
+
+def functional(form: Callable[[Any], ufl.Form]) -> Goal:
+    """Any functional, linear or not, such as `lambda u: u**2 * ufl.dx`.
+
+    It may integrate over `dx` and `ds`, whose numbers are the domain's tags. It is taken as it is
+    written, on a body of revolution too. A weight times u gets the bar of `integral`, and any
+    other form an estimate.
+    """
+    if not callable(form) or isinstance(form, ufl.Form):
+        raise TypeError("goals.functional needs a function of u, such as lambda u: u**2 * ufl.dx.")
+    return UflFunctional(form)
 
 
 def flux(key: Key | tuple) -> Goal:
@@ -85,7 +104,7 @@ def maximum(
     *,
     component: int | tuple[int, ...] | None = None,
     on: Key | None = None,
-    within: int | str | None = None,
+    within: Material | None = None,
 ) -> Goal:
     """A field's largest value, as an estimate. Its `Quantity` has the place as `where`.
 
@@ -104,7 +123,7 @@ def minimum(
     *,
     component: int | tuple[int, ...] | None = None,
     on: Key | None = None,
-    within: int | str | None = None,
+    within: Material | None = None,
 ) -> Goal:
     """A field's smallest value. The arguments are those of `maximum`."""
     return _extremum("minimum", -1, field, component, on, within)
@@ -114,7 +133,7 @@ def point(
     x: npt.ArrayLike,
     field: str = "u",
     component: int | tuple[int, ...] | None = None,
-    within: int | str | None = None,
+    within: Material | None = None,
 ) -> Goal:
     """A field's value at a point. Its error is estimated, as no energy bounds it.
 
@@ -125,15 +144,15 @@ def point(
         within: The material whose side of a joint is meant. A point on a contact needs it for u.
             Otherwise, without it, the bar covers all sides.
     """
-    within = None if within is None else _checked("point", within, (int, np.integer, str))
+    within = _material("point", within)
     return Point(_vector("point", "x", x), field, _indices("point", component), within)
 
 
 def _extremum(
-    name: str, sign: int, field: str, component: object, on: Key | None, within: int | str | None
+    name: str, sign: int, field: str, component: object, on: Key | None, within: Material | None
 ) -> Goal:
     on = None if on is None else _checked(name, on)
-    within = None if within is None else _checked(name, within, (int, np.integer, str))
+    within = _material(name, within)
     return Extremum(sign, field, _indices(name, component), on, within)
 
 
@@ -154,15 +173,20 @@ def _facets[K](name: str, key: K) -> K:
     """A key, which may be a pair of materials."""
     if not isinstance(key, tuple):
         return _checked(name, key)
-    if len(key) != 2 or not all(isinstance(k, (int, np.integer, str)) for k in key):
+    if len(key) != 2 or not all(map(is_material, key)):
         raise TypeError(f"goals.{name}: a pair of materials has two tags or names, not {key!r}.")
     return key
 
 
-def _checked[K](name: str, key: K, kinds: tuple[type, ...] | None = None) -> K:
-    if not isinstance(key, kinds or (int, np.integer, str)) and (kinds or not callable(key)):
-        wanted = "a tag or a group name" if kinds else "a tag, a group name or a predicate"
-        raise TypeError(f"goals.{name} needs {wanted}, not {key!r}.")
+def _checked[K](name: str, key: K) -> K:
+    if not is_key(key):
+        raise TypeError(f"goals.{name} needs a tag, a group name or a predicate, not {key!r}.")
+    return key
+
+
+def _material[K](name: str, key: K) -> K:
+    if key is not None and not is_material(key):
+        raise TypeError(f"goals.{name} needs a tag or a group name, not {key!r}.")
     return key
 
 

@@ -13,8 +13,9 @@ from ufl.core.expr import Expr
 from qols_fenicsx.data.transfer import Carrier, terminals_of
 from qols_fenicsx.geometry.ancestor import Ancestor
 from qols_fenicsx.geometry.domain import Domain, hierarchy_of, shape_error
+from qols_fenicsx.geometry.keys import Key, has_predicate
 from qols_fenicsx.geometry.remeshing import Remeshing
-from qols_fenicsx.geometry.selection import Key, select_sides
+from qols_fenicsx.geometry.selection import select_sides
 from qols_fenicsx.mesh.refinement import Refinement
 from qols_fenicsx.problems.data import Datum
 from qols_fenicsx.problems.problem import Problem
@@ -46,9 +47,14 @@ class EarlierMeshes:
         """The same for the problem that a refinement has led to."""
         return replace(self, posed=problem.provenance.posed, start=self.start.refined(refinement))
 
+    @property
+    def domains(self) -> list[Domain]:
+        """Those two domains."""
+        return [self.start.domain, self.posed.domain]
+
     def select(self, domain: Domain, keyword: str, key: Key) -> np.ndarray:
         """This rank's sides, on the present domain, that a key stands for."""
-        if callable(key):
+        if has_predicate(key):
             return self.posed.sides(keyword, key)
         return select_sides(domain, keyword, key)
 

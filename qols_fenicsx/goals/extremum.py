@@ -11,7 +11,8 @@ from ufl.core.expr import Expr
 from qols_fenicsx.engine.engine import Fields
 from qols_fenicsx.forms.boundary_field import BoundaryField, Part
 from qols_fenicsx.geometry.domain import labelled_of
-from qols_fenicsx.geometry.selection import Key, select_cells
+from qols_fenicsx.geometry.keys import Key, Material
+from qols_fenicsx.geometry.selection import select_cells
 from qols_fenicsx.goals.earlier_meshes import EarlierMeshes
 from qols_fenicsx.goals.goal import Assessor, Goal, GoalValue
 from qols_fenicsx.goals.point_value import Point, check_field
@@ -82,7 +83,7 @@ class Extremum(Goal):
     field: str
     component: tuple[int, ...]
     on: Key | None
-    within: int | str | None
+    within: Material | None
 
     @property
     def name(self) -> str:

@@ -21,8 +21,8 @@ class Functional(NamedTuple):
 
     Attributes:
         weight: The weight in the volume.
-        trace: That of u on facets, which is constant on each part.
-        outflow: That of the flux, likewise.
+        trace: That of u on facets.
+        outflow: That of the flux, which for a scalar u is constant on each part.
         is_mean: Whether the weights are divided by the size of what they are integrated over.
         motion: The virtual displacement along which a force is taken.
         crossing: The sides in one material through which the heat from another enters.
@@ -46,7 +46,10 @@ class Functional(NamedTuple):
             raise TypeError("goals.force is for flows and solids, and so is goals.moment.")
         if self.weight is not None and self.weight.ufl_shape and not shape:
             raise ValueError("goals.integral needs a scalar weight, since u is a scalar.")
-        if (shape and self.trace) or (self.weight is not None and self.weight.ufl_shape != shape):
+        if any(part.value.ufl_shape != shape for part in self.trace.parts):
+            advice = "give `component`" if shape else "leave `component` out"
+            raise ValueError(f"This goal does not fit u, whose shape is {shape}: {advice}.")
+        if self.weight is not None and self.weight.ufl_shape != shape:
             raise ValueError(
                 f"This goal does not fit u, whose shape is {shape}. Use goals.integral with a "
                 "weight of that shape."
@@ -58,7 +61,9 @@ class Functional(NamedTuple):
             return Loads(None, None, known)
         size = Constant(known.mesh, np.float64(-value))
         weight = None if self.weight is None else size * self.weight
-        return Loads(weight, None, known | self.trace.map(lambda trace: size * trace))
+        # The weight of one component of a vector is the sum of its entries.
+        traces = self.trace.map(lambda trace: size * (sum(trace) if trace.ufl_shape else trace))
+        return Loads(weight, None, known | traces)
 
 
 class GoalValue(NamedTuple):

@@ -12,8 +12,9 @@ from qols_fenicsx.data.transfer import fingerprint
 from qols_fenicsx.engine.engine import Fields
 from qols_fenicsx.forms.boundary_field import BoundaryField, Part
 from qols_fenicsx.forms.compilation import Constant, compile_form
-from qols_fenicsx.geometry.domain import labelled_of
-from qols_fenicsx.geometry.selection import Key, describe, select_cells, select_interface
+from qols_fenicsx.geometry.domain import hierarchy_of, labelled_of, weight_of
+from qols_fenicsx.geometry.keys import Key, Material
+from qols_fenicsx.geometry.selection import describe, select_cells, select_interface
 from qols_fenicsx.goals.earlier_meshes import EarlierMeshes
 from qols_fenicsx.goals.goal import Functional, Goal, GoalValue
 from qols_fenicsx.goals.reactions import reaction
@@ -22,7 +23,7 @@ from qols_fenicsx.parallel import anywhere, total, total_count
 from qols_fenicsx.problems.data import Datum, coefficient
 from qols_fenicsx.problems.expressions import Reader
 from qols_fenicsx.problems.problem import Problem, contact_of, named_data
-from qols_fenicsx.quadrature.integrals import GEOMETRY_DEGREE, cell_weights, side_weights
+from qols_fenicsx.quadrature.integrals import GEOMETRY_DEGREE, cell_integrals, piece_integrals
 
 
 class _Linear(Goal):
@@ -39,18 +40,17 @@ class _Linear(Goal):
         if outflow and not u.ufl_shape and "flux" not in fields:
             raise ValueError('goals.flux needs a vector u, or a field called "flux".')
         n, flow = ufl.FacetNormal(problem.domain.mesh), u if u.ufl_shape else fields.get("flux")
-        terms = trace.map(lambda w: w * u) | outflow.map(lambda w: w * ufl.dot(flow, n))
-        volume = ufl.zero() if weight is None else ufl.inner(weight, u)
-        dx = ufl.dx(domain=problem.domain.mesh)
-        value = _assembled(volume * dx + terms.integral(), u)
-        return GoalValue(value, _assembled(abs(volume) * dx + terms.map(abs).integral(), u))
+        if outflow and not u.ufl_shape:
+            flow = weight_of(problem.domain) * fields["flux"]
+        terms = trace.map(lambda w: ufl.inner(w, u)) | outflow.map(lambda w: w * ufl.dot(flow, n))
+        return integrated(ufl.zero() if weight is None else ufl.inner(weight, u), terms, u)
 
 
 @dataclass(frozen=True)
 class Mean(_Linear):
     """The mean over a material."""
 
-    key: int | str | None
+    key: Material | None
 
     def functional(self, problem: Problem, earlier: EarlierMeshes) -> Functional:
         """A weight that is constant there."""
@@ -58,9 +58,11 @@ class Mean(_Linear):
         inside = np.full(len(labelled.names), self.key is None)
         if self.key is not None:
             inside[select_cells(problem.domain, "goals.mean", self.key)] = True
-        if not (volume := total(labelled.comm, cell_weights(labelled, GEOMETRY_DEGREE)[inside])):
+        ring = weight_of(problem.domain)
+        volumes = cell_integrals(labelled, ufl.as_ufl(ring), GEOMETRY_DEGREE)
+        if not (volume := total(labelled.comm, volumes[inside])):
             raise ValueError(f"goals.mean: {describe(self.key or 0)} has no cells.")
-        return Functional(labelled.cellwise(inside / volume), empty, empty, is_mean=True)
+        return Functional(ring * labelled.cellwise(inside / volume), empty, empty, is_mean=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +79,7 @@ class Integral(_Linear):
         )
         reader, given = Reader(labelled_of(problem.domain), []), earlier.datum(self.weight)
         weight = coefficient(problem.domain, reader, "goals.integral", given, shapes)
-        return Functional(weight, empty, empty)
+        return Functional(weight_of(problem.domain) * weight, empty, empty)
 
     def fingerprint(self, problem: Problem, earlier: EarlierMeshes) -> bytes:
         """The weight's present values."""
@@ -89,16 +91,24 @@ class BoundaryMean(_Linear):
     """The mean over some facets, or over those between two materials."""
 
     key: Key | tuple
-    within: int | str | None = None
+    within: Material | None = None
+    component: tuple[int, ...] = ()
 
     def functional(self, problem: Problem, earlier: EarlierMeshes) -> Functional:
         """A trace that is constant there."""
         labelled = labelled_of(problem.domain)
         field = self._one_sided_on_joints(problem, self._sides(problem, earlier))
-        areas = [
-            p.share * side_weights(labelled, p.sides, GEOMETRY_DEGREE).sum() for p in field.parts
-        ]
-        weight = Constant(labelled.mesh, np.float64(1 / total(labelled.comm, areas)))
+        ring = weight_of(problem.domain)
+        rings = field.map(lambda _: ring)
+        area = piece_integrals(hierarchy_of(problem.domain), rings, GEOMETRY_DEGREE).sum()
+        if area <= 1e-12 * problem.domain.length_scale**2 * problem.domain.is_revolved:
+            raise ValueError(
+                f"goals.boundary_mean: {describe(self.key)} is the axis, with no area."
+            )
+        if len(self.component) > 1 or any(not 0 <= i < labelled.dim for i in self.component):
+            raise ValueError(f"goals.boundary_mean: u has no component {self.component}.")
+        unit = np.eye(labelled.dim)[self.component] if self.component else np.float64(1)
+        weight = ring * Constant(labelled.mesh, unit / area)
         return Functional(None, field.map(lambda _: weight), BoundaryField(labelled.mesh), True)
 
     def fingerprint(self, problem: Problem, earlier: EarlierMeshes) -> bytes:
@@ -164,8 +174,12 @@ class Flux(_Linear):
                 "have no outward normal, and the sum over both sides is zero. For the heat that "
                 "enters a from b, give the materials (a, b)."
             )
+        # The flux of a scalar's weak form has the weight of a revolved domain in it already.
+        form = problem.error_control().weak_form
+        ring = weight_of(problem.domain) if form is not None and form.shape else 1
         parts = (
-            p._replace(value=Constant(labelled.mesh, np.float64(1 / p.share))) for p in field.parts
+            p._replace(value=ring * Constant(labelled.mesh, np.float64(1 / p.share)))
+            for p in field.parts
         )
         empty = BoundaryField(labelled.mesh)
         return Functional(None, empty, BoundaryField(labelled.mesh, tuple(parts)))
@@ -253,6 +267,13 @@ def _on(labelled: LabelledMesh, sides: np.ndarray) -> BoundaryField:
     return BoundaryField(labelled.mesh, tuple(Part(sides[inside == k], one, k) for k in kinds))
 
 
+def integrated(volume: Expr, surface: BoundaryField, u: fem.Function) -> GoalValue:
+    """The integrals of two densities, with a rule that suits the degree of u."""
+    dx = ufl.dx(domain=surface.mesh)
+    value = _assembled(volume * dx + surface.integral(), u)
+    return GoalValue(value, _assembled(abs(volume) * dx + surface.map(abs).integral(), u))
+
+
 def _assembled(form: ufl.Form, u: fem.Function) -> float:
     compiled = compile_form(form, 2 * u.ufl_element().embedded_superdegree + 6)
-    return total(u.function_space.mesh.comm, fem.assemble_scalar(compiled))
+    return total(u.function_space.mesh.comm, fem.assemble_scalar(compiled) if compiled else 0)

@@ -11,6 +11,7 @@ from qols_fenicsx.forms import evaluation
 from qols_fenicsx.forms.compilation import evaluate
 from qols_fenicsx.forms.sites import Sites
 from qols_fenicsx.geometry.domain import labelled_of
+from qols_fenicsx.geometry.keys import Material
 from qols_fenicsx.geometry.selection import describe, select_cells
 from qols_fenicsx.goals.earlier_meshes import EarlierMeshes
 from qols_fenicsx.goals.goal import Assessor, Goal, GoalValue
@@ -36,7 +37,7 @@ class Point(Goal):
     x: tuple[float, ...]
     field: str
     component: tuple[int, ...]
-    within: int | str | None = None
+    within: Material | None = None
 
     @property
     def point_and_field(self) -> tuple[tuple[float, ...], str]:

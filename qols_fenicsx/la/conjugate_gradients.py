@@ -37,7 +37,8 @@ class ConjugateGradients:
         ksp.setOptionsPrefix(workspace.prefix)
         ksp.setOperators(block.matrix)
         ksp.setType(PETSc.KSP.Type.CG)
-        ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+        if workspace.given("ksp_type") in (None, "cg"):
+            ksp.setNormType(PETSc.KSP.NormType.NATURAL)
         ksp.setTolerances(rtol=0, max_it=5000)
         precondition(ksp, block, factorise)
         ksp.setMonitor(self._report)

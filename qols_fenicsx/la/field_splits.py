@@ -35,7 +35,8 @@ def side_by_side(workspace: Workspace, prefix: str, parts: Mapping[str, Part]) -
         _split(workspace, pc, matrix, parts, PETSc.PC.CompositeType.ADDITIVE)
         ksp.setFromOptions()
         pc.setUp()
-        _fill(workspace, prefix, pc.getFieldSplitSubKSP(), parts)
+        if pc.getType() == PETSc.PC.Type.FIELDSPLIT:
+            _fill(workspace, prefix, pc.getFieldSplitSubKSP(), parts)
 
     return Part(matrix, precondition)
 

@@ -1,6 +1,6 @@
 """The paper's engine: the saddle point of a least-squares functional, and MINRES (§2.3)."""
 
-from qols_fenicsx.engine.engine import Engine
+from qols_fenicsx.engine.engine import Engine, asks_for_factors
 from qols_fenicsx.la.defect_correction import Linear
 from qols_fenicsx.la.direct import Direct
 from qols_fenicsx.la.krylov import Krylov
@@ -26,14 +26,8 @@ class LeastSquaresEngine(Engine[Terms, Discretisation]):
         return matrices
 
     def _linear_solver(self, matrices: Discretisation, is_direct: bool, is_patient: bool) -> Linear:
-        pc_type = matrices.system.workspace.given("pc_type")
-        if is_direct or pc_type in ("lu", "cholesky"):
+        if is_direct or asks_for_factors(matrices.system.workspace):
             return Direct(matrices.system)
-        if pc_type not in (None, "fieldsplit", "none", "jacobi"):
-            raise ValueError(
-                f"petsc_options: the whole system is a saddle point, to which {pc_type!r} does not "
-                'apply. Set it for a block, as in "fieldsplit_u_pc_type", or use solver="direct".'
-            )
         return Krylov(matrices.system, self.settings.solver, is_patient)
 
     def _equations(self, loads: Terms | None) -> Residuals:

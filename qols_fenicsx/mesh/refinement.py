@@ -49,12 +49,12 @@ class Refinement:
     ):
         self.coarse, self.fine = coarse, fine
         self._from_parents = Gather(coarse.comm, len(coarse.names), parents)
-        self._parents, self._barycentric = parents, barycentric
+        self.parents, self.barycentric = parents, barycentric
 
     def after(self, earlier: "Refinement") -> "Refinement":
         """The one refinement that is an earlier one and then this."""
-        parents, corners = map(self.cell_values, (earlier._parents, earlier._barycentric))  # noqa: SLF001
-        return Refinement(earlier.coarse, self.fine, parents, self._barycentric @ corners)
+        parents, corners = map(self.cell_values, (earlier.parents, earlier.barycentric))
+        return Refinement(earlier.coarse, self.fine, parents, self.barycentric @ corners)
 
     def cell_values(self, values: np.ndarray) -> np.ndarray:
         """Given a row for each owned coarse cell, return one for each owned fine cell."""
@@ -68,7 +68,7 @@ class Refinement:
         present.ravel()[sides], table.ravel()[sides] = True, values
         cells, outer = np.nonzero(self._from_parents(present))
         # A fine facet lies in coarse facet j if the j-th coordinate is zero at all its vertices.
-        flat = self._barycentric[cells, :, outer] == 0
+        flat = self.barycentric[cells, :, outer] == 0
         match, local = np.nonzero(flat[:, bisection_rule.facets(self.fine.dim)].all(axis=2))
         fine = width * cells[match] + local
         order = np.argsort(fine)
@@ -86,7 +86,7 @@ class Refinement:
         rows = offset(comm, len(sides)) + np.arange(len(sides))
         fine, codes = self.side_values(sides, width * rows + sides % width)
         cells, local = np.divmod(fine, width)
-        weights = self._barycentric[
+        weights = self.barycentric[
             cells[:, None, None], facets[local][:, :, None], facets[codes % width][:, None]
         ]
         return fine, weights @ Gather(comm, len(sides), codes // width)(values)
@@ -124,9 +124,9 @@ class Refinement:
         old, new = np.arange(len(self.coarse.names)), np.arange(len(self.fine.names))
         values = self._from_parents(coefficients(coarse, old))
 
-        first, way = placements(self._barycentric)
+        first, way = placements(self.barycentric)
         if len(first):
-            matrices = _restrictions(element, self._barycentric[first])
+            matrices = _restrictions(element, self.barycentric[first])
             for chunk in np.array_split(new, len(new) * element.dim**2 // 2**22 + 1):
                 values[chunk] = matrices[way[chunk]] @ values[chunk]
         values = transformed(target.element.Tt_inv_apply, values, orientations(target, new))

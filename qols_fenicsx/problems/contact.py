@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from qols_fenicsx.forms.boundary_field import BoundaryField, Part
 from qols_fenicsx.forms.quadrature_values import on_sides
 from qols_fenicsx.geometry.domain import Domain, labelled_of
+from qols_fenicsx.geometry.keys import is_material
 from qols_fenicsx.geometry.selection import describe, select_interface, select_sides
 from qols_fenicsx.parallel import anywhere, collectively
 from qols_fenicsx.problems.data import parts_of
@@ -50,13 +52,13 @@ def check_conductances(domain: Domain, contact: BoundaryField) -> None:
                 )
 
 
-def _select(domain: Domain, key: object) -> np.ndarray:
+def _select(domain: Domain, key: Any) -> np.ndarray:
     labelled = labelled_of(domain)
     if isinstance(key, tuple):
         return np.union1d(*select_interface(domain, "contact", key))
-    if not isinstance(key, (int, np.integer, str)):
+    if not is_material(key):
         raise TypeError(f"contact: a key must be {_KEYS}, not {key!r}.")
-    sides = select_sides(domain, "contact", key if isinstance(key, str) else int(key))
+    sides = select_sides(domain, "contact", key)
     if anywhere(labelled.comm, np.isin(sides, labelled.boundary)):
         raise ValueError(
             f"contact: {describe(key)} has facets on the boundary, where u has no other side. "

@@ -10,7 +10,7 @@ from ufl.core.expr import Expr
 
 from qols_fenicsx.forms.boundary_field import BoundaryField, Part
 from qols_fenicsx.forms.quadrature_values import on_cells, on_sides
-from qols_fenicsx.geometry.domain import Domain, hierarchy_of, labelled_of
+from qols_fenicsx.geometry.domain import Domain, labelled_of
 from qols_fenicsx.geometry.selection import describe, describe_cells, select_cells, select_sides
 from qols_fenicsx.mesh.labelled import LabelledMesh, cell_points
 from qols_fenicsx.parallel import anywhere, collectively, largest
@@ -129,7 +129,7 @@ def _distributed(
     domain: Domain, reader: Reader, name: str, given: Total, shapes: Sequence[Shape], region: Term
 ) -> Expr:
     """The density of a total. A plain tuple of its Constants follows the mesh with the problem."""
-    load = DistributedLoad.read(hierarchy_of(domain), reader, name, given, shapes, region)
+    load = DistributedLoad.read(domain, reader, name, given, shapes, region)
     reader.totals.append(tuple(load))
     return load.density
 

@@ -13,6 +13,7 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
+from qols_fenicsx.data.computed import is_computed
 from qols_fenicsx.data.fitted_callables import FittedCallable
 from qols_fenicsx.data.transfer import Carrier, snapshots, terminals_of
 from qols_fenicsx.failures import together
@@ -22,7 +23,7 @@ from qols_fenicsx.galerkin.weak_form import Dirichlet, Loads, WeakForm
 from qols_fenicsx.geometry.ancestor import Ancestor
 from qols_fenicsx.geometry.domain import Domain, carried, follow_mesh, hierarchy_of, labelled_of
 from qols_fenicsx.geometry.remeshing import Remeshing
-from qols_fenicsx.least_squares.functional import LeastSquares
+from qols_fenicsx.least_squares.functional import LeastSquares, terms_of
 from qols_fenicsx.mesh.refinement import Refinement
 from qols_fenicsx.parallel import anywhere
 from qols_fenicsx.problems import data
@@ -41,11 +42,13 @@ class Provenance:
         posed: The domain on which it was posed, and on which its predicates selected.
         traced: Its callables, with what they gave.
         totals: The loads that were given by their totals, as plain tuples.
+        computed: The names of the data that hold a field of another solution.
     """
 
     posed: Ancestor
     traced: list[TracedCallable] = field(default_factory=list)
     totals: list[tuple] = field(default_factory=list)
+    computed: frozenset[str] = frozenset()
 
 
 class Problem:
@@ -60,17 +63,24 @@ class Problem:
         formulations: The names that `least_squares` takes as a third argument, if it has one.
         interior_conditions: The keywords of `conditions` that may lie on interior facets.
         additive_conditions: Those that may share facets, so that their fields overlap.
+        may_revolve: Whether its equations have the weight and the terms of `Domain.revolved`.
     """
 
     formulations: ClassVar[tuple[str, ...]] = ()
     interior_conditions: ClassVar[tuple[str, ...]] = ()
     additive_conditions: ClassVar[tuple[str, ...]] = ()
+    may_revolve: ClassVar[bool] = False
 
     def __init__(self, domain: Domain):
         if not isinstance(domain, Domain):
             raise TypeError(
                 f"A problem needs a Domain, not {type(domain).__name__}. "
                 "Use Domain(mesh) or read_mesh(path)."
+            )
+        if domain.is_revolved and not self.may_revolve:
+            raise ValueError(
+                f"{type(self).__name__} does not have the equations of a body of revolution. If "
+                "its forms have the weight 2πr, give the class may_revolve = True."
             )
         follow_mesh(domain)
         self.domain, self.provenance = domain, Provenance(Ancestor.at(domain))
@@ -286,6 +296,13 @@ def functional_of(
     return problem.least_squares(int(degree), length, *named)
 
 
+def shape_of_u(problem: Problem) -> Shape:
+    """The shape of a problem's unknown u."""
+    if (form := problem.error_control().weak_form) is not None:
+        return form.shape
+    return terms_of(functional_of(problem, 2, None, None)).unknowns["u"].function.ufl_shape
+
+
 def carried_problem[P: Problem](problem: P, refinement: Refinement | Remeshing) -> P:
     """The same problem on a finer mesh, or on another mesh of the same CAD model."""
     fine = _with_data(problem, Carrier(refinement, _data_of(problem)))
@@ -340,7 +357,10 @@ def _with_data[P: Problem](problem: P, change: Callable[[Any], Any]) -> P:
 
     twin, given = copy.copy(problem), problem.provenance
     vars(twin).update(changed(vars(problem)))
-    twin.provenance = Provenance(given.posed, list(given.traced), changed(given.totals))
+    computed = (name for name, d in named_data(problem) if any(map(is_computed, terminals_of([d]))))
+    twin.provenance = Provenance(
+        given.posed, list(given.traced), changed(given.totals), given.computed.union(computed)
+    )
     return twin
 
 

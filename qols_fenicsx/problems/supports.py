@@ -12,6 +12,7 @@ from qols_fenicsx.forms.boundary_field import BoundaryField
 from qols_fenicsx.forms.compilation import Constant
 from qols_fenicsx.forms.quadrature_values import on_sides
 from qols_fenicsx.galerkin.weak_form import Dirichlet
+from qols_fenicsx.geometry.keys import is_key
 from qols_fenicsx.mesh.hierarchy import Hierarchy
 from qols_fenicsx.parallel import gathered
 from qols_fenicsx.problems.expressions import Datum
@@ -25,7 +26,7 @@ def planes(keys: Any) -> dict | None:
     """The keys of `symmetry` as a condition."""
     if keys is None:
         return None
-    if isinstance(keys, (str, int, np.integer)) or callable(keys):
+    if is_key(keys):
         return {keys: 0.0}
     if not isinstance(keys, (Sequence, set, np.ndarray)):
         raise TypeError(f"symmetry must be a list of tags, names or predicates, not {keys!r}.")

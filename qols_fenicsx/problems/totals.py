@@ -12,6 +12,7 @@ from qols_fenicsx.forms.boundary_field import BoundaryField
 from qols_fenicsx.forms.compilation import MeshConstant
 from qols_fenicsx.forms.quadrature_values import is_uniform
 from qols_fenicsx.galerkin.weak_form import Loads
+from qols_fenicsx.geometry.domain import Domain, hierarchy_of, weight_of
 from qols_fenicsx.mesh.hierarchy import Hierarchy
 from qols_fenicsx.problems.expressions import Datum, Reader, Shape
 from qols_fenicsx.quadrature.integrals import GEOMETRY_DEGREE, Term, piece_integrals
@@ -63,6 +64,7 @@ class DistributedLoad(NamedTuple):
         region: One on the cells or the facets of the load.
         value: The total.
         per_size: The reciprocal of the region's volume or area.
+        weight: The factor of all integrals over the domain.
         moment: The moment, or None.
         centroid: The region's centroid, if there is a moment.
         per_inertia: The inverse of its tensor of inertia about that point, likewise.
@@ -71,6 +73,7 @@ class DistributedLoad(NamedTuple):
     region: Term
     value: Expr
     per_size: MeshConstant
+    weight: Expr | int
     moment: Expr | None = None
     centroid: MeshConstant | None = None
     per_inertia: MeshConstant | None = None
@@ -78,7 +81,7 @@ class DistributedLoad(NamedTuple):
     @classmethod
     def read(
         cls,
-        hierarchy: Hierarchy,
+        domain: Domain,
         reader: Reader,
         keyword: str,
         given: Total,
@@ -86,8 +89,11 @@ class DistributedLoad(NamedTuple):
         region: Term,
     ) -> "DistributedLoad":
         """Check a user's total, and spread it over a region."""
-        mesh, dim = hierarchy.labelled.mesh, hierarchy.labelled.dim
-        load = cls(region, _uniform(reader, keyword, given.value, shapes), MeshConstant(mesh, 0.0))
+        mesh, dim, hierarchy = domain.mesh, domain.mesh.topology.dim, hierarchy_of(domain)
+        value = _uniform(reader, keyword, given.value, shapes)
+        load = cls(region, value, MeshConstant(mesh, 0.0), weight_of(domain))
+        if given.moment is not None and domain.is_revolved:
+            raise ValueError(f"{keyword}: a moment is not symmetric about the axis of revolution.")
         if given.moment is not None:
             shape = (3,) if dim == 3 else ()
             load = load._replace(
@@ -145,8 +151,8 @@ class DistributedLoad(NamedTuple):
 
     def _weighted(self, integrand: Expr) -> Term:
         if isinstance(self.region, BoundaryField):
-            return self.region.map(lambda _: integrand)
-        return self.region * integrand
+            return self.region.map(lambda _: self.weight * integrand)
+        return self.region * self.weight * integrand
 
     def _integral(self, hierarchy: Hierarchy, integrand: Expr) -> np.ndarray:
         order = hierarchy.labelled.mesh.geometry.cmaps[0].degree

@@ -83,7 +83,7 @@ def save(
     entries: list[dict] = [
         {"name": f.name, "element": described(f.ufl_element())} for f in functions
     ]
-    record = {
+    record: dict[str, Any] = {
         "geometry": described(hierarchy.initial.mesh.ufl_domain().ufl_coordinate_element()),
         "tags": {e: getattr(getattr(domain, f"{e}_tags"), "name", None) for e in _ENTITIES},
         "groups": {entity: list(_groups(domain, entity).items()) for entity in _ENTITIES},
@@ -92,6 +92,8 @@ def save(
         "history": list(history),
         "extra": extra,
     }
+    if domain.is_revolved:
+        record["revolved"] = True
     for entry, function in zip(entries, functions, strict=True):
         if (joints := joints_of(function)) is not None:
             is_joint = np.isin(np.arange(labelled.names.size), joints.sides)
@@ -112,7 +114,7 @@ def load(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Store
         arrays, record = read_file(file, comm)
         first = Domain(first_mesh(comm, arrays, record["geometry"]))
         refinement, order = regrown(follow_mesh(first), arrays)
-    domain = carried(first, refinement)
+    domain = carried(first.revolved() if record.get("revolved") else first, refinement)
     for entity in _ENTITIES:
         setattr(domain, f"{entity}_groups", dict(record["groups"][entity]))
         if (name := record["tags"][entity]) is not None:

@@ -18,9 +18,7 @@ import numpy as np
 from qols_fenicsx.atomic_files import replacing
 from qols_fenicsx.parallel import collectively, from_first
 
-FORMAT = 3
-# A file without joints needs no more than this format, which earlier versions read.
-_WITHOUT_JOINTS = 2
+FORMAT = 4
 _TITLE = b"qols_fenicsx solution\n"
 _HEADER_SIZE = 512
 
@@ -37,7 +35,8 @@ def write_file(path: Path, comm: MPI.Comm, arrays: Arrays, record: dict[str, Any
             with h5py.File(image, "w", userblock_size=_HEADER_SIZE) as file:
                 file["record"] = np.bytes_(json.dumps(record, default=_plain))
                 file.update(arrays)
-            header = _header(image, FORMAT if "joints" in arrays else _WITHOUT_JOINTS)
+            # A file gets the lowest format that holds it, so that earlier versions can read it.
+            header = _header(image, 4 if "revolved" in record else 3 if "joints" in arrays else 2)
             image.seek(0)
             image.write(header)
             draft.write_bytes(image.getvalue())
