@@ -166,7 +166,7 @@ def test_faces_and_solids_are_found_and_measured(dim):
     sizes = [domain.area(key) for key in ("ends", 3, side(1, 0))]
     assert [*sizes, domain.volume("left"), domain.volume()] == pytest.approx([2, 1, 1, 0.5, 1])
     for call, cause in (
-        (lambda: domain.area("left"), r"no facet group or tag 'left'. It has \[1, 2, 3, 'ends'\]"),
+        (lambda: domain.area("left"), r"no facet group or tag 'left'.* \[1, 2, 3\].* \['ends'\]"),
         (lambda: domain.area(side(0, 5)), "selects no boundary facet"),
         (lambda: domain.face_at([0.5]), f"must be {dim} finite coordinates"),
         (lambda: qols.Domain(mesh).solid_at([0, 0, 0]), "no cell tags"),
