@@ -17,6 +17,8 @@ dependencies:
   - scipy=1.18.1
   # Otherwise PyTorch would bring MKL, and an extra would change the last digits of all results.
   - libblas=*=*openblas
+  # Otherwise VTK would bring an old SQLite, which overwrites the one that Python needs.
+  - sqlite=3.53.4
 #cad  - python-gmsh=4.15.2
 #plot  - matplotlib-base=3.11.2
 #plot  - mesalib=26.2.3
