@@ -17,7 +17,6 @@ COMM = MPI.COMM_WORLD
 # A problem, and its degree.
 CASES = {
     "corner-1": (lambda: qols.examples.mixed_corner().refined(14), 1),
-    "corner-2": (lambda: qols.examples.mixed_corner().refined(12), 2),
     "finned-1": (lambda: parts.heated(parts.part("finned", 0.1)), 1),
     "finned-2": (lambda: parts.heated(parts.part("finned", 0.17)), 2),
 }
@@ -29,9 +28,9 @@ CYCLES = {
 
 
 def compare(case: str, repeats: int) -> None:
-    """Print the best of several rounds. The first also fills the caches, so it takes two."""
+    """Print the best of several rounds, after a solve that fills the caches."""
     make, degree = CASES[case]
-    problem = make()
+    qols.solve(problem := make(), degree=degree, formulation="mild")
     seconds, solutions = {name: [] for name in CYCLES}, {}
     for _ in range(repeats):
         for name, options in CYCLES.items():
@@ -43,7 +42,10 @@ def compare(case: str, repeats: int) -> None:
     for name, solution in solutions.items():
         row = f"{solution.dofs:,} unknowns, {name}: {solution.iterations} iterations"
         if COMM.rank == 0:
-            print(f"{case}, {row}, {min(seconds[name]):.2f} s, η = {solution.estimator:.6e}")
+            print(
+                f"{case}, {row}, {min(seconds[name]):.2f} s, η = {solution.estimator:.6e}",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":
