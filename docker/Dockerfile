@@ -22,6 +22,8 @@ RUN /opt/conda/bin/pip install --no-cache-dir --no-deps /usr/src/qols \
 # The caches are in /tmp so that they are writable under any --user.
 ENV PATH=/opt/conda/bin:$PATH XDG_CACHE_HOME=/tmp/cache MPLCONFIGDIR=/tmp/cache/matplotlib
 ENV OMP_NUM_THREADS=1 HOME=/home/qols
+# conda's EGL overlooks the drivers of conda's own Mesa.
+ENV __EGL_VENDOR_LIBRARY_DIRS=/opt/conda/share/glvnd/egl_vendor.d
 USER 1000:1000
 WORKDIR /home/qols
 CMD ["qols", "run", "mixed-corner"]

@@ -17,6 +17,7 @@ from qols_fenicsx.mesh import bisection_rule
 from qols_fenicsx.mesh.coarsened_meshes import coarsened
 from qols_fenicsx.mesh.curved_cells import map_element, map_nodes
 from qols_fenicsx.mesh.labelled import cell_points, diameters
+from qols_fenicsx.mesh.partition import partitioner
 from qols_fenicsx.mesh.reference import barycentric
 from qols_fenicsx.parallel import largest, total
 
@@ -132,7 +133,7 @@ def one_cell(dim, order, mapping):
     points[:, 0] = mapping(points[:, 0])
     mine = slice(None if WORLD.rank == 0 else 0)
     cells = np.arange(len(points))[None]
-    return dmesh.create_mesh(WORLD, cells[mine], ufl.Mesh(element), points[mine])
+    return dmesh.create_mesh(WORLD, cells[mine], ufl.Mesh(element), points[mine], partitioner())
 
 
 @pytest.mark.parametrize(("dim", "order"), [(2, 3), (2, 5), (3, 3), (3, 5)])
