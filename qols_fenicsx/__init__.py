@@ -29,7 +29,16 @@ if TYPE_CHECKING:
     from qols_fenicsx.results import Certificate, Quantity
     from qols_fenicsx.solution import Solution, load
     from qols_fenicsx.solver import Solver, solve
-    from qols_fenicsx.spaces.norms import H1Norm, HdivNorm, L2Norm, StrainNorm, SumNorm
+    from qols_fenicsx.spaces.norms import (
+        H1Norm,
+        HcurlNorm,
+        HdivNorm,
+        L2Norm,
+        Norm,
+        StrainNorm,
+        SumNorm,
+    )
+    from qols_fenicsx.system import System
 
 # The binary wheel finds its MPI library only if mpi4py has loaded it before DOLFINx is imported.
 with contextlib.suppress(ImportError, RuntimeError):
@@ -44,10 +53,12 @@ __all__ = [
     "EllipticProblem",
     "ErrorControl",
     "H1Norm",
+    "HcurlNorm",
     "HdivNorm",
     "L2Norm",
     "LeastSquares",
     "Level",
+    "Norm",
     "Problem",
     "Quantity",
     "Solution",
@@ -55,6 +66,7 @@ __all__ = [
     "StokesProblem",
     "StrainNorm",
     "SumNorm",
+    "System",
     "adapt",
     "assess",
     "examples",
@@ -90,10 +102,11 @@ _HOMES = {
     "problems.stokes": ["StokesProblem"],
     "problems.totals": ["total"],
     "solution": ["Solution", "load"],
+    "system": ["System"],
     "solver": ["Solver", "solve"],
     "la.saddle_point": ["ConvergenceError"],
     "engine.record": ["Level"],
-    "spaces.norms": ["H1Norm", "HdivNorm", "L2Norm", "StrainNorm", "SumNorm"],
+    "spaces.norms": ["H1Norm", "HcurlNorm", "HdivNorm", "L2Norm", "Norm", "StrainNorm", "SumNorm"],
     "weights": ["weights"],
 }
 

@@ -53,6 +53,11 @@ class Workspace:
         self._objects.append(made)
         return made
 
+    def hand_over(self, made: Any) -> Any:
+        """Give up an object, and return it."""
+        self._objects = [kept for kept in self._objects if kept is not made]
+        return made
+
     def set_defaults(self, prefix: str, options: Mapping[str, Any]) -> None:
         """Set those options that are not set yet."""
         database = PETSc.Options()
@@ -174,6 +179,11 @@ class Workspace:
         if transposed:
             return self.applying(matrix.multTranspose, height, width)
         return self.applying(matrix.mult, width, height)
+
+    @property
+    def is_open(self) -> bool:
+        """Whether it holds objects."""
+        return bool(self._objects)
 
     def withdraw_options(self) -> None:
         """Take this solver's options out of PETSc's database. Its objects have read them."""

@@ -21,7 +21,7 @@ from qols_fenicsx.assessment.proven import assessment
 from qols_fenicsx.data.computed import note_computed
 from qols_fenicsx.data.snapshots import Snapshots
 from qols_fenicsx.discrete_problem import DiscreteProblem
-from qols_fenicsx.engine.record import Level, Result
+from qols_fenicsx.engine.record import Level, Parts, Result
 from qols_fenicsx.forms import evaluation
 from qols_fenicsx.geometry.domain import Domain, hierarchy_of, labelled_of
 from qols_fenicsx.geometry.keys import Material
@@ -63,6 +63,7 @@ class Solution:
     _source: "_Source | None" = None
     _domain: Domain | None = None
     _goal: Goal | None = None
+    _parts: Parts | None = None
 
     def __getattr__(self, name: str) -> fem.Function:
         fields = vars(self).get("fields", {})
@@ -97,6 +98,28 @@ class Solution:
     def estimator(self) -> float:
         """The estimate of the error in the energy norm: the root of the functional's minimum."""
         return self.history[-1].estimator
+
+    @property
+    def residuals(self) -> dict[str, float]:
+        """The norm of each residual, by its name. Their squares add up to the estimator's."""
+        return self._known_parts().norms
+
+    @property
+    def lifts(self) -> dict[str, Any]:
+        """The Riesz lift λ of each residual, for which (λ, v) = -residual(v).
+
+        It is a Function on the residual's test mesh, or a UFL tensor of those. For an L2 residual
+        it is minus the residual itself. A reduced test space gives the lift without its facet part.
+        """
+        return self._known_parts().lifts
+
+    def _known_parts(self) -> Parts:
+        if self._parts is None:
+            raise ValueError(
+                "Only a solve with test spaces that are not minimal gives residuals and lifts, and "
+                'files do not keep them. Solve with test_spaces="paper" or "reduced".'
+            )
+        return self._parts
 
     @property
     def dofs(self) -> int:
@@ -253,11 +276,15 @@ def solution_of(
     history: list[Level] | None = None,
     origin: EarlierMeshes | None = None,
     goal: Goal | None = None,
+    is_solved: bool = True,
 ) -> Solution:
-    """The solution of a user's problem, from a solve of its snapshot."""
+    """The solution of a user's problem, from a solve of its snapshot or from a trial function."""
     origin = origin or EarlierMeshes.of(discrete.problem)
-    source = _Source(assessment(discrete, origin, dict(result.fields), result), result.fields)
-    return Solution(problem, *result[:3], history or [result.level], source, _goal=goal)
+    found = assessment(discrete, origin, dict(result.fields), result if is_solved else None)
+    source = _Source(found, result.fields)
+    return Solution(
+        problem, *result[:3], history or [result.level], source, _goal=goal, _parts=result.parts
+    )
 
 
 def assessed_solution(

@@ -4,12 +4,16 @@ from collections.abc import Mapping
 from contextlib import ExitStack, closing
 from typing import Any, Self
 
+from dolfinx import fem
+
 from qols_fenicsx.discrete_problem import DiscreteProblem
 from qols_fenicsx.engine.settings import Settings
 from qols_fenicsx.estimates.locking_check import warn_if_locked
 from qols_fenicsx.failures import together
+from qols_fenicsx.petsc import Workspace
 from qols_fenicsx.problems.problem import Problem, check_problem, refresh, snapshot
 from qols_fenicsx.solution import Solution, solution_of
+from qols_fenicsx.system import System, estimated
 
 
 class Solver:
@@ -34,6 +38,7 @@ class Solver:
         petsc_options: Mapping[str, Any] | None = None,
     ):
         self._discrete: DiscreteProblem | None = None
+        self._workspace: Workspace | None = None
         check_problem(problem)
         self.problem = problem
         degree = problem.error_control().degree if degree is None else degree
@@ -45,7 +50,8 @@ class Solver:
         """Solve with the present values of the data."""
         refresh(self.problem, is_repeated=self._discrete is not None)
         if self._discrete is None or self._discrete.is_stale():
-            self.close()
+            if self._discrete is not None:
+                self._discrete.close()
             self._discrete = DiscreteProblem(self.problem, self._settings)
         with self._discrete.hierarchy.unmoved():
             result = self._discrete.solve()
@@ -53,10 +59,31 @@ class Solver:
             solved = DiscreteProblem(snapshot(self.problem), self._settings)
         return solution_of(self.problem, solved, result)
 
+    def system(self) -> System:
+        """The paper's saddle point for the present data, to be solved by a method of your own.
+
+        Its test spaces are those of `test_spaces="paper"`. Its preconditioner works until the
+        next call, or until this solver is closed.
+        """
+        refresh(self.problem)
+        if self._workspace is not None:
+            self._workspace.close()
+        self._workspace = Workspace(self.problem.domain.mesh.comm, self._settings.petsc_options)
+        return System(self.problem, self._settings, self._workspace, owner=self)
+
+    def estimate(self, **fields: fem.Function) -> Solution:
+        """A `Solution` of any trial function, with its estimator (paper, §2.4) and residuals.
+
+        Give each unknown by its name. A function on the same mesh is interpolated if need be.
+        """
+        refresh(self.problem)
+        return estimated(self.problem, self._settings, fields)
+
     def close(self) -> None:
         """Free the operators."""
-        if self._discrete is not None:
-            self._discrete.close()
+        for owned in self._discrete, self._workspace:
+            if owned is not None:
+                owned.close()
 
     def __enter__(self) -> Self:
         self._block = ExitStack()

@@ -124,7 +124,8 @@ class Assessment:
         discrete = self.discrete
         engine = discrete.galerkin if discrete.is_galerkin else discrete.least_squares
         low = self._given or discrete.solve()
-        high = discrete.solve(engine=engine(discrete.settings.degree + 1))
+        guess = None if discrete.is_galerkin else low.fields  # For Gauss-Newton.
+        high = discrete.solve(guess, engine=engine(discrete.settings.degree + 1))
         return Enrichment(discrete, self.fields["u"], low, high)
 
     @property

@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 from dolfinx import fem
 
-from qols_fenicsx.engine.record import Level, Result
+from qols_fenicsx.engine.record import Level, Parts, Result
 from qols_fenicsx.engine.settings import Settings
 from qols_fenicsx.engine.status_line import Status
 from qols_fenicsx.la import cholesky
@@ -69,6 +69,9 @@ class Unknowns(Equations, Protocol):
 
     def fields(self, x: np.ndarray) -> dict[str, fem.Function]:
         """The fields in a vector."""
+
+    def parts(self, x: np.ndarray, b: np.ndarray, fields: Fields) -> Parts | None:
+        """Each residual's norm and lift, if the method has test spaces."""
 
 
 @dataclass
@@ -154,7 +157,7 @@ class Engine[Posed, M: Matrices](ABC):
         try:
             iterations = -self.linear.iterations
             try:
-                fields, estimator, squares = self._minimise(loads, guess or {}, fraction, expected)
+                found = self._minimise(loads, guess or {}, fraction, expected)
             except ConvergenceError:
                 if self.linear.name == "direct" or not self._may_switch(self.matrices.system):
                     raise
@@ -162,20 +165,21 @@ class Engine[Posed, M: Matrices](ABC):
                 iterations += self.linear.iterations
                 self.cache.was_slow = True
                 self.close()
-                fields, estimator, squares = self._minimise(loads, guess or {}, fraction, expected)
+                found = self._minimise(loads, guess or {}, fraction, expected)
         finally:
             self._status.erase()
         system, linear = self.matrices.system, self.linear
         if unused := system.workspace.unused_options():
             warnings.warn(f"PETSc did not use the petsc_options {unused}.", stacklevel=4)
 
+        fields, estimator, squares, parts = found
         indicators = labelled.cellwise(np.sqrt(squares))
         indicators.name = "indicators"
         dofs, iterations = size_of(system.trials), iterations + linear.iterations
         seconds = from_first(labelled.comm, time.perf_counter() - start)
         figures = dofs, size_of(system.fields) - dofs, estimator, iterations, seconds, linear.name
         meshes = {name: test.mesh for name, test in self.matrices.test_meshes.items()}
-        return Result(fields, indicators, meshes, Level(0, labelled.num_cells, *figures))
+        return Result(fields, indicators, meshes, Level(0, labelled.num_cells, *figures), parts)
 
     def close(self) -> None:
         """Free the matrices, on all ranks together. A later solve builds them again."""
@@ -203,8 +207,8 @@ class Engine[Posed, M: Matrices](ABC):
 
     def _minimise(
         self, loads: Posed | None, guess: Fields, fraction: float | None, expected: float
-    ) -> tuple[dict[str, fem.Function], float, np.ndarray]:
-        """The unknowns, the estimator and the squared indicators."""
+    ) -> tuple[dict[str, fem.Function], float, np.ndarray, Parts | None]:
+        """The unknowns, the estimator, the squared indicators and the estimator's parts."""
         correct, root = self._opened()[1], float(np.sqrt(self.unit))
         with self._status.phase("assembly"):
             equations = self._equations(loads)
@@ -212,7 +216,8 @@ class Engine[Posed, M: Matrices](ABC):
         b, estimator, squares = correct(equations, x, self._tolerance(fraction, expected * root))
         with self._status.phase("estimator"):
             squares = squares + equations.dual_indicators(x, b)
-            return equations.fields(x), estimator / root, squares / self.unit
+            fields = equations.fields(x)
+            return fields, estimator / root, squares / self.unit, equations.parts(x, b, fields)
 
     def _may_switch(self, system: BlockSystem) -> bool:
         """Whether the direct solver may take over. A user who tunes the iteration keeps it."""

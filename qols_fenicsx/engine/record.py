@@ -1,7 +1,7 @@
 """The figures and fields that one solve leaves behind."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from dolfinx import fem
 from dolfinx import mesh as dmesh
@@ -40,6 +40,13 @@ class Level:
     shape_error: float | None = None
 
 
+class Parts(NamedTuple):
+    """The norm and the Riesz lift of each residual, by its name."""
+
+    norms: dict[str, float]
+    lifts: dict[str, Any]
+
+
 class Result(NamedTuple):
     """What a `Solution` is made of."""
 
@@ -47,3 +54,4 @@ class Result(NamedTuple):
     indicators: fem.Function
     test_meshes: dict[str, dmesh.Mesh]
     level: Level
+    parts: Parts | None = None

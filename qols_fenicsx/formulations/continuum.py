@@ -136,7 +136,7 @@ def mixed(
         vanishes_on=body.held,
         core=degree,
     )
-    ls.l2_residual(law.volume(u, p), emphasis.volume * m)
+    ls.l2_residual(law.volume(u, p), emphasis.volume * m, name="volume")
     flow_norm = H1Norm(phi / emphasis.passages, storage)
     ls.dual_residual("mass", passages, 1, flow_norm, vanishes_on=body.exposed)
     trace_norm = HdivNorm(1 / (emphasis.boundary * m), width**2 / (emphasis.boundary * m), length)

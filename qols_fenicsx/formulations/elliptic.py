@@ -177,7 +177,7 @@ def add_dirichlet(ls: LeastSquares, mismatch: BoundaryField, q: int, norms: Norm
     """Add u - h on the Dirichlet boundary, tested against the paper's RT_{q+1} (§4.3)."""
     ls.trace_residual("dirichlet", mismatch, q + 2, norms.flux)
     if norms.layer is not None:
-        ls.l2_residual(mismatch, norms.layer)
+        ls.l2_residual(mismatch, norms.layer, name="layers")
 
 
 def add_layers(ls: LeastSquares, eq: Equation, u: Expr, p: Expr) -> None:
@@ -188,4 +188,4 @@ def add_layers(ls: LeastSquares, eq: Equation, u: Expr, p: Expr) -> None:
         def root_of_energy(c: Expr) -> Expr:
             return eq.layer_height(c, u, p) * ufl.sqrt(outflow / 2 + c[0] * abs(c[1]))
 
-        ls.l2_residual(eq.layers.map(root_of_energy), minimised=False)
+        ls.l2_residual(eq.layers.map(root_of_energy), name="outflow", minimised=False)

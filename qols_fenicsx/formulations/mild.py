@@ -17,8 +17,8 @@ def mild(eq: Equation, degree: int, norms: Norms) -> LeastSquares:
     p = ls.unknown("flux", ("RT", q + 1), flux_norm, from_residuals=True)  # The paper's RT_q.
     u = ls.unknown("u", ("P", q + 1), norms.potential, mean_zero=eq.floating)
 
-    ls.l2_residual(p - eq.flux(u), flux_norm.value)
-    ls.l2_residual(eq.sink(u) - div(p), flux_norm.divergence)
+    ls.l2_residual(p - eq.flux(u), flux_norm.value, name="constitutive")
+    ls.l2_residual(eq.sink(u) - div(p), flux_norm.divergence, name="balance")
     add_dirichlet(ls, eq.dirichlet.map(lambda h: u - h), q, norms)
     ls.trace_residual("neumann", eq.inflow(u).map(lambda h: dot(p, n) - h), q + d, norms.energy)
     add_layers(ls, eq, u, p)

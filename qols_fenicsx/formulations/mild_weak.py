@@ -15,7 +15,7 @@ def mild_weak(eq: Equation, degree: int, norms: Norms) -> LeastSquares:
     p = ls.unknown("flux", ("DG", q, (d,)), L2Norm(norms.flux.value))
     u = ls.unknown("u", ("P", q + 1), norms.potential, mean_zero=eq.floating)
 
-    ls.l2_residual(p - eq.flux(u), norms.flux.value)
+    ls.l2_residual(p - eq.flux(u), norms.flux.value, name="constitutive")
     balance = partial(eq.balance, p, eq.sink(u), u)
     ls.dual_residual("balance", balance, q + d + 1, norms.energy, vanishes_on=eq.closed, core=q + 1)
     add_dirichlet(ls, eq.dirichlet.map(lambda h: u - h), q, norms)

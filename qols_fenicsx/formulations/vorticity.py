@@ -32,8 +32,8 @@ def vorticity(
         return (inner(omega, curl(v)) + (g - p / nu) * div(v) - dot(f, v) / nu) * dx
 
     ls.dual_residual("momentum", momentum, q + d, H1Norm(), shape=(d,), vanishes_on=velocity)
-    ls.l2_residual(div(u) - g, gamma)
-    ls.l2_residual(omega - curl(u), kappa)
+    ls.l2_residual(div(u) - g, gamma, name="volume")
+    ls.l2_residual(omega - curl(u), kappa, name="rotation")
     boundary_norm = HdivNorm(1 / gamma, area / gamma, length)
     ls.trace_residual("velocity", velocity.map(lambda h: u - h), q + 2, boundary_norm)
     return ls

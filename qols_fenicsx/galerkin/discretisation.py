@@ -181,6 +181,9 @@ class GalerkinEquations:
         """Nothing, since `estimate` has all the indicators."""
         return 0.0
 
+    def parts(self, *_: object) -> None:
+        """Nothing, since no residual has a test space of its own."""
+
     def fields(self, x: np.ndarray) -> dict[str, fem.Function]:
         """u, any pressure, and the eliminated unknowns as their projections on each cell."""
         form, frames, u = self._form, self._space.frames, self._function(x)

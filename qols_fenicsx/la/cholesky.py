@@ -24,7 +24,7 @@ _BREAK_EVEN = {2: 10_000, 3: 3_000}
 _LARGEST = {2: 3_000_000, 3: 1_000_000}
 
 NETWORK = 2  # A network between cells has few entries in a row, and no geometric levels.
-_HDIV = 2.5  # A divergence term needs a cycle in each auxiliary space.
+_HDIV = 2.5  # A divergence or a curl needs a cycle in each auxiliary space.
 _ELASTIC = 13  # Aggregates are poor at bending.
 _STIFF = 15  # Cycles cannot see stiff residuals, and need several times the iterations.
 _TEST = 27  # Exact test blocks are eliminated, which shortens the whole iteration.
@@ -69,7 +69,7 @@ def suits(block: Block) -> bool:
 
 def suits_test(block: Block) -> bool:
     """Whether a test block is worth its factorisation."""
-    return _is_small(block) or _is_affordable(block)
+    return not block.has_cycle or _is_small(block) or _is_affordable(block)
 
 
 def suits_stiff(block: Block) -> bool:
@@ -84,7 +84,8 @@ def suits_saddle_point(block: Block) -> bool:
 
 
 def _is_small(block: Block) -> bool:
-    worth = 1 if getattr(block.norm, "divergence", None) is None else _HDIV
+    is_plain = getattr(block.norm, "divergence", getattr(block.norm, "curl", None)) is None
+    worth = 1 if is_plain else _HDIV
     return block.global_size <= limit(block.labelled.dim, worth) * block.space.dofmap.bs
 
 

@@ -24,10 +24,12 @@ def is_exact(system: SaddlePoint, name: str) -> bool:
 class Elimination:
     """The map from the loads of some test spaces to their lifts, and to those of all extensions.
 
-    Where a test block has no exact inverse, its preconditioner stands for that.
+    Where a test block has no exact inverse, its preconditioner stands for that; or, if the lifts
+    must be `exact`, conjugate gradients under it.
     """
 
-    def __init__(self, system: SaddlePoint, rows: Sequence[str]):
+    def __init__(self, system: SaddlePoint, rows: Sequence[str], exact: bool = False):
+        self._is_exact = exact
         self._system, self.names = system, [*rows, *system.extensions]
         self._slices = system.layout(self.names)
         # The components of a vector residual share their block.
@@ -58,7 +60,7 @@ class Elimination:
         return lifts
 
     def check(self) -> None:
-        """Raise if the latest call left an extension unsolved."""
+        """Raise if the latest call left an exact lift unsolved."""
         for name, ksp in self._exact.items():
             if ksp.getConvergedReason() < 0:
                 raise ConvergenceError(
@@ -72,7 +74,17 @@ class Elimination:
         if isinstance(block, Diagonal):
             return lambda loads: loads / block.values
         assert isinstance(block, Block)
+        if self._is_exact:
+            return self._exact_inverse(name, block)
         return inverse(self._prefix(name), block, cholesky.suits_test(block))
+
+    def _exact_inverse(self, name: str, block: Block) -> Inverse:
+        workspace, prefix = self._system.workspace, self._prefix(name)
+        if not is_exact(self._system, name):
+            iterate = {"ksp_type": "cg", "ksp_rtol": 1e-13, "ksp_atol": 0, "ksp_max_it": 500}
+            workspace.set_defaults(prefix, iterate)
+        self._exact[name] = ksp = solver(prefix, block, cholesky.suits_test(block))
+        return workspace.applying(ksp.solve, block.size, block.size)
 
     def _of_extension(self, name: str, extension: Extension) -> tuple[Inverse, Inverse, Inverse]:
         workspace, traces = self._system.workspace, extension.traces
@@ -83,12 +95,8 @@ class Elimination:
         block = dataclasses.replace(extension.block)
         block.adopt(matrix)
         # The norm is a difference, so an approximate inverse would not do.
-        iterate = {"ksp_type": "cg", "ksp_rtol": 1e-13, "ksp_atol": 0, "ksp_max_it": 500}
-        if not is_exact(self._system, name):
-            workspace.set_defaults(self._prefix(name), iterate)
-        self._exact[name] = ksp = solver(self._prefix(name), block, cholesky.suits_test(block))
-        solve = workspace.applying(ksp.solve, block.size, block.size)
+        solve = self._exact_inverse(name, block)
         return workspace.product(traces, transposed=True), solve, workspace.product(traces)
 
     def _prefix(self, name: str) -> str:
-        return f"{self._system.workspace.prefix}fieldsplit_{name}_"
+        return f"{self._system.workspace.prefix}fieldsplit_{name}_{'lift_' * self._is_exact}"

@@ -19,6 +19,7 @@ from qols_fenicsx.spaces.blocks import Block
 from qols_fenicsx.spaces.norms import (
     CurlSeminorm,
     H1Norm,
+    HcurlNorm,
     HdivNorm,
     L2Norm,
     StrainNorm,
@@ -67,6 +68,8 @@ def precondition(
     if workspace.is_given(prefix + "pc_type"):
         is_hypre = PETSc.Options().getString(prefix + "pc_type") == "hypre"
         options = hypre.cycle(ksp, block) if is_hypre else {}
+    elif not block.has_cycle:
+        options = cholesky.options(block, block.global_size)
     elif isinstance(norm, L2Norm) or block.is_local:
         options = {"pc_type": "bjacobi", "sub_pc_type": "ilu", "sub_pc_factor_zeropivot": 0}
     elif isinstance(norm, SumNorm):
@@ -88,6 +91,8 @@ def precondition(
         options = _around_lowest_order(ksp, block)
     elif isinstance(norm, HdivNorm):
         options = _auxiliary(ksp, block, _hiptmair_xu(block, norm))
+    elif isinstance(norm, HcurlNorm):
+        options = _auxiliary(ksp, block, _hiptmair_xu_curl(block, norm), _sweeps(block))
     elif block.degree > 1:
         options = _around(ksp, block, *_linears(block), isinstance(norm, StrainNorm), strong)
     elif block.space.dofmap.bs == 1:
@@ -207,6 +212,16 @@ def _hiptmair_xu(block: Block, norm: HdivNorm) -> Corrections:
     else:
         potential = block.companion(("N1curl", block.degree), CurlSeminorm(norm.value, shift))
     return {**_axes(nodal, block), "curl": (potential, embeddings.curl(potential, block))}
+
+
+def _hiptmair_xu_curl(block: Block, norm: HcurlNorm) -> Corrections:
+    """The same for H(curl): smooth vector fields, and gradients."""
+    labelled, degree = block.labelled, block.space.ufl_element().embedded_subdegree + 1
+    value, curl = (scalar_weights(labelled, weight) for weight in (norm.value, norm.curl))
+    nodal = block.companion(("P", 1), H1Norm(labelled.cellwise(curl), labelled.cellwise(value)))
+    shift = labelled.cellwise(1e-10 * value / diameters(labelled.mesh) ** 2)  # As for H(div).
+    potential = block.companion(("P", degree), H1Norm(norm.value, shift))
+    return {**_axes(nodal, block), "gradient": (potential, embeddings.gradient(potential, block))}
 
 
 def _axes(nodal: Block, block: Block) -> Corrections:

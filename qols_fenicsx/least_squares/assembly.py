@@ -19,6 +19,10 @@ from qols_fenicsx.petsc import Workspace
 from qols_fenicsx.spaces.blocks import Block
 
 
+class NotAffineError(ValueError):
+    """A matrix would depend on an unknown."""
+
+
 class Assembler:
     """Assembles on the trial mesh, and remembers which data went into matrices.
 
@@ -33,8 +37,8 @@ class Assembler:
         self.workspace, self.labelled = workspace, terms.hierarchy.labelled
         self.unknowns = {name: unknown.function for name, unknown in terms.unknowns.items()}
         self.trials = {
-            name: Block(workspace, self.labelled, unknown.function.function_space, unknown.norm)
-            for name, unknown in terms.unknowns.items()
+            name: Block(workspace, self.labelled, u.function.function_space, u.norm, u.clamped)
+            for name, u in terms.unknowns.items()
         }
         self.degree = max(block.degree for block in self.trials.values())
         self.quadrature = 2 * self.degree + 4
@@ -51,7 +55,7 @@ class Assembler:
         bilinear = ufl.derivative(form, unknown, direction)
         if (compiled := compile_form(bilinear, quadrature, list(self.unknowns.values()))) is None:
             return None
-        self._remember(compiled.inputs)
+        self.remember(compiled.inputs)
         return rows.assemble(compiled, self.trials[name])
 
     def is_minus_norm(self, form: ufl.Form, name: str) -> bool:
@@ -67,7 +71,7 @@ class Assembler:
         polynomials = [probe, *self.unknowns.values()]
         if (compiled := compile_form(action, self.quadrature, polynomials)) is None:
             return False
-        self._remember([datum for datum in compiled.inputs if datum is not probe])
+        self.remember([datum for datum in compiled.inputs if datum is not probe])
         x, y = (self.workspace.vector(probe.x.array[block.free]) for _ in range(2))
         block.matrix.mult(x, y)
         agree = np.abs(y.array_r + block.vector(compiled)) <= 1e-11 * np.sqrt(diagonal)
@@ -79,15 +83,16 @@ class Assembler:
             return ufl.zero(*expression.ufl_shape)
         direction = ufl.TestFunction(unknown.function_space)
         linear = expand_derivatives(ufl.derivative(expression, unknown, direction))
-        self._remember([*extract_coefficients(linear), *extract_constants(linear)])
+        self.remember([*extract_coefficients(linear), *extract_constants(linear)])
         return linear
 
     def is_stale(self) -> bool:
         """Whether data in the matrices have changed since they were assembled."""
         return self._snapshots.has_changed()
 
-    def _remember(self, data: Sequence[fem.Function | fem.Constant]) -> None:
+    def remember(self, data: Sequence[fem.Function | fem.Constant]) -> None:
+        """Note that these data have gone into a matrix."""
         for datum in data:
             if any(datum is unknown for unknown in self.unknowns.values()):
-                raise ValueError(f"A residual is not affine in the unknown {datum.name!r}.")
+                raise NotAffineError(f"A residual is not affine in the unknown {datum.name!r}.")
         self._snapshots.add(data)

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 import numpy as np
 import ufl
+from ufl.core.expr import Expr
 
 from qols_fenicsx.forms.compilation import compile_form, per_cell
 from qols_fenicsx.la.saddle_point import Extension
@@ -43,6 +44,21 @@ class DualNorm(ABC):
     @abstractmethod
     def indicators(self, lifts: Rows, loads: Rows) -> np.ndarray:
         """The local parts of the squared dual norm, for the owned trial cells."""
+
+    @abstractmethod
+    def lift(self, lifts: Rows) -> Expr:
+        """The residual's Riesz lift, from the unknowns of its rows."""
+
+    def tested(self, row: str, v: Expr) -> ufl.Form:
+        """The residual, tested by a function from the space of a row."""
+        raise ValueError(
+            "A residual on interior facets has a reduced test space, which no UFL form describes."
+        )
+
+
+def stacked(components: list[Expr], shape: tuple[int, ...]) -> Expr:
+    """The field with these components."""
+    return ufl.as_tensor(components) if shape else components[0]
 
 
 def row_names(name: str, shape: tuple[int, ...]) -> list[str]:

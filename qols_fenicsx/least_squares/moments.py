@@ -72,7 +72,8 @@ class Moments:
         for moments in self._of(linear, trial.space.element.space_dimension):
             # Most basis functions of a cell vanish on its facet, up to round-off.
             sizes = np.abs(moments)
-            side, i, j = np.nonzero(~(sizes <= 1e-13 * sizes.max(axis=(1, 2), keepdims=True)))
+            is_small = sizes <= 1e-13 * sizes.max(axis=(1, 2), keepdims=True)
+            side, i, j = np.nonzero(~is_small & (columns[:, None] >= 0))
             entries = self.rows[side, i], columns[side, j], moments[side, i, j]
             matrices.append(trial.workspace.sparse(self.size, trial.size, [entries]))
         return matrices

@@ -16,11 +16,12 @@ from petsc4py import PETSc
 
 import numpy as np
 import ufl
+from ufl.core.expr import Expr
 
 from qols_fenicsx.forms.quadrature_values import cell_means, side_means
 from qols_fenicsx.la.saddle_point import Extension
 from qols_fenicsx.least_squares.assembly import Assembler
-from qols_fenicsx.least_squares.dual_norm import DualNorm, Rows, rescaled, row_names
+from qols_fenicsx.least_squares.dual_norm import DualNorm, Rows, rescaled, row_names, stacked
 from qols_fenicsx.least_squares.moments import Moments
 from qols_fenicsx.least_squares.terms import TraceResidual
 from qols_fenicsx.least_squares.trace_norms import norm_on, rest_of
@@ -51,7 +52,9 @@ class SplitNorm(DualNorm):
         is_rich = has_flat_cells(self._trial) and not residual.field.has_interior
         space = test.space(("P", degree if is_rich else 1))
         clamped = None if is_value else rest_of(test, sides)
-        block = Block(workspace, test, space, norm_on(test, self._trial, norm), clamped)
+        self._block = block = Block(
+            workspace, test, space, norm_on(test, self._trial, norm), clamped
+        )
         if block.degree > 1:
             self._traces = moments.traces(block, sides, ufl.TestFunction(space))
         else:
@@ -106,6 +109,13 @@ class SplitNorm(DualNorm):
         squares = rescaled(squares, *summed(self.mesh.comm, [squares.sum(), products.sum()]))
         cells = self._trial.cells_of(self._moments.sides)
         return np.bincount(cells, self._moments.shared(squares), len(self._trial.names))
+
+    def lift(self, lifts: Rows) -> Expr:
+        """The linear field, which is the global part of the Riesz lift."""
+        components = [
+            self._block.function(lifts[row], row) for row in self._linear or self.extensions
+        ]
+        return stacked(components, self._field.parts[0].value.ufl_shape)
 
     def _energies(self, norm: H1Norm, waves: np.ndarray) -> np.ndarray:
         """For each side and polynomial, the energy per area of its decay into the volume."""

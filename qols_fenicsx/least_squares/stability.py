@@ -1,17 +1,20 @@
 """A numerical check of the inf-sup condition on a test space (paper, §2.2)."""
 
 import dataclasses
+from typing import Any
 
 from petsc4py import PETSc
 
+import basix.ufl
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+import ufl
 from scipy.sparse.linalg import splu
 
 from qols_fenicsx.least_squares.discretisation import Discretisation
 from qols_fenicsx.least_squares.functional import LeastSquares, terms_of
-from qols_fenicsx.least_squares.terms import DualResidual, Terms
+from qols_fenicsx.least_squares.terms import DualResidual, Terms, TraceResidual
 from qols_fenicsx.parallel import gathered
 from qols_fenicsx.petsc import Workspace
 
@@ -41,10 +44,7 @@ def inf_sup(
             so the result has one constant, under "all".
     """
     terms = terms_of(functional)
-    duals = {
-        name: dataclasses.replace(residual, degree=residual.degree + extra_degree)
-        for name, residual in terms.duals.items()
-    }
+    duals = {name: _richer(residual, extra_degree) for name, residual in terms.duals.items()}
     whole = _dual_grams(dataclasses.replace(terms, duals=duals), False, False)
     if minimal:
         cores = {
@@ -67,6 +67,24 @@ def inf_sup(
         ratios = np.linalg.eigvalsh(basis.T @ seen[name] @ basis)
         constants[name] = float(np.sqrt(max(ratios.min(initial=1), 0)))
     return constants
+
+
+def _richer[R: (DualResidual, TraceResidual)](residual: R, extra: int) -> R:
+    if isinstance(residual, DualResidual) and residual.element is not None:
+        return dataclasses.replace(residual, element=_raised(residual.element, extra))
+    return dataclasses.replace(residual, degree=residual.degree + extra)
+
+
+def _raised(element: Any, extra: int) -> ufl.AbstractFiniteElement:
+    if element.is_mixed:
+        return basix.ufl.mixed_element([_raised(part, extra) for part in element.sub_elements])
+    return basix.ufl.element(
+        element.element_family,
+        element.cell_type,
+        element.degree + extra,
+        discontinuous=element.discontinuous,
+        shape=element.reference_value_shape if element.sub_elements else None,
+    )
 
 
 def _dual_grams(terms: Terms, coarsen: bool, reduce: bool) -> dict[str, np.ndarray]:

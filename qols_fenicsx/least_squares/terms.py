@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import reduce
 from operator import or_
+from typing import Any
 
 import numpy as np
 import ufl
@@ -12,7 +13,12 @@ from ufl.core.expr import Expr
 
 from qols_fenicsx.forms.boundary_field import BoundaryField
 from qols_fenicsx.mesh.hierarchy import Hierarchy
-from qols_fenicsx.spaces.norms import H1Norm, HdivNorm, Norm, Weight
+from qols_fenicsx.spaces.norms import H1Norm, HdivNorm, Norm, Weight, weighted
+
+
+def mapped(function: Callable[[Expr], Expr], value: Any) -> Any:
+    """A function of an expression, or of each part of a boundary field."""
+    return value.map(function) if isinstance(value, BoundaryField) else function(value)
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,26 +29,34 @@ class Unknown:
     norm: Norm
     nullspace: tuple[Expr, ...]
     from_residuals: bool
+    clamped: np.ndarray | None
 
 
 @dataclass(frozen=True, eq=False)
 class Square:
-    """The weighted square of an L2 residual, and whether the solution minimises it."""
+    """An L2 residual with its weight, and whether the solution minimises it."""
 
-    integrand: Expr | BoundaryField
+    residual: Expr | BoundaryField
+    weight: Weight
     is_minimised: bool
+
+    @property
+    def integrand(self) -> Expr | BoundaryField:
+        """Its weighted square."""
+        return mapped(lambda value: weighted(self.weight, value, value), self.residual)
 
 
 @dataclass(frozen=True, eq=False)
 class DualResidual:
-    """A functional on a test space of the trial mesh."""
+    """A functional on a test space of the trial mesh, which has an element or else a degree."""
 
     form: Callable[[Expr], ufl.Form]
     shape: tuple[int, ...]
     degree: int
-    norm: H1Norm | HdivNorm
+    norm: Norm
     clamped: np.ndarray | None
     core: int | None
+    element: ufl.AbstractFiniteElement | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,14 @@ from qols_fenicsx.data.transfer import linked
 from qols_fenicsx.forms.boundary_field import BoundaryField, Part
 from qols_fenicsx.forms.quadrature_values import cell_means, side_means
 from qols_fenicsx.least_squares.assembly import Assembler
-from qols_fenicsx.least_squares.dual_norm import DualNorm, Rows, rescaled, row_names, squares_of
+from qols_fenicsx.least_squares.dual_norm import (
+    DualNorm,
+    Rows,
+    rescaled,
+    row_names,
+    squares_of,
+    stacked,
+)
 from qols_fenicsx.least_squares.moments import Moments, side_lookup
 from qols_fenicsx.least_squares.terms import TraceResidual
 from qols_fenicsx.mesh import bisection_rule
@@ -83,6 +90,17 @@ class TraceNorm(DualNorm):
             shares += rescaled(squares, *totals)[cells] / np.bincount(cells)[cells]
         trial_cells = self._trial.cells_of(self._moments.sides)
         return np.bincount(trial_cells, self._to_trial(shares), len(self._trial.names))
+
+    def lift(self, lifts: Rows) -> Expr:
+        """The Riesz lift, on the test mesh."""
+        components = [self._block.function(lifts[row], row) for row in self.blocks]
+        return stacked(components, self._field.parts[0].value.ufl_shape)
+
+    def tested(self, row: str, v: Expr) -> ufl.Form:
+        """The residual, tested by a function from the space of a row."""
+        trace = ufl.dot(v, ufl.FacetNormal(self._trial.mesh)) if v.ufl_shape else v
+        i = list(self.blocks).index(row)
+        return self._field.map(lambda r: (r[i] if r.ufl_shape else r) * trace).integral()
 
 
 def rest_of(test: LabelledMesh, sides: np.ndarray) -> np.ndarray | None:

@@ -16,7 +16,15 @@ from qols_fenicsx.mesh.labelled import Element, LabelledMesh, listed
 from qols_fenicsx.parallel import offset, total_count
 from qols_fenicsx.petsc import Workspace
 from qols_fenicsx.spaces import gram_matrices
-from qols_fenicsx.spaces.norms import H1Norm, Norm
+from qols_fenicsx.spaces.norms import (
+    CurlSeminorm,
+    H1Norm,
+    HcurlNorm,
+    HdivNorm,
+    L2Norm,
+    Norm,
+    SumNorm,
+)
 
 
 class Space(Protocol):
@@ -128,6 +136,16 @@ class Block:
         return not self.labelled.is_curved and gram_matrices.applies(self.space, self.norm)
 
     @property
+    def has_cycle(self) -> bool:
+        """Whether its norm is one of the named ones, and suits its element."""
+        element = self.space.ufl_element()
+        if type(self.norm) is Norm or element.is_mixed:
+            return False
+        kinds = {ufl.HCurl: (HcurlNorm, CurlSeminorm), ufl.HDiv: HdivNorm}
+        kind = kinds.get(element.sobolev_space, (H1Norm, SumNorm))
+        return isinstance(self.norm, (kind, L2Norm))
+
+    @property
     def has_equal_components(self) -> bool:
         """Whether the Gram matrix is that of one component, repeated for several."""
         norm = self.norm
@@ -175,9 +193,10 @@ class Block:
         return ~self._among(self._on_sides(self.clamped))
 
     def _on_sides(self, sides: np.ndarray) -> np.ndarray:
-        closure = self.space.element.basix_element.entity_closure_dofs[self.labelled.dim - 1]
+        layout, dim = self.space.dofmap.dof_layout, self.labelled.dim
+        closure = [layout.entity_closure_dofs(dim - 1, facet) for facet in range(dim + 1)]
         cells, local = self.labelled.pairs(sides).T
-        return self.space.dofmap.list[cells[:, None], np.array(closure)[local]]
+        return self.space.dofmap.list[cells[:, None], np.array(closure, dtype=int)[local]]
 
     def _among(self, nodes: np.ndarray) -> np.ndarray:
         """For each owned node, whether any rank lists it."""

@@ -27,6 +27,8 @@ _MOST_ENTRIES = 6e7
 
 def applies(space: fem.FunctionSpace, norm: Norm) -> bool:
     """Whether `entries` gives this norm's matrix exactly, and is worth it."""
+    if space.ufl_element().is_mixed:
+        return False
     sobolev = space.ufl_element().sobolev_space
     match norm:
         case H1Norm(divergence=None) if sobolev == ufl.H1 and not norm.boundary:

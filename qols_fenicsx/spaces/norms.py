@@ -1,13 +1,14 @@
-"""The weighted norms of trial and test spaces. Each has its own preconditioner."""
+"""The weighted norms of trial and test spaces. Each named one has its own preconditioner."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 import ufl
 from ufl import div, dx, grad, inner
 from ufl.core.expr import Expr
 
+from qols_fenicsx.failures import together
 from qols_fenicsx.forms.boundary_field import BoundaryField
 from qols_fenicsx.forms.quadrature_values import cell_means
 from qols_fenicsx.mesh.labelled import LabelledMesh, diameters
@@ -24,8 +25,37 @@ def weighted(weight: Weight, u: Expr, v: Expr) -> Expr:
     return inner(ufl.dot(u, weight), v) if weight.ufl_shape else weight * inner(u, v)
 
 
+class Norm:
+    """The norm of any inner product, such as an optimal test norm. Its matrix is factorised.
+
+    Args:
+        product: Maps two functions to their inner product, as a UFL form.
+    """
+
+    def __init__(self, product: Callable[[Expr, Expr], ufl.Form]):
+        if not callable(product) or isinstance(product, (ufl.Form, Expr)):
+            raise TypeError("Norm takes a function product(v, w) that returns a UFL form.")
+        self._product = product
+
+    def form(self, u: Expr, v: Expr, factor: Weight = 1) -> ufl.Form:
+        """The inner product, with its integrand multiplied by `factor`."""
+        with together(ufl.domain.extract_unique_domain(v).ufl_cargo().comm):
+            if not isinstance(product := self._product(u, v), ufl.Form):
+                raise TypeError(
+                    f"The product of a Norm must be a UFL form, not {type(product).__name__}. "
+                    "Multiply it by dx."
+                )
+        factors = {"interior_facet": ufl.avg(factor)} if isinstance(factor, Expr) else {}
+        return ufl.Form(
+            [
+                term.reconstruct(factors.get(term.integral_type(), factor) * term.integrand())
+                for term in product.integrals()
+            ]
+        )
+
+
 @dataclass(frozen=True, eq=False)
-class L2Norm:
+class L2Norm(Norm):
     """The norm with square ∫ value |u|², for discontinuous spaces."""
 
     value: Weight = 1.0
@@ -36,7 +66,7 @@ class L2Norm:
 
 
 @dataclass(frozen=True, eq=False)
-class H1Norm:
+class H1Norm(Norm):
     """The norm with square ∫ gradient |∇u|² + value |u|² + divergence (div u)² + ∮ boundary |u|².
 
     It is for Lagrange spaces. `gradient` may be a matrix. Terms that are None are left out, so
@@ -77,7 +107,7 @@ class StrainNorm(H1Norm):
 
 
 @dataclass(frozen=True, eq=False)
-class SumNorm:
+class SumNorm(Norm):
     """The norm with square min ‖p - q‖²_rough + ‖q‖²_smooth over q, for discontinuous unknowns.
 
     A pressure has it: along a narrow channel, only its gradient counts.
@@ -92,7 +122,7 @@ class SumNorm:
 
 
 @dataclass(frozen=True, eq=False)
-class HdivNorm:
+class HdivNorm(Norm):
     """The norm with square ∫ value |p|² + divergence (div p)², for Raviart-Thomas spaces.
 
     `value` may be a matrix. On tiny cells the second term would swamp the first in floating
@@ -109,7 +139,23 @@ class HdivNorm:
 
 
 @dataclass(frozen=True, eq=False)
-class CurlSeminorm:
+class HcurlNorm(Norm):
+    """The norm with square ∫ value |u|² + curl |curl u|², for Nédélec spaces.
+
+    `value` may be a matrix, and in 3D so may `curl`.
+    """
+
+    value: Weight = 1.0
+    curl: Weight = 1.0
+
+    def form(self, u: Expr, v: Expr, factor: Weight = 1) -> ufl.Form:
+        """The inner product, with its integrand multiplied by `factor`."""
+        curls = weighted(self.curl, ufl.curl(u), ufl.curl(v))
+        return factor * (weighted(self.value, u, v) + curls) * dx
+
+
+@dataclass(frozen=True, eq=False)
+class CurlSeminorm(Norm):
     """The seminorm of the vector potentials of divergence-free fields in 3D.
 
     Attributes:
@@ -123,13 +169,6 @@ class CurlSeminorm:
     def form(self, u: Expr, v: Expr, factor: Weight = 1) -> ufl.Form:
         """The inner product, with its integrand multiplied by `factor`."""
         return factor * weighted(self.weight, ufl.curl(u), ufl.curl(v)) * dx
-
-
-class Norm(Protocol):
-    """What the norms have in common."""
-
-    def form(self, u: Expr, v: Expr, factor: Weight = 1) -> ufl.Form:
-        """The inner product, with its integrand multiplied by `factor`."""
 
 
 def scalar_weights(labelled: LabelledMesh, weight: Weight) -> np.ndarray:

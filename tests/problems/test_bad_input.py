@@ -173,18 +173,6 @@ def test_a_floating_piece_that_hangs_on_a_vertex():
         qols.solve(problem)
 
 
-def test_a_nonlinear_residual(domain):
-    class Nonlinear(qols.Problem):
-        def least_squares(self, degree, length_scale):
-            ls = qols.LeastSquares(self.domain)
-            u = ls.unknown("u", ("P", degree), qols.H1Norm(1, 1))
-            ls.l2_residual(u**2 - 1)
-            return ls
-
-    with pytest.raises(ValueError, match="not affine in the unknown 'u'"):
-        qols.solve(Nonlinear(domain), degree=1)
-
-
 def test_materials_by_name_give_the_right_answer(domain):
     for copper in (3.0, lambda x: 3 * ufl.Identity(2)):
         problem = qols.EllipticProblem(
