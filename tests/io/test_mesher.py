@@ -100,6 +100,24 @@ def test_the_gap_holds_what_drawing_back_lost(shape):
     assert gap_volume(domain) == pytest.approx(missing, rel=0.05)
 
 
+@pytest.mark.parametrize(
+    ("cut", "most"),
+    [
+        ("Disk(2) = {0, 0, 0, 1, 0.1};", 350),
+        ("Rectangle(2) = {30, 30, 0, 200, 200, 0.4};", 1800),
+    ],
+    ids=["a notch in 2D", "a fillet in 3D"],
+)
+def test_cells_grow_gradually_from_small_features(shape, cut, most):
+    text = f"Rectangle(1) = {{0, 0, 0, 80, 80}}; {cut}"
+    text += "BooleanDifference{Surface{1}; Delete;}{Surface{2}; Delete;}"
+    domain = read_mesh(shape(text + "Extrude{0, 0, 15}{Surface{1};}" * ("Rectangle" in cut)))
+    corners = cell_points(domain.mesh)
+    ends = corners[:, modes.pairs(corners.shape[1] - 1)]
+    lengths = np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=2)
+    assert len(lengths) < most and (lengths.max(axis=1) / lengths.min(axis=1)).max() < 10
+
+
 def test_a_thin_curved_wall(shape):
     text = """Sphere(1) = {0, 0, 0, 50}; Sphere(2) = {0, 0, 0, 48};
         Rotate{{1, 0, 0}, {0, 0, 0}, 1}{Volume{2};}

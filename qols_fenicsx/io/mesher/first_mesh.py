@@ -43,6 +43,7 @@ class Mesher:
 
     Attributes:
         requests: Where the cells must be smaller. What proves to be necessary is added.
+        grading: The requests around small features.
         slivers: The faces that Gmsh has left empty at some time.
     """
 
@@ -51,6 +52,7 @@ class Mesher:
         self.dim, self.order, self.progress = model.dim, job.order, progress
         self.keeps_mesh = model.is_meshed and not len(job.requests)
         algorithms, self.optimises = _WAYS[job.attempt]
+        self.grading = np.empty((0, 4))
         self.slivers: set[int] = set()
         self.faces = faces_of_parts(self.dim)
         self.numbers = {tag: x.number for x in model.labels if x.dim < self.dim for tag in x.tags}
@@ -71,6 +73,11 @@ class Mesher:
             gmsh.model.mesh.setOrder(1)
             return self._curved(self._triangulation(self.dim))[0]
         self.sizes.check()
+        if not self.sizes.is_scripted:
+            self.progress("meshing the curves", self._patience())
+            self.sizes.apply(Requests(self.grading, self.dim))
+            if not _generate(1):
+                self.grading = self.sizes.grading()
         tried: list[tuple[float, Cells, Requests]] = []
         for _ in range(_FOLD_ROUNDS):
             try:
@@ -120,7 +127,7 @@ class Mesher:
         for _ in range(_FACE_ROUNDS):
             self.progress("meshing the faces", self._patience())
             gmsh.model.mesh.clear()
-            self.sizes.apply(self.requests)
+            self.sizes.apply(self.requests + self.grading)
             if self.slivers and not _generate(1):
                 for face in sorted(self.slivers):
                     align_rims(face)

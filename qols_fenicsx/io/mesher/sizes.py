@@ -1,7 +1,7 @@
 """How large Gmsh makes the cells.
 
-Curvature limits the size on a face, but not beside it: the cells grow quickly away from small
-features. Along a fillet they may be several times as long as it is wide.
+Curvature limits the size on a face, but not beside it, unless it is a small fillet or notch. Along
+a fillet the cells may be several times as long as it is wide.
 """
 
 from collections import defaultdict
@@ -10,6 +10,7 @@ import gmsh
 import numpy as np
 
 from qols_fenicsx.io.mesher.boundary import is_straight
+from qols_fenicsx.io.mesher.triangulation import Triangulation
 
 _MOST_CELLS = 2_000_000
 # How many of Gmsh's cells fill a square or cube of their size.
@@ -22,6 +23,13 @@ _PER_TURN, _PER_CIRCLE = 7, {2: 10, 3: 8}
 _FILLET, _STRETCH = 1.75, 3.0
 # By how much a size grows over a unit of distance.
 _GROWTH = 1.0
+# Cells are graded to segments in 2D, and to concave radii in 3D, below this share of the diagonal.
+# Beside them Gmsh makes slivers, which bisection keeps, and on which a stress seems to be infinite.
+_SMALL = 1 / 60
+# In 3D each segment costs some 20 cells. Of more than a few, only those at tiny radii are graded.
+_FEW, _TINY = 50, 1 / 200
+# Parts have many small holes, whose cells are not stretched. They count as this many times as wide.
+_HOLE = 5
 
 
 def set_options(**options: float) -> None:
@@ -95,7 +103,7 @@ class Sizes:
                 self._least = min([self.most / 200, *factor * at_points[at_points > 0]])
             return
         set_options(LcIntegrationPrecision=1e-4, MeshSizeExtendFromBoundary=int(dim == 2))
-        self._least = self._least or self.most / 1000
+        self._least = self._least or self.most / (1000 if dim == 3 else 1e5)
         if dim == 3:
             self._rules = _rules()
 
@@ -112,6 +120,24 @@ class Sizes:
                 f"is {_MOST_CELLS:,}. Give a size above {least:.2g}, in the model's units "
                 "(millimetres for STEP), and refine with `refined` or `adapt`"
             )
+
+    def grading(self) -> np.ndarray:
+        """Requests that let the cells grow gradually from small features. Curves must be meshed."""
+        mesh = Triangulation.from_gmsh(1)
+        segments = mesh.simplices[1]
+        ends = mesh.points[segments.vertices]
+        lengths = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
+        is_small = lengths < min(_SMALL * diagonal(), self.most / 4)
+        if self._dim == 3:
+            radii: dict[int, float] = defaultdict(lambda: np.inf)
+            for (dim, face), (stretch, _, _) in self._rules.items():
+                if dim == 2:
+                    radius = _inner_radius(face) * (1 if stretch > 1 else _HOLE)
+                    for curve in gmsh.model.getAdjacencies(2, face)[1]:
+                        radii[curve] = min(radii[curve], radius)
+            shares = np.array([radii[curve] for curve in segments.tags]) / diagonal()
+            is_small = shares < (_SMALL if np.sum(shares < _SMALL) <= _FEW else _TINY)
+        return np.column_stack([ends.mean(axis=1), np.maximum(lengths, self._least)])[is_small]
 
     def apply(self, requests: Requests) -> None:
         """Make Gmsh use these sizes, and smaller ones where they are asked for."""
@@ -151,6 +177,20 @@ def _rules() -> dict[tuple[int, int], tuple[float, float, float]]:
         rules[1, curve] = stretch, floor, ceiling
     # Gmsh would take a vertex's size from the most curved thing that touches it.
     return rules | {point: (np.inf, 0.0, np.inf) for point in gmsh.model.getEntities(0)}
+
+
+def _inner_radius(face: int) -> float:
+    """The least radius of curvature on the meshed rim of a concave face, and else infinity."""
+    model = gmsh.model
+    middle = np.mean(model.getParametrizationBounds(2, face), axis=0)
+    bends = model.getSecondDerivative(2, face, middle).reshape(3, 3) @ model.getNormal(face, middle)
+    squares = np.sum(model.getDerivative(2, face, middle).reshape(2, 3) ** 2, axis=1)
+    is_convex = bends[:2] @ squares[::-1] <= 0 and len(model.getAdjacencies(2, face)[0]) < 2
+    # A cone is tight only at its tip.
+    if is_convex or model.getType(2, face) == "Cone":
+        return np.inf
+    curvatures = model.getCurvature(2, face, model.mesh.getNodes(2, face, True)[2])
+    return 1 / np.max(curvatures, initial=1e-300)
 
 
 def _rule(face: int) -> tuple[float, float, float]:
