@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from qols_fenicsx.problems.problem import Problem
     from qols_fenicsx.problems.stokes import StokesProblem
     from qols_fenicsx.problems.totals import total
+    from qols_fenicsx.problems.varying import nonlinear, timed
     from qols_fenicsx.results import Certificate, Quantity
     from qols_fenicsx.solution import Solution, load
     from qols_fenicsx.solver import Solver, solve
@@ -73,9 +74,11 @@ __all__ = [
     "goals",
     "inf_sup",
     "load",
+    "nonlinear",
     "plot_convergence",
     "read_mesh",
     "solve",
+    "timed",
     "total",
     "union",
     "weights",
@@ -101,6 +104,7 @@ _HOMES = {
     "problems.problem": ["Problem"],
     "problems.stokes": ["StokesProblem"],
     "problems.totals": ["total"],
+    "problems.varying": ["nonlinear", "timed"],
     "solution": ["Solution", "load"],
     "system": ["System"],
     "solver": ["Solver", "solve"],

@@ -14,6 +14,7 @@ from qols_fenicsx.engine.engine import Assembled, Engine, Fields, LevelCache, No
 from qols_fenicsx.engine.record import Result
 from qols_fenicsx.engine.settings import Settings, check_choice
 from qols_fenicsx.galerkin.engine import GalerkinEngine
+from qols_fenicsx.galerkin.newton_engine import NewtonEngine
 from qols_fenicsx.galerkin.same_operator import have_same_operator
 from qols_fenicsx.galerkin.weak_form import WeakForm
 from qols_fenicsx.geometry.domain import hierarchy_of
@@ -53,9 +54,10 @@ class DiscreteProblem:
 
     def share_with(self, others: Iterable["DiscreteProblem"]) -> None:
         """Use the matrices of another load case on this mesh, if one has the same. Collective."""
-        for other in others if self.is_galerkin else ():
+        for other in others if self.is_galerkin and not self.control.nonlinearity else ():
             forms = self.control.weak_form, other.control.weak_form
-            if other.is_galerkin and have_same_operator(*cast(tuple[WeakForm, WeakForm], forms)):
+            is_linear = other.is_galerkin and not other.control.nonlinearity
+            if is_linear and have_same_operator(*cast(tuple[WeakForm, WeakForm], forms)):
                 self.shared = other.shared
                 return
 
@@ -78,8 +80,12 @@ class DiscreteProblem:
                 is_direct = settings.solver == "direct" or cache.was_slow
                 settings = Settings(degree, solver="direct" if is_direct else "minres")
                 cache = LevelCache()
-            engine = GalerkinEngine(self.control.weak_form, settings, cache)
-            engine.assembled = self.shared[degree]
+            form = self.control.weak_form
+            if laws := self.control.nonlinearity:
+                engine: Engine = NewtonEngine(form, laws, settings, cache)
+            else:
+                engine = GalerkinEngine(form, settings, cache)
+                engine.assembled = self.shared[degree]
             self._engines[GalerkinEngine, degree] = engine
         return self._engines[GalerkinEngine, degree]
 
@@ -163,7 +169,10 @@ def certified_settings(problem: Problem, control: ErrorControl, settings: Settin
 
 def means_galerkin(problem: Problem, control: ErrorControl, settings: Settings) -> bool:
     """Whether some settings mean minimal test spaces for a problem. Collective."""
-    if (form := control.weak_form) is not None and form.law.contact:
+    if (form := control.weak_form) is not None and control.nonlinearity:
+        _check_nonlinear(settings)
+        return True
+    if form is not None and form.law.contact:
         _check_joints(problem, form, settings)
         return True
     # Options for the blocks of a saddle point, or for its test meshes, ask for that saddle point.
@@ -194,6 +203,19 @@ def means_galerkin(problem: Problem, control: ErrorControl, settings: Settings) 
     is_wanted |= control.prefers_minimal or not has_functional(problem)
     is_known = not problem.formulations or settings.formulation in (None, *problem.formulations)
     return is_wanted and is_known and not obstacle
+
+
+def _check_nonlinear(settings: Settings) -> None:
+    """Only minimal test spaces carry radiation and nonlinear data."""
+    for keyword, allowed in (
+        ("test_spaces", ("auto", "minimal")),
+        ("formulation", (None, "second-order")),
+    ):
+        if (value := vars(settings)[keyword]) not in allowed:
+            raise ValueError(
+                f"{keyword}={value!r} is for linear problems. Radiation and nonlinear data are "
+                f"solved by Newton's method with {keyword}={allowed[1]!r}."
+            )
 
 
 def _check_joints(problem: Problem, form: WeakForm, settings: Settings) -> None:

@@ -3,15 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from dolfinx import fem
 
 from qols_fenicsx.assessment.assessment import Assessment
+from qols_fenicsx.assessment.nonlinear import NonlinearAssessment
 from qols_fenicsx.bounds.adjoint import adjoint_of
 from qols_fenicsx.bounds.goal_bounds import goal_bound
 from qols_fenicsx.bounds.prager_synge import Bound, bound
+from qols_fenicsx.bounds.radiation import COLD, Radiation
 from qols_fenicsx.discrete_problem import DiscreteProblem
 from qols_fenicsx.engine.engine import Fields
 from qols_fenicsx.engine.record import Result
@@ -22,9 +24,13 @@ from qols_fenicsx.geometry.domain import gap_of, weight_of
 from qols_fenicsx.goals.earlier_meshes import EarlierMeshes
 from qols_fenicsx.goals.extremum import Extremum
 from qols_fenicsx.goals.goal import Functional, Goal
+from qols_fenicsx.parallel import anywhere
+from qols_fenicsx.problems.elliptic import EllipticProblem, weak_form_of
+from qols_fenicsx.problems.linearisation import has_laws
 from qols_fenicsx.results import Certificate, Quantity, blended, with_shape
 
 _POINT = "the energy does not bound a value at a point"
+_AXIS = "the bound's proof fails on the axis, where the weight 2πr vanishes"
 _UNSETTLED = "one degree more changes the solution by half, as it does near a resonance"
 
 
@@ -33,7 +39,11 @@ def assessment(
 ) -> Assessment:
     """The assessment that suits a problem, with the arguments of `Assessment`."""
     kind, elliptic = Assessment, discrete.control.elliptic
-    if elliptic:
+    if elliptic and not elliptic.is_steady:
+        raise ValueError("The fields of a course were edited, so their error is no longer known.")
+    if discrete.control.nonlinearity:
+        kind = NonlinearAssessment if has_laws(elliptic) else RadiatingAssessment
+    elif elliptic:
         kind = ProvenAssessment if elliptic.advection is None else AdvectiveAssessment
     return kind(discrete, origin, fields, solved)
 
@@ -57,7 +67,23 @@ class ProvenAssessment(Assessment):
 
     @cached_property
     def _bound(self) -> Bound:
-        return bound(self.discrete.control.elliptic, self.fields["u"])
+        found = bound(self.discrete.control.elliptic, self.fields["u"])
+        return found._replace(certificate=self._off_the_axis(found.certificate))
+
+    @property
+    def _linear(self) -> tuple[EllipticProblem, Radiation | None]:
+        """The problem whose bounds a goal gets."""
+        return self.discrete.control.elliptic, None
+
+    def _off_the_axis[R: (Certificate, Quantity)](self, found: R) -> R:
+        """A bound, which is only an estimate if the weight of a revolved domain vanishes."""
+        domain = self.problem.domain
+        if not (found.guaranteed and domain.is_revolved):
+            return found
+        touches = anywhere(
+            domain.mesh.comm, domain.mesh.geometry.x[:, 0] <= 1e-9 * domain.length_scale
+        )
+        return replace(found, reason=_AXIS) if touches else found
 
     def _energy_error(self) -> Certificate:
         certificate, is_stable = self._bound
@@ -76,17 +102,18 @@ class ProvenAssessment(Assessment):
         return None if is_seen else certificate.indicators, str(certificate.reason)
 
     def _of_functional(self, goal: Goal, functional: Functional) -> Quantity:
-        problem = self.discrete.control.elliptic
+        problem, radiation = self._linear
         adjoint = adjoint_of(problem, functional, self.discrete)
         if isinstance(adjoint, str):
             compared = self._unbounded(goal, functional, adjoint)
             return self._with_relative_shape(compared, abs(compared.value))
-        found = goal_bound(problem, self.fields["u"], functional, adjoint)
+        found = goal_bound(problem, self.fields["u"], functional, adjoint, radiation)
         if isinstance(found, str):
             found = self._unbounded(goal, functional, found)
+        found = self._off_the_axis(found)
         if (gap := gap_of(problem.domain)) is None or not len(gap.model.gap):
             return self._with_relative_shape(found, abs(found.value))
-        form = self._form if problem is self.problem else problem.error_control().weak_form
+        form = self._form if problem is self.problem else weak_form_of(problem)
         assert form is not None
         z = adjoint.with_step()
         known = [functional.with_its_size(adjoint.known, found.value), *fixed_totals(problem, z)]
@@ -103,6 +130,38 @@ class ProvenAssessment(Assessment):
             return {**fields, "flux": flux / weight_of(self.problem.domain)}
 
         return self._with_data_checked(self._compared(goal, reason, completed))
+
+
+class RadiatingAssessment(NonlinearAssessment, ProvenAssessment):
+    """The bounds with radiation. Other goals get the estimates of a nonlinear problem."""
+
+    def with_bar(self, goal: Goal) -> Quantity:
+        """An integral, or a value at a point."""
+        if (functional := goal.functional(self.problem, self.origin)) is not None:
+            return self._of_functional(goal, functional)
+        return super().with_bar(goal)
+
+    @property
+    def _unproven(self) -> str:
+        return _POINT
+
+    @cached_property
+    def _bound(self) -> Bound:
+        radiation = Radiation(cast(EllipticProblem, self.problem), self.fields["u"])
+        found = bound(radiation.tangent, self.fields["u"], radiation)
+        return found._replace(certificate=self._off_the_axis(found.certificate))
+
+    @cached_property
+    def _linear(self) -> tuple[EllipticProblem, Radiation]:
+        radiation = Radiation.near(cast(EllipticProblem, self.problem), self.fields["u"])
+        return radiation.tangent, radiation
+
+    def _energy_error(self) -> Certificate:
+        return self._bound.certificate
+
+    def _unbounded(self, goal: Goal, functional: Functional, reason: str) -> Quantity:
+        found = super().with_bar(goal)
+        return replace(found, reason=reason, resolved=reason != COLD) if found.resolved else found
 
 
 class AdvectiveAssessment(ProvenAssessment):

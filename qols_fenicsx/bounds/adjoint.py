@@ -68,7 +68,7 @@ def adjoint_of(
     It is solved with the engines of `discrete`, if those are the problem's own and fit it.
     """
     goal.check_shape(())
-    mesh, is_own = problem.domain.mesh, problem is discrete.problem
+    mesh, is_own = problem.domain.mesh, (problem.original or problem) is discrete.problem
     if goal.crossing:
         if isinstance(found := crossing(problem, goal.crossing.sides), str):
             return found

@@ -9,15 +9,20 @@ from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
+import ufl
+from dolfinx import fem
 from scipy.special import beta
 from ufl import inner
 
 from qols_fenicsx.forms.boundary_field import BoundaryField
 from qols_fenicsx.mesh import bisection_rule
 from qols_fenicsx.parallel import anywhere, largest, total_count
+from qols_fenicsx.problems.elliptic import EllipticProblem
 from qols_fenicsx.quadrature.frames import Frames, Shared, multi_indices, nodes
 from qols_fenicsx.quadrature.points import Points, Rule, is_varying
+from qols_fenicsx.spaces.cut_space import joints_of
 from qols_fenicsx.spaces.lagrange import facet_nodes
+from qols_fenicsx.spaces.norms import scalar_weights
 
 # Data that the solution's degree does not hold are interpolated with so many degrees more.
 _SPARE_DEGREES = 2
@@ -53,6 +58,17 @@ class DirichletLift(NamedTuple):
     is_steep: bool = False
     rounding: float = 0.0
     step: np.ndarray | float = 0.0
+
+
+def admissible(
+    frames: Frames, problem: EllipticProblem, u: fem.Function
+) -> tuple[np.ndarray, DirichletLift]:
+    """A solution as piecewise polynomials, and the function near it with the Dirichlet values."""
+    polynomials, weights = frames.polynomials(u), None
+    is_cut_alike = frames.joints is not None and joints_of(u) is frames.joints
+    if u.ufl_element().sobolev_space != ufl.H1 and not is_cut_alike:
+        weights = scalar_weights(frames.labelled, problem.diffusion)
+    return polynomials, dirichlet_lift(frames, polynomials, problem.dirichlet, weights)
 
 
 def dirichlet_lift(

@@ -12,6 +12,7 @@ import numpy as np
 from qols_fenicsx.bounds.equilibration import FluxEquilibrator
 from qols_fenicsx.bounds.flux_basis import flux_basis
 from qols_fenicsx.bounds.joint_terms import JointEnergy
+from qols_fenicsx.forms.boundary_field import BoundaryField
 from qols_fenicsx.galerkin.weak_form import Loads
 from qols_fenicsx.geometry.domain import hierarchy_of
 from qols_fenicsx.mesh.reference import cofactors
@@ -36,6 +37,7 @@ class Energy:
         degree: The degree of the fluxes' divergence.
         highest: That of the highest function whose energy is needed.
         loads: All whose residuals will be bounded.
+        alpha: The Robin coefficient of the norm, if it is not the problem's.
 
     Attributes:
         cells: The rules on the cells.
@@ -49,12 +51,22 @@ class Energy:
     """
 
     def __init__(
-        self, problem: EllipticProblem, frames: Frames, degree: int, highest: int, *loads: Loads
+        self,
+        problem: EllipticProblem,
+        frames: Frames,
+        degree: int,
+        highest: int,
+        *loads: Loads,
+        alpha: BoundaryField | None = None,
     ):
         self.problem, self.frames, self.basis = problem, frames, flux_basis(frames.dim, degree)
         self.hierarchy, self.comm = hierarchy_of(problem.domain), frames.labelled.comm
-        self.alpha = problem.robin.map(lambda pair: pair[0])
-        fields, order = [self.alpha, *(load.inflow for load in loads)], 2 * max(degree + 1, highest)
+        self._robin = problem.robin.map(lambda pair: pair[0])
+        self.alpha = alpha or self._robin
+        fields, order = (
+            [self._robin, *(load.inflow for load in loads)],
+            2 * max(degree + 1, highest),
+        )
         data = [problem.diffusion, problem.advection, problem.reaction]
         self.cells = AdaptiveQuadrature(
             frames, order, [*data, *(d for load in loads for d in load[:2])]
@@ -119,6 +131,11 @@ class Energy:
         return self.measure(at, where) * at.data(
             self.alpha if at.on_sides else self.problem.reaction
         )
+
+    def losing(self, at: Points, where: np.ndarray) -> np.ndarray:
+        """The same for the equation, whose α may exceed that of the norm."""
+        datum = self._robin if at.on_sides else self.problem.reaction
+        return self.measure(at, where) * at.data(datum)
 
     def flux_metric(self, at: Points) -> np.ndarray:
         """JᵀA⁻¹J over the volume: the energy density of a flux, and the inverse of a gradient's."""

@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from qols_fenicsx.bounds.adjoint import Adjoint
 from qols_fenicsx.bounds.coercivity import coercivity
-from qols_fenicsx.bounds.dirichlet_lift import DirichletLift, has_jumps
+from qols_fenicsx.bounds.dirichlet_lift import DirichletLift, admissible, has_jumps
 from qols_fenicsx.bounds.energy import Energy
 from qols_fenicsx.bounds.harmonic_extension import harmonically_extended
 from qols_fenicsx.bounds.prager_synge import (
@@ -17,13 +17,13 @@ from qols_fenicsx.bounds.prager_synge import (
     MOST_QUADRATURE_SHARE,
     ROUGH,
     STEEP,
-    admissible,
     dual_norm,
     imbalance,
     norm,
     remainder,
     response,
 )
+from qols_fenicsx.bounds.radiation import COLD, Radiation
 from qols_fenicsx.bounds.residual import ROUND_OFF, Residual, ResidualBound
 from qols_fenicsx.forms.boundary_field import BoundaryField
 from qols_fenicsx.geometry.domain import labelled_of
@@ -43,9 +43,16 @@ _CONVERGED = 1e-6
 
 
 def goal_bound(
-    problem: EllipticProblem, solution: fem.Function, goal: Functional, adjoint: Adjoint
+    problem: EllipticProblem,
+    solution: fem.Function,
+    goal: Functional,
+    adjoint: Adjoint,
+    radiation: Radiation | None = None,
 ) -> Quantity | str:
-    """The goal with its bound; or why no theorem applies."""
+    """The goal with its bound; or why no theorem applies.
+
+    With radiation, the problem is its tangent at the `admissible` function near the solution.
+    """
     frames, loads = Frames(labelled_of(problem.domain), problem.contact), loads_of(problem)
     u, near = admissible(frames, problem, solution)
     if near.jumps or near.is_steep:
@@ -53,8 +60,12 @@ def goal_bound(
     if goal.is_flux and has_jumps(frames, adjoint.problem.dirichlet):
         return _SHARED
     degrees = frames.degree(u), frames.degree(near.u)
-    with Energy(problem, frames, *degrees, loads, adjoint.loads) as energy:
-        s = harmonically_extended(energy, u, near.u)
+    with Energy(
+        problem, frames, *degrees, loads, adjoint.loads, alpha=radiation and radiation.alpha
+    ) as energy:
+        if radiation and radiation.is_cold(energy):
+            return COLD
+        s = near.u if radiation else harmonically_extended(energy, u, near.u)
         primal = Residual(energy, loads, s, s)
         theta, reason = coercivity(energy)
         if reason := reason or imbalance(primal):
@@ -95,6 +106,11 @@ def goal_bound(
     )
     tail = remainder(energy, near)
     beside, reach = _effect(dual, tail, near), response(energy, theta, tail, near.height)
+    if radiation:
+        eta = dual_norm(energy, sizes[0])
+        if (reach := radiation.widened(energy, reach, near.height, eta)) == np.inf:
+            return COLD
+        missed += radiation.remainder(primal, dual, goal.outflow.sides, eta + reach)
     boundary = total(energy.comm, beside) + adjoint_bound * reach
     error = float(missed + boundary + quadrature + rough + noise)
     # Both factors of the product may have their share of quadrature error.

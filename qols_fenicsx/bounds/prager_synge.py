@@ -9,14 +9,14 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import ufl
 from dolfinx import fem
 
 from qols_fenicsx.bounds.coercivity import coercivity
-from qols_fenicsx.bounds.dirichlet_lift import DirichletLift, dirichlet_lift
+from qols_fenicsx.bounds.dirichlet_lift import DirichletLift, admissible
 from qols_fenicsx.bounds.energy import Energy
 from qols_fenicsx.bounds.equilibration import FluxEquilibrator, LoadMoments
 from qols_fenicsx.bounds.harmonic_extension import harmonically_extended
+from qols_fenicsx.bounds.radiation import COLD, Radiation
 from qols_fenicsx.bounds.residual import ROUND_OFF, Residual, ResidualBound
 from qols_fenicsx.geometry.domain import labelled_of
 from qols_fenicsx.parallel import anywhere, largest, total
@@ -25,8 +25,6 @@ from qols_fenicsx.quadrature.frames import Frames
 from qols_fenicsx.quadrature.integrals import BALANCED
 from qols_fenicsx.quadrature.points import Points, dot, times
 from qols_fenicsx.results import Certificate, shares
-from qols_fenicsx.spaces.cut_space import joints_of
-from qols_fenicsx.spaces.norms import scalar_weights
 
 JUMPS = "the Dirichlet data jump, so that the solution's energy is infinite"
 STEEP = "the Dirichlet data jump, or are steeper than their samples resolve"
@@ -37,6 +35,8 @@ WAVES = "the mesh does not resolve the waves of the negative reaction"
 MOST_QUADRATURE_SHARE = 0.2
 # Above this share of the sources, those errors leave open whether they balance.
 _UNDECIDED = 1e-3
+# A polynomial is at most this times its degree times its largest value at our nodes.
+_LEBESGUE = 4.0
 
 
 class Bound(NamedTuple):
@@ -46,23 +46,19 @@ class Bound(NamedTuple):
     is_stable: bool
 
 
-def admissible(
-    frames: Frames, problem: EllipticProblem, u: fem.Function
-) -> tuple[np.ndarray, DirichletLift]:
-    """A solution as piecewise polynomials, and the function near it with the Dirichlet values."""
-    polynomials, weights = frames.polynomials(u), None
-    is_cut_alike = frames.joints is not None and joints_of(u) is frames.joints
-    if u.ufl_element().sobolev_space != ufl.H1 and not is_cut_alike:
-        weights = scalar_weights(frames.labelled, problem.diffusion)
-    return polynomials, dirichlet_lift(frames, polynomials, problem.dirichlet, weights)
+def bound(
+    problem: EllipticProblem, solution: fem.Function, radiation: Radiation | None = None
+) -> Bound:
+    """Bound the energy error of any Lagrange function, continuous or not.
 
-
-def bound(problem: EllipticProblem, solution: fem.Function) -> Bound:
-    """Bound the energy error of any Lagrange function, continuous or not."""
+    With radiation, the problem is its tangent at that function.
+    """
     frames, loads = Frames(labelled_of(problem.domain), problem.contact), loads_of(problem)
     u, near = admissible(frames, problem, solution)
     comm, degree, highest = frames.labelled.comm, frames.degree(u), frames.degree(near.u)
-    with Energy(problem, frames, degree, highest, loads) as energy:
+    with Energy(
+        problem, frames, degree, highest, loads, alpha=radiation and radiation.alpha
+    ) as energy:
         near = near._replace(u=harmonically_extended(energy, u, near.u))
         residual = Residual(energy, loads, u, near.u)
         sizes = residual.sizes
@@ -78,6 +74,14 @@ def bound(problem: EllipticProblem, solution: fem.Function) -> Bound:
 
     def combined(sizes: ResidualBound, extension: np.ndarray, tail: np.ndarray) -> float:
         eta = dual_norm(energy, sizes)
+        if radiation is not None:
+            change = np.abs(near.u - frames.raised(u, highest)).max(axis=1)
+            heights = _LEBESGUE * highest * change + near.height
+            return float(
+                np.hypot(
+                    eta, radiation.widened(energy, norm(energy, extension + tail), heights, eta)
+                )
+            )
         if problem.advection is None or reason:
             return float(np.hypot(eta, norm(energy, extension + tail)))
         whole = norm(energy, tail) + response(energy, theta, tail, near.height)
@@ -92,6 +96,8 @@ def bound(problem: EllipticProblem, solution: fem.Function) -> Bound:
     flaw = unbalanced if error - certain <= MOST_QUADRATURE_SHARE * error + 100 * noise else ROUGH
     if anywhere(comm, coarse := _misses_waves(energy, degree)):
         flaw, local = WAVES, local + coarse * largest(comm, local)
+    if radiation is not None and (error == np.inf or radiation.is_cold(energy)):
+        flaw, error = COLD, dual_norm(energy, sizes)
     if near.jumps or near.is_steep:
         flaw = JUMPS if near.jumps else STEEP
     indicators = shares(frames.labelled, error, local)

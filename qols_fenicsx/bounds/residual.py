@@ -96,7 +96,7 @@ class Residual:
         """The density of g - b·∇u - c u on cells, and of h - α u on sides."""
         energy, problem, load = self.energy, self.energy.problem, self.given(at, where)
         if at.on_sides or problem.reaction is not None:
-            load = load - energy.absorbing(at, where) * at.value(self.u)
+            load = load - energy.losing(at, where) * at.value(self.u)
         if not at.on_sides and problem.advection is not None and self.carried is not None:
             slope = energy.gradient(at, self.carried)
             load = load - at.volume * dot(at.data(problem.advection), slope)

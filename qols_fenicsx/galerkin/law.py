@@ -15,7 +15,7 @@ import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
-from qols_fenicsx.forms.boundary_field import BoundaryField
+from qols_fenicsx.forms.boundary_field import BoundaryField, Part
 from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.parallel import anywhere
 from qols_fenicsx.quadrature.frames import Frames
@@ -98,6 +98,13 @@ class Law:
     def contact(self) -> BoundaryField:
         """The conductance of the joints."""
         return self._facet_tangent(self.joints)
+
+    @cached_property
+    def outflows(self) -> list[tuple[Part, Template]]:
+        """Each part of the outflow, with its template in u. A nonlinear law needs these."""
+        u, mesh = self._unknowns[0], self.labelled.mesh
+        parts = self.facets(u).parts if self.facets else ()
+        return [(part, Template(mesh, [self.weight * part.value], [u])) for part in parts]
 
     @property
     def coefficients(self) -> list[Expr]:

@@ -1,27 +1,53 @@
 """The second-order elliptic problem (paper, §3.1)."""
 
 import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from ufl.core.expr import Expr
 
 from qols_fenicsx.forms.boundary_field import BoundaryField
-from qols_fenicsx.forms.quadrature_values import on_cells, on_sides
+from qols_fenicsx.forms.compilation import Constant
+from qols_fenicsx.forms.quadrature_values import interpolated, on_cells, on_sides
 from qols_fenicsx.formulations.elliptic import Equation, elliptic_norms, released
 from qols_fenicsx.formulations.mild import mild
 from qols_fenicsx.formulations.mild_weak import mild_weak
 from qols_fenicsx.formulations.second_order import second_order
 from qols_fenicsx.formulations.ultra_weak import ultra_weak
 from qols_fenicsx.galerkin.law import Law
+from qols_fenicsx.galerkin.newton_engine import Nonlinearity
 from qols_fenicsx.galerkin.weak_form import Dirichlet, Loads, Names, WeakForm
-from qols_fenicsx.geometry.domain import Domain, hierarchy_of, labelled_of
+from qols_fenicsx.geometry.domain import Domain, hierarchy_of, labelled_of, weight_of
 from qols_fenicsx.least_squares.functional import LeastSquares
 from qols_fenicsx.parallel import anywhere, collectively
 from qols_fenicsx.problems.contact import check_conductances, read_contact
+from qols_fenicsx.problems.data import check_finite
 from qols_fenicsx.problems.error_control import ErrorControl
-from qols_fenicsx.problems.expressions import Datum
-from qols_fenicsx.problems.problem import Problem, affordable_degree, own_functional
+from qols_fenicsx.problems.expressions import Datum, Reader
+from qols_fenicsx.problems.heat_checks import (
+    check_convection,
+    check_laws,
+    check_range,
+    check_signs,
+    check_variables,
+    checked_zero,
+)
+from qols_fenicsx.problems.linearisation import (
+    added,
+    ambient_mean,
+    at_u,
+    has_laws,
+    holds,
+    linearised,
+    outflow,
+    weighted,
+)
+from qols_fenicsx.problems.problem import Problem, affordable_degree, named_data, own_functional
+from qols_fenicsx.problems.variables import Variable, Variables
 from qols_fenicsx.quadrature.integrals import imbalance, is_nonzero, touches
 from qols_fenicsx.spaces.norms import H1Norm
 
@@ -35,6 +61,9 @@ FORMULATIONS = {
 }
 # By dimension: the most cells of a first mesh on which each degree above two is affordable.
 _AFFORDABLE = {2: {4: 3_000, 3: 20_000}, 3: {3: 5_000}}
+_JUMPS, _WEIGHTED = "jumps across a condition on interior facets", "has the weight 2πr in it"
+# These attributes are made from data that are checked under their own names.
+_DERIVED = ("weight", "profiles", "tables", "ambient")
 
 
 class EllipticProblem(Problem):
@@ -45,7 +74,8 @@ class EllipticProblem(Problem):
     may be a dict of data by cell tag or group name. A boundary condition is a dict of data by facet
     tag, group name or coordinate predicate, or a bare datum for all the boundary that the others
     leave. Boundary without a condition is insulated. Where nothing fixes the level of u, its mean
-    is zero. `source` and `neumann` may be a `total`, and `neumann` and `robin` on one facet add up.
+    is zero. `source` and `neumann` may be a `total`. On one facet, `neumann`, `robin`, `convection`
+    and `radiation` add up. Some data may be `nonlinear`, and loads and boundary values `timed`.
 
     A tag may hold interior facets. There, n·p is the sum over both sides.
 
@@ -59,14 +89,25 @@ class EllipticProblem(Problem):
         dirichlet: The value of u.
         neumann: The value of n·p.
         robin: A pair (α, h), meaning n·p + α u = h.
+        convection: A pair (h, T), meaning that the heat h (u - T) leaves.
+        radiation: A pair (c, T), meaning that the heat c ((u - z)⁴ - (T - z)⁴) leaves. Here c is
+            the emissivity times Stefan's constant.
+        absolute_zero: That z, such as -273.15 for °C. Radiation needs it.
+        capacity: The factor of ∂u/∂t, such as the density times the specific heat. It is one by
+            default, and a steady solve ignores it.
         contact: A dict of conductances h, by a tag of interior facets or by a pair of materials.
             There u may jump, and the heat that crosses is h times the jump. This needs a problem
             without advection, and without a negative reaction or α.
     """
 
     formulations = tuple(FORMULATIONS)
-    interior_conditions = ("dirichlet", "neumann", "robin")
-    additive_conditions = ("neumann", "robin")
+    interior_conditions = ("dirichlet", "neumann", "robin", "convection", "radiation")
+    additive_conditions = ("neumann", "robin", "convection", "radiation")
+    # Whether this is a linearisation, which is coercive as its nonlinear problem is.
+    is_tangent = False
+    # The problem that this was made from, if it is such a linearisation, or holds a weight.
+    original: "EllipticProblem | None" = None
+    may_revolve = True
 
     def __init__(
         self,
@@ -80,26 +121,50 @@ class EllipticProblem(Problem):
         dirichlet: Datum = None,
         neumann: Datum = None,
         robin: Datum = None,
+        convection: Datum = None,
+        radiation: Datum = None,
+        absolute_zero: float | None = None,
+        capacity: Datum = None,
         contact: Datum = None,
     ):
         super().__init__(domain)
         d = domain.mesh.topology.dim
+        self.unknown, self.profiles, self.tables = Variables(Variable(domain.mesh, 0.0), [], [])
+        self.weight = weight_of(domain)
         diffusion = 1.0 if diffusion is None else diffusion
         self.diffusion = self.coefficient("diffusion", diffusion, [(), (d, d)])
         self.advection = self.coefficient("advection", advection, [(d,)])
         self.reaction = self.coefficient("reaction", reaction)
         self.source = self.coefficient("source", source)
         self.source_flux = self.coefficient("source_flux", source_flux, [(d,)])
-        self.dirichlet, neumann, robin, insulated = self.conditions(
-            dirichlet=(dirichlet, ()), neumann=(neumann, ()), robin=(robin, (2,))
-        )
+        self.capacity = self.coefficient("capacity", 1.0 if capacity is None else capacity)
+        conditions = {"dirichlet": (dirichlet, ()), "neumann": (neumann, ())}
+        pairs = {"robin": robin, "convection": convection, "radiation": radiation}
+        conditions |= {name: (datum, (2,)) for name, datum in pairs.items()}
+        *fields, insulated = self.conditions(**conditions)
+        given = dict(zip(conditions, fields, strict=True))
+        self.dirichlet, neumann, robin, convection, self.radiation = fields
+        self.absolute_zero = checked_zero(absolute_zero, self.radiation)
+        self.ambient = convection.map(lambda pair: pair[1])
+        robin = added(robin, convection.map(lambda p: ufl.as_vector([p[0], p[0] * p[1]])))
+        # Radiating faces have a Robin pair too, to which a tangent can be added.
+        robin |= self.radiation.without(robin).map(lambda _: ufl.zero(2))
         both = robin.combined(neumann, lambda pair, g: ufl.as_vector([pair[0], pair[1] + g]))
         self.neumann, self.robin = neumann.without(robin) | insulated, robin.without(neumann) | both
-        others = {"dirichlet": self.dirichlet, "neumann": neumann, "robin": robin}
-        self.contact = read_contact(domain, self._reader(), contact, others)
+        self.contact = read_contact(domain, self._reader(), contact, given)
         # The jump at which no heat crosses a joint. Only the adjoint of a flux has one.
         self.free_jump = BoundaryField(domain.mesh)
+        check_variables(self, given)
+        check_convection(self, convection)
+        # Data that are meant for `evolve` need not have a steady state.
+        self.is_steady = capacity is None and not self.profiles
         self.check()
+        self.is_steady = True
+
+    def _reader(self) -> Reader:
+        reader = super()._reader()
+        reader.variables = Variables(self.unknown, self.profiles, self.tables)
+        return reader
 
     def least_squares(
         self, degree: int, length_scale: float, formulation: str | None = None
@@ -117,40 +182,77 @@ class EllipticProblem(Problem):
                 "contact: none of the paper's functionals lets u jump. `solve` and `adapt` carry "
                 "a joint with minimal test spaces."
             )
+        if is_nonlinear(self):
+            raise ValueError(
+                "The paper's functionals are written for linear data. `solve` and `adapt` carry "
+                "radiation and nonlinear data with minimal test spaces."
+            )
         self._check_diffusion()
         chosen = FORMULATIONS[formulation or "mild"]
         is_cut = (self.dirichlet | self.neumann | self.robin).has_interior
-        if is_cut and chosen in (mild, ultra_weak):
+        if (is_cut or self.domain.is_revolved) and chosen in (mild, ultra_weak):
             chosen = mild_weak
             if formulation is not None:
                 warnings.warn(
                     f'"mild-weak" is used in place of "{formulation}", which needs H(div): the '
-                    "flux jumps across a condition on interior facets.",
+                    + (f"flux {_JUMPS if is_cut else _WEIGHTED}."),
                     stacklevel=2,
                 )
-        equation = released(equation_of(self), degree)
+        equation = released(equation_of(weighted(self)), degree)
         return chosen(equation, degree, elliptic_norms(equation, length_scale))
 
     def error_control(self) -> ErrorControl:
         """The bounds are proven. A certified run takes the highest degree that its mesh affords."""
-        reaction = None if self.reaction is None else abs(self.reaction)
+        plain = weighted(self)
+        reaction = None if plain.reaction is None else abs(plain.reaction)
         return ErrorControl(
-            energy=H1Norm(self.diffusion, reaction, boundary=self.robin.map(lambda p: abs(p[0]))),
+            energy=H1Norm(plain.diffusion, reaction, boundary=plain.robin.map(lambda p: abs(p[0]))),
             weak_form=weak_form_of(self),
-            elliptic=self,
+            elliptic=plain,
+            nonlinearity=_nonlinearity(self) if is_nonlinear(self) else None,
             certified_degree=affordable_degree(self, _AFFORDABLE),
             # Its u is nearly the best in the energy norm, whatever the source and advection.
             certified_formulation="mild-weak",
+            prefers_minimal=self.domain.is_revolved,
         )
+
+    def derived(self, fields: Mapping[str, fem.Function]) -> dict[str, fem.Function]:
+        """On a body of revolution the true flux, where the unknown one has the weight in it."""
+        if not self.domain.is_revolved or is_nonlinear(self) or "flux" not in fields:
+            return {}
+        flux = self.diffusion * ufl.grad(fields["u"])
+        flux = flux if self.source_flux is None else flux + self.source_flux
+        degree = fields["flux"].ufl_element().embedded_superdegree
+        return {"flux": interpolated(labelled_of(self.domain), flux, degree, "flux")}
 
     def check(self) -> None:
         """Raise unless the data are finite, A is positive definite, and sources balance."""
-        super().check()
-        self._check_diffusion()
+        for name, datum in named_data(self):
+            if name not in _DERIVED and not holds(datum, self.unknown):
+                check_finite(self.domain, name, datum)
+        if not holds(self.diffusion, self.unknown):
+            self._check_diffusion()
+        check_signs(self)
         check_conductances(self.domain, self.contact)
-        if self.contact and (obstacle := _obstacle(self)):
+        if self.contact and (obstacle := asymmetry(self)):
             raise ValueError(f"contact needs a symmetric, coercive problem, but {obstacle}.")
+        if is_nonlinear(self) and (obstacle := asymmetry(self)):
+            raise ValueError(
+                f"Radiation and nonlinear data need a symmetric, coercive problem, but {obstacle}."
+            )
+        if self.is_steady:
+            self._check_steady()
+
+    def _check_steady(self) -> None:
+        if self.profiles:
+            raise ValueError("A problem with timed data has no steady solution. Use qols.evolve.")
         hierarchy, floating = hierarchy_of(self.domain), floating_pieces(self)
+        if floating.any() and (is_nonlinear(self) or self.domain.is_revolved):
+            raise ValueError(
+                "Nothing fixes the level of u, as nonlinear data and a body of revolution need. "
+                "Give each piece dirichlet, convection, radiation, robin or a reaction. For "
+                "qols.evolve, give a capacity."
+            )
         # With advection, the balance involves the adjoint's kernel, which is not known.
         if floating.any() and not is_nonzero(hierarchy, self.advection).any():
             sources = [] if self.source is None else [self.source]
@@ -158,7 +260,8 @@ class EllipticProblem(Problem):
             if mismatch := imbalance(hierarchy, [*sources, inflow], floating):
                 raise ValueError(
                     "The neumann data contradict the source: with no dirichlet, robin or reaction "
-                    f"term, ∫ source + ∮ neumann must be zero, but it is {mismatch:.6g}."
+                    f"term, ∫ source + ∮ neumann must be zero, but it is {mismatch:.6g}. "
+                    "For qols.evolve, give a capacity."
                 )
 
     def _check_diffusion(self) -> None:
@@ -180,12 +283,20 @@ class EllipticProblem(Problem):
                 )
 
 
+def is_nonlinear(problem: EllipticProblem) -> bool:
+    """Whether the equation is nonlinear. In a steady one, the capacity plays no part."""
+    stores = not problem.is_steady and holds(problem.capacity, problem.unknown)
+    return bool(problem.radiation) or has_laws(problem) or stores
+
+
 def floating_pieces(problem: EllipticProblem) -> np.ndarray:
     """For each piece of the mesh, whether a constant can be added to u there."""
     hierarchy = hierarchy_of(problem.domain)
-    fixed = touches(hierarchy, problem.dirichlet)
+    fixed = touches(hierarchy, problem.dirichlet) | problem.is_tangent | (not problem.is_steady)
     if not fixed.all():
-        fixed |= is_nonzero(hierarchy, problem.robin.map(lambda pair: pair[0]))
+        u, pairs = problem.unknown, problem.robin | problem.radiation
+        fixed |= is_nonzero(hierarchy, pairs.map(lambda p: 1.0 if holds(p, u) else p[0]))
+        fixed |= holds(problem.source, u)
         fixed |= is_nonzero(hierarchy, problem.reaction)
     return ~fixed
 
@@ -201,20 +312,33 @@ def equation_of(problem: EllipticProblem) -> Equation:
 
 def loads_of(problem: EllipticProblem) -> Loads:
     """A problem's right-hand side, without the insulated parts."""
-    inflow = problem.neumann | problem.robin.map(lambda pair: pair[1])
-    parts = (part for part in inflow.parts if not isinstance(part.value, ufl.classes.Zero))
-    inflow = BoundaryField(inflow.mesh, tuple(parts))
+    inflow = _without_zeros(problem.neumann | problem.robin.map(lambda pair: pair[1]))
     return Loads(problem.source, problem.source_flux, inflow, jump=problem.free_jump or None)
 
 
+def _without_zeros(field: BoundaryField) -> BoundaryField:
+    parts = (part for part in field.parts if not isinstance(part.value, ufl.classes.Zero))
+    return BoundaryField(field.mesh, tuple(parts))
+
+
 def weak_form_of(problem: EllipticProblem) -> WeakForm:
-    """The usual weak form."""
+    """The usual weak form. A nonlinear law holds its source, its inflow and its capacity."""
     hierarchy, floating = hierarchy_of(problem.domain), floating_pieces(problem)
-    A, b, c, g2 = problem.diffusion, problem.advection, problem.reaction, problem.source_flux
+    b, c, g2, value = (
+        problem.advection,
+        problem.reaction,
+        problem.source_flux,
+        partial(at_u, problem),
+    )
 
     def volume(u: Expr, gradient: Expr, _: Expr) -> tuple[Expr, Expr | float]:
         carried = 0 if b is None else ufl.dot(b, gradient)
-        return A * gradient, carried if c is None else carried + c * u
+        return value(problem.diffusion, u) * gradient, carried if c is None else carried + c * u
+
+    def balance(u: Expr, gradient: Expr, rate: Expr) -> tuple[Expr, Expr]:
+        flux, sink = volume(u, gradient, rate)
+        sink += 0 if problem.source is None else -value(problem.source, u)
+        return flux, sink if problem.is_steady else sink + value(problem.capacity, u) * rate
 
     def fields(u: Expr, gradient: Expr, p: Expr) -> dict[str, Expr]:
         flux = volume(u, gradient, p)[0]
@@ -226,28 +350,48 @@ def weak_form_of(problem: EllipticProblem) -> WeakForm:
         volume,
         facets=lambda u: problem.robin.map(lambda pair: pair[0] * u),
         joints=lambda jump: problem.contact.map(lambda h: h * jump),
+        weight=problem.weight,
+        mass=problem.capacity,
     )
+    loads, obstacle = loads_of(weighted(problem)), asymmetry(problem)
+    if is_nonlinear(problem):
+        entering = _without_zeros(problem.neumann).map(lambda heat: -heat)
+        law = replace(law, volume=balance, facets=lambda u: outflow(problem, u) | entering)
+        loads = Loads(None, loads.source_flux, BoundaryField(problem.domain.mesh))
+        obstacle = "it has radiation or nonlinear data"
     others = tuple(name for name in FORMULATIONS if name != "second-order")
     return WeakForm(
         hierarchy,
         law,
-        loads_of(problem),
+        loads,
         tuple(map(Dirichlet, problem.dirichlet.parts)),
         (hierarchy.labelled.cellwise(floating[hierarchy.pieces]),) if floating.any() else (),
         fields=fields,
-        obstacle=own_functional(problem, EllipticProblem) or _obstacle(problem),
+        obstacle=own_functional(problem, EllipticProblem) or obstacle,
         names=Names(eliminated=("flux",), others=others),
     )
 
 
-def _obstacle(problem: EllipticProblem) -> str | None:
+def _nonlinearity(problem: EllipticProblem) -> Nonlinearity:
+    def tangent(at: fem.Function | float) -> WeakForm:
+        u = at if isinstance(at, fem.Function) else Constant(problem.domain.mesh, np.float64(at))
+        check_laws(problem, u)
+        return weak_form_of(linearised(problem, u))
+
+    return Nonlinearity(tangent, partial(ambient_mean, problem), partial(check_range, problem))
+
+
+def asymmetry(problem: EllipticProblem) -> str | None:
     """Why a problem is not symmetric and coercive, if it is not."""
+    if problem.is_tangent:
+        return None
     labelled, reaction = labelled_of(problem.domain), problem.reaction
     if problem.advection is not None:
         return "advection makes the problem unsymmetric"
     if reaction is not None and anywhere(labelled.comm, on_cells(labelled, reaction) < 0):
         return "the reaction is negative"
     for sides, pair, _ in problem.robin.parts:
-        if anywhere(labelled.comm, on_sides(labelled, pair[0], sides, 4) < 0):
+        is_given = not holds(pair, problem.unknown)
+        if is_given and anywhere(labelled.comm, on_sides(labelled, pair[0], sides, 4) < 0):
             return "the Robin coefficient is negative"
     return None

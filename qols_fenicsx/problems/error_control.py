@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from qols_fenicsx.galerkin.newton_engine import Nonlinearity
 from qols_fenicsx.galerkin.weak_form import WeakForm
 from qols_fenicsx.spaces.norms import Norm
 
@@ -18,6 +19,7 @@ class ErrorControl:
             adjoints of goals, the reactions, the shape derivative and minimal test spaces.
         elliptic: An `EllipticProblem` on the same domain that has the same u. The bounds that are
             proven for it then hold for this problem.
+        nonlinearity: What Newton's method needs, if that problem has radiation or nonlinear data.
         degree: The default degree.
         certified_degree: That of `adapt` with `accuracy` or `goal`, if it is another.
         certified_formulation: The formulation of such a run, where test spaces are not minimal.
@@ -28,6 +30,7 @@ class ErrorControl:
     energy: Norm | None = None
     weak_form: WeakForm | None = None
     elliptic: Any = None
+    nonlinearity: Nonlinearity | None = None
     degree: int = 2
     certified_degree: int | None = None
     certified_formulation: str | None = None

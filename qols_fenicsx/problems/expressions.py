@@ -29,6 +29,7 @@ from qols_fenicsx.forms.quadrature_values import (
 )
 from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.parallel import anywhere, collectively, gathered, largest
+from qols_fenicsx.problems.variables import Nonlinear, Timed, Variable, Variables
 
 type Shape = tuple[int, ...]
 # A number, a sequence or array, a UFL expression, or a callable from the coordinate to those.
@@ -66,7 +67,10 @@ class Reader:
 
     Attributes:
         totals: Where its callers note the loads that were given by their totals.
+        variables: What stands for u and the time, if the problem's data may depend on those.
     """
+
+    variables: Variables | None = None
 
     def __init__(
         self, labelled: LabelledMesh, traced: list[TracedCallable], totals: list | None = None
@@ -94,6 +98,8 @@ class Reader:
 
     def _read(self, keyword: str, datum: Datum, sides: np.ndarray | None) -> Expr:
         labelled = self._labelled
+        if isinstance(datum, (Nonlinear, Timed)):
+            return self._varying(keyword, datum, sides)
         if isinstance(datum, (tuple, list)) and any(map(_has_callable, datum)):
             return _stacked(keyword, [self._read(keyword, entry, sides) for entry in datum])
         if not _has_callable(datum):
@@ -130,6 +136,14 @@ class Reader:
                 f"callable failed too: {type(error).__name__}: {error}"
             )
         raise failure
+
+    def _varying(self, keyword: str, datum: Nonlinear | Timed, sides: np.ndarray | None) -> Expr:
+        if self.variables is None:
+            raise TypeError(f"{keyword}: only an EllipticProblem has nonlinear or timed data.")
+        if isinstance(datum, Timed):
+            return self.variables.factor(datum) * self._read(keyword, datum.datum, sides)
+        with collectively(self._labelled.comm):
+            return _to_ufl(self._labelled.mesh, keyword, self.variables.of_u(keyword, datum))
 
     def _sampled(
         self, keyword: str, function: Callable, sides: np.ndarray | None
@@ -216,7 +230,9 @@ def is_numeric(datum: Datum) -> bool:
 def _has_callable(datum: Datum) -> bool:
     if isinstance(datum, (tuple, list)):
         return any(map(_has_callable, datum))
-    return callable(datum) and not isinstance(datum, Expr)
+    return isinstance(datum, (Nonlinear, Timed)) or (
+        callable(datum) and not isinstance(datum, Expr)
+    )
 
 
 def _is_same(first: Datum, second: Datum) -> bool:
@@ -278,6 +294,8 @@ def _to_ufl(mesh: dmesh.Mesh, keyword: str, datum: Datum) -> Expr:
             if isinstance(terminal, (fem.Constant, fem.Function)):
                 if terminal.dtype != np.float64:
                     raise ValueError(f"{keyword} has {terminal.dtype} values; float64 is needed.")
+                if type(terminal) is Variable:
+                    continue
                 if isinstance(terminal, fem.Constant):
                     constants[terminal] = linked(terminal, mesh)
                 elif terminal.ufl_element().is_quadrature:
