@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from qols_fenicsx.problems.elliptic import EllipticProblem
     from qols_fenicsx.problems.error_control import ErrorControl
     from qols_fenicsx.problems.problem import Problem
+    from qols_fenicsx.problems.stiffness import orthotropic
     from qols_fenicsx.problems.stokes import StokesProblem
     from qols_fenicsx.problems.totals import total
     from qols_fenicsx.problems.varying import nonlinear, timed
@@ -40,6 +41,8 @@ if TYPE_CHECKING:
         SumNorm,
     )
     from qols_fenicsx.system import System
+    from qols_fenicsx.vibration.loop import modes
+    from qols_fenicsx.vibration.result import Modes
 
 # The binary wheel finds its MPI library only if mpi4py has loaded it before DOLFINx is imported.
 with contextlib.suppress(ImportError, RuntimeError):
@@ -59,6 +62,7 @@ __all__ = [
     "L2Norm",
     "LeastSquares",
     "Level",
+    "Modes",
     "Norm",
     "Problem",
     "Quantity",
@@ -74,7 +78,9 @@ __all__ = [
     "goals",
     "inf_sup",
     "load",
+    "modes",
     "nonlinear",
+    "orthotropic",
     "plot_convergence",
     "read_mesh",
     "solve",
@@ -102,6 +108,7 @@ _HOMES = {
     "problems.elliptic": ["EllipticProblem"],
     "problems.error_control": ["ErrorControl"],
     "problems.problem": ["Problem"],
+    "problems.stiffness": ["orthotropic"],
     "problems.stokes": ["StokesProblem"],
     "problems.totals": ["total"],
     "problems.varying": ["nonlinear", "timed"],
@@ -111,6 +118,8 @@ _HOMES = {
     "la.saddle_point": ["ConvergenceError"],
     "engine.record": ["Level"],
     "spaces.norms": ["H1Norm", "HcurlNorm", "HdivNorm", "L2Norm", "Norm", "StrainNorm", "SumNorm"],
+    "vibration.loop": ["modes"],
+    "vibration.result": ["Modes"],
     "weights": ["weights"],
 }
 

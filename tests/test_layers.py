@@ -47,6 +47,7 @@ BELOW = {
     "solver": ["system"],
     "foreign_solution": ["solution"],
     "adaptivity": ["solver"],
+    "vibration": ["adaptivity"],
     "examples": ["solution"],
     "cli": ["examples", "adaptivity"],
     "nn": [],

@@ -1,8 +1,9 @@
 """Linear elasticity in displacement and pressure, which does not lock."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
-from ufl import Identity, div, grad, sym
+from ufl import div
 from ufl.core.expr import Expr
 
 from qols_fenicsx.forms.boundary_field import BoundaryField
@@ -15,21 +16,17 @@ _EMPHASIS = Emphasis(volume=1, passages=16, boundary=4)
 
 @dataclass(frozen=True, eq=False)
 class Solid:
-    """-div(2μ (ε(u) - θ I) - p I) = f and p = -λ (div u - swelling).
+    """-div stress(u, p) = f and p = -λ (div u - swelling), for an isotropic material.
 
-    The factor a = λ / (λ + 2μ) stays finite. θ is the thermal strain, and the swelling its trace.
+    The factor a = λ / (λ + 2μ) stays finite. The swelling is the trace of the thermal strain.
     """
 
     body: Body
+    stress: Callable[[Expr, Expr], Expr]
     mu: Expr
     a: Expr
     loads: BoundaryField
-    theta: Expr
     swelling: Expr
-
-    def stress(self, u: Expr, p: Expr) -> Expr:
-        """The stress."""
-        return 2 * self.mu * sym(grad(u)) - (p + 2 * self.mu * self.theta) * Identity(len(u))
 
     def traction(self, u: Expr) -> BoundaryField:
         """The loads, with the pull of the springs."""

@@ -64,7 +64,9 @@ class GalerkinMatrices:
         if anywhere(labelled.comm, ~np.isfinite(self.system.diagonal("u"))):
             raise NotFiniteError
         if form.nullspace:
-            self.system.nullspaces["u"] = Nullspace.of_fields(form.hierarchy, block, form.nullspace)
+            self.system.nullspaces["u"] = Nullspace.of_fields(
+                form.hierarchy, block, form.nullspace, form.law.weight
+            )
         if form.constraint is not None:
             self.system = self._with_pressure(form)
         self.test_meshes: dict[str, LabelledMesh] = dict.fromkeys(form.names.residuals, labelled)
@@ -106,8 +108,9 @@ class GalerkinMatrices:
         }
         if form.constraint.sealed.any():
             basis, pieces = lagrange(self.frames.dim, pressures.degree), form.hierarchy.pieces
+            weight = ufl.as_ufl(form.law.weight)
             volumes = pressures.vector(
-                (at.cells, at.moments(basis, at.volume[None])) for at in cells
+                (at.cells, at.moments(basis, (at.volume * at.data(weight))[None])) for at in cells
             )
             own = np.rint(pressures.unknowns(pieces[:, None] + 0.0 * pressures.numbers)).astype(int)
             modes = 1.0 * form.constraint.sealed[own, None]

@@ -88,11 +88,11 @@ class Names(NamedTuple):
 
 
 class Tractions(NamedTuple):
-    """What forces need beyond the law, each as a function of the gradient of u.
+    """What forces need beyond the law, each as a function of u.
 
     Attributes:
         excess: What the true traction has beyond that of the law's flux.
-        follower: The loads that depend on that gradient. They make the form unsymmetric.
+        follower: The loads that depend on its gradient. They make the form unsymmetric.
     """
 
     excess: Callable[[Expr], Expr] | None = None

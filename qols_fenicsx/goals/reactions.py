@@ -67,12 +67,12 @@ def virtual_work(
             on the other supports. The traction of the solution makes up for the difference.
         motion: The motion.
     """
-    frames, gradient = quadrature.frames, ufl.grad(fields["u"])
+    frames, u = quadrature.frames, fields["u"]
     state, virtual = form.state(fields), form.state(fields | {"u": z}).u
     if form.tractions.follower is not None:
         form = replace(
             form,
-            loads=form.loads._replace(inflow=form.loads.inflow | form.tractions.follower(gradient)),
+            loads=form.loads._replace(inflow=form.loads.inflow | form.tractions.follower(u)),
         )
     space = LagrangeSpace(frames, frames.degree(virtual), form.shape)
     residual = WeakResidual(form, quadrature).vector(state, space)
@@ -91,9 +91,7 @@ def virtual_work(
         if form.tractions.excess is not None:
             at = quadrature.sides(moving)
             terms.append(
-                -at.mean(
-                    at.measure * at.data(ufl.dot(form.tractions.excess(gradient), moving.value))
-                )
+                -at.mean(at.measure * at.data(ufl.dot(form.tractions.excess(u), moving.value)))
             )
     work, size = summed(
         frames.labelled.comm, [sum(map(np.sum, terms)), sum(np.abs(t).sum() for t in terms)]

@@ -1,8 +1,9 @@
-"""Linear isotropic elasticity."""
+"""Linear elasticity."""
 
+import copy
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import ufl
@@ -10,22 +11,37 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from qols_fenicsx.forms.boundary_field import BoundaryField
-from qols_fenicsx.forms.quadrature_values import interpolated, on_cells, on_sides
+from qols_fenicsx.forms.quadrature_values import on_cells, on_sides
 from qols_fenicsx.formulations.continuum import Body
 from qols_fenicsx.formulations.elasticity import Solid, elasticity
 from qols_fenicsx.galerkin.law import Law
-from qols_fenicsx.galerkin.weak_form import Dirichlet, Loads, Names, WeakForm
-from qols_fenicsx.geometry.domain import Domain, hierarchy_of, labelled_of, shape_tolerance
+from qols_fenicsx.galerkin.weak_form import Dirichlet, Names, WeakForm
+from qols_fenicsx.geometry.domain import (
+    Domain,
+    hierarchy_of,
+    labelled_of,
+    shape_tolerance,
+    weight_of,
+)
 from qols_fenicsx.least_squares.functional import LeastSquares
 from qols_fenicsx.parallel import anywhere
 from qols_fenicsx.problems.error_control import ErrorControl
 from qols_fenicsx.problems.expressions import Datum
+from qols_fenicsx.problems.hooke import Hooke, measures_of, stored
 from qols_fenicsx.problems.problem import Problem, affordable_degree, own_functional
 from qols_fenicsx.problems.regions import incompressibility
-from qols_fenicsx.problems.supports import Motions, check_plane, planes, split_by_freedom, supports
+from qols_fenicsx.problems.section import Section, axis_of, off_the_axis
+from qols_fenicsx.problems.stiffness import check_stiffness, read_materials
+from qols_fenicsx.problems.supports import (
+    Motions,
+    check_functional,
+    check_plane,
+    planes,
+    split_by_freedom,
+    supports,
+)
 from qols_fenicsx.problems.thermal import thermal_strain
 from qols_fenicsx.quadrature.integrals import imbalance, imbalances, is_nonzero, touches
-from qols_fenicsx.spaces.norms import StrainNorm
 
 # Above this Poisson ratio, a material gets a pressure as an unknown of its own.
 _LOCKS = 0.45
@@ -38,14 +54,19 @@ class ElasticityProblem(Problem):
 
     Data are given as for `EllipticProblem`, and `force` and `traction` may be a `total`. Boundary
     without a condition is free. A traction, a pressure and a spring on one facet add up. The
-    solution has `u`, `stress`, `von_mises`, and `pressure`, -λ tr e. A body that can move rigidly
-    needs loads that balance, and its displacement is then orthogonal to those motions.
+    solution has `u`, `strain`, `stress`, its falling `principal` values, `tresca`, `von_mises`, and
+    `pressure`, -λ tr e. A body that can move rigidly needs loads that balance, and its
+    displacement is then orthogonal to those motions.
 
     Args:
         domain: The domain.
         young: Young's modulus.
         poisson: The Poisson ratio, above -1 and at most 0.5.
+        stiffness: In place of those two, the matrix C of σ = C e, in Voigt's order, such as
+            `orthotropic` gives. If it and `young` are dicts, each has some of the materials.
         force: The vector f.
+        density: The mass per volume, for `gravity` and for `modes`.
+        gravity: An acceleration, whose product with the density adds to f.
         displacement: The value of u. A component that is None is free.
         traction: The value of σ n.
         pressure: A pressure P, meaning σ n = -P n.
@@ -59,15 +80,19 @@ class ElasticityProblem(Problem):
     """
 
     additive_conditions = ("traction", "pressure", "spring")
+    may_revolve = True
     _known_motions: Motions | None = None
 
     def __init__(
         self,
         domain: Domain,
         *,
-        young: Datum,
-        poisson: Datum,
+        young: Datum = None,
+        poisson: Datum = None,
+        stiffness: Datum = None,
         force: Datum = None,
+        density: Datum = None,
+        gravity: Datum = None,
         displacement: Datum = None,
         traction: Datum = None,
         pressure: Datum = None,
@@ -82,17 +107,19 @@ class ElasticityProblem(Problem):
         d = domain.mesh.topology.dim
         if plane not in ("strain", "stress") or (d == 3 and plane == "stress"):
             raise ValueError(f'plane must be "strain" or, in 2D, "stress"; not {plane!r}.')
-        if young is None or poisson is None:
-            raise TypeError("young and poisson must be given, and cannot be None.")
+        if plane == "stress" and domain.is_revolved:
+            raise ValueError('plane="stress" is for a thin plate, and not for a revolved domain.')
+        if gravity is not None and density is None:
+            raise TypeError("gravity needs a density.")
         self.plane = plane
-        self.young, self.poisson = (
-            self.coefficient("young", young),
-            self.coefficient("poisson", poisson),
-        )
+        self.young, self.poisson, self.stiffness = read_materials(self, young, poisson, stiffness)
+        self.density = self.coefficient("density", density)
         self.force = self.coefficient("force", (0.0,) * d if force is None else force, [(d,)])
+        if gravity is not None:
+            self.force += self.density * self.coefficient("gravity", gravity, [(d,)])
         self.thermal_strain = thermal_strain(self, expansion, temperature, reference_temperature)
         wholly, partly = split_by_freedom(displacement, d)
-        self.displacement, self.rollers, self.traction, self.pressure, *others = self.conditions(
+        conditions = self.conditions(
             displacement=(wholly, (d,)),
             **{"displacement with free components": (partly, (2, d))},
             traction=(traction, (d,)),
@@ -100,12 +127,16 @@ class ElasticityProblem(Problem):
             spring=(spring, ()),
             symmetry=(planes(symmetry), ()),
         )
-        self.spring, self.symmetry, self.free = others
-        check_plane(hierarchy_of(domain), self.symmetry)
+        conditions = off_the_axis(axis := axis_of(domain), "displacement", conditions)
+        self.displacement, self.rollers, self.traction, self.pressure, *others = conditions
+        self.spring, symmetry, self.free = others
+        check_plane(hierarchy_of(domain), symmetry)
+        self.symmetry = symmetry | axis
         self.check()
 
     def least_squares(self, degree: int, length_scale: float) -> LeastSquares:
         """The functional in displacement and pressure."""
+        check_functional(self, degree, stiffness=self.stiffness is not None)
         return elasticity(self._solid(), degree, length_scale)
 
     def error_control(self) -> ErrorControl:
@@ -114,7 +145,7 @@ class ElasticityProblem(Problem):
         # Below the order of its cells, a space does not hold the rigid motions.
         order = min(self.domain.mesh.geometry.cmaps[0].degree, 6 - labelled.dim)
         return ErrorControl(
-            energy=StrainNorm(2 * self._mu, boundary=self.spring),
+            energy=self._hooke,
             weak_form=self._weak_form(),
             degree=max(affordable_degree(self, _AFFORDABLE), order),
             prefers_minimal=True,
@@ -125,20 +156,27 @@ class ElasticityProblem(Problem):
         """Raise unless the data are finite, the material is stable, and the loads can be borne."""
         super().check()
         hierarchy, comm = hierarchy_of(self.domain), self.domain.mesh.comm
-        if anywhere(comm, on_cells(hierarchy.labelled, self.young) <= 0):
+        young = on_cells(hierarchy.labelled, self.young).min(axis=1)
+        if self.stiffness is not None:
+            check_stiffness(hierarchy.labelled, self.stiffness, young != 0)
+        if anywhere(comm, young <= 0 if self.stiffness is None else young < 0):
             raise ValueError("young must be positive.")
         ratios = on_cells(hierarchy.labelled, self.poisson)
         if anywhere(comm, (ratios <= -1) | (ratios > 0.5)):
             raise ValueError("poisson must be above -1 and at most 0.5.")
+        if self.density is not None and anywhere(
+            comm, on_cells(hierarchy.labelled, self.density) < 0
+        ):
+            raise ValueError("density must not be negative.")
         for sides, k, _ in self.spring.parts:
             if anywhere(comm, on_sides(hierarchy.labelled, k, sides, 4) < 0):
                 raise ValueError("spring must not be negative.")
         self._check_balance()
         if (sealed := self._sealed()).any():
-            n = ufl.FacetNormal(self.domain.mesh)
+            n, weight = ufl.FacetNormal(self.domain.mesh), weight_of(self.domain)
             held = self.displacement | self.rollers.map(lambda rows: rows[1, :])
-            growth = [held.map(lambda h: ufl.dot(h, n)), -self._swelling]
-            size = held.map(lambda h: ufl.sqrt(ufl.dot(h, h)))
+            growth = [held.map(lambda h: weight * ufl.dot(h, n)), -weight * self._swelling]
+            size = held.map(lambda h: weight * ufl.sqrt(ufl.dot(h, h)))
             if change := imbalance(hierarchy, growth, sealed, size):
                 beyond = "" if self.thermal_strain is None else " beyond its expansion"
                 raise ValueError(
@@ -147,11 +185,18 @@ class ElasticityProblem(Problem):
                 )
 
     def derived(self, fields: Mapping[str, fem.Function]) -> dict[str, fem.Function]:
-        """The stress and its von Mises value."""
+        """The strain, the stress, and its measures."""
         labelled, u = labelled_of(self.domain), fields["u"]
         degree = u.ufl_element().embedded_superdegree - 1 + labelled.is_curved
-        values = self._stresses(ufl.grad(u), fields["pressure"])
-        return {name: interpolated(labelled, value, degree, name) for name, value in values.items()}
+        return stored(labelled, degree, self._tensors(u, fields["pressure"]), self._fields)
+
+    def vibrating(self) -> Self:
+        """The same solid without its thermal strain. It needs a density."""
+        if self.density is None:
+            raise ValueError("The modes of a solid need its mass. Give the problem a density.")
+        cold = copy.copy(self)
+        cold.thermal_strain = None
+        return cold
 
     @property
     def held(self) -> BoundaryField:
@@ -160,21 +205,23 @@ class ElasticityProblem(Problem):
 
     def stress(self, fields: Mapping[str, fem.Function]) -> Expr:
         """σ, from the displacement and the pressure."""
-        return self._stresses(ufl.grad(fields["u"]), fields["pressure"])["stress"]
+        return Section(self.domain).shown(self._tensors(fields["u"], fields["pressure"])[1])
 
     def strain_energy(self, u: Expr) -> Expr:
         """2μ |ε(u)|², the part of σ:ε that stays finite at a Poisson ratio of 0.5."""
-        return 2 * self._mu * ufl.sym(ufl.grad(u)) ** 2
+        return self._hooke.energy(u, u)
 
     def reaction(self, fields: Mapping[str, fem.Function], v: Expr) -> ufl.Form:
         """The work on v of the traction at the supports, from the volume."""
-        solid = self._solid()
-        return solid.body.work(self.stress(fields), solid.traction(fields["u"]), v)
+        section, u = Section(self.domain), fields["u"]
+        stress, pull = self._tensors(u, fields["pressure"])[1], self._solid().traction(u)
+        return section.work(stress, self.force, pull, v)
 
     def _weak_form(self) -> WeakForm:
         """The form in displacement, with a pressure only in the materials that would lock."""
         hierarchy, mu, nu = hierarchy_of(self.domain), self._mu, self.poisson
         labelled, obstacle = hierarchy.labelled, own_functional(self, ElasticityProblem)
+        section = (hooke := self._hooke).section
         lam, constraint = 2 * mu * nu / (1 - nu if self.plane == "stress" else 1 - 2 * nu), None
         locks = (on_cells(labelled, nu).max(axis=1) > _LOCKS) & (self.plane == "strain")
         if anywhere(labelled.comm, locks):
@@ -183,33 +230,38 @@ class ElasticityProblem(Problem):
                 hierarchy, moduli, held, held | self.symmetry, locks
             )
             constraint = constraint._replace(
-                compliance=(1 - 2 * nu) / (2 * mu * nu), sealed=self._sealed()
+                compliance=section.weight * (1 - 2 * nu) / (2 * mu * nu), sealed=self._sealed()
             )
             lam, obstacle = (
                 ufl.conditional(ufl.gt(labelled.cellwise(locks), 0.5), 0, lam),
                 obstacle or why,
             )
 
-        def volume(u: Expr, gradient: Expr, p: Expr) -> tuple[Expr, float]:
-            swelling = lam * ufl.tr(gradient) - (0 if constraint is None else p)
-            return 2 * mu * ufl.sym(gradient) + swelling * ufl.Identity(len(u)), 0
+        def pressure(gradient: Expr, p: Expr | float, swelling: Expr | float) -> Expr:
+            return (0 if constraint is None else p) - lam * (ufl.tr(gradient) - swelling)
+
+        def volume(u: Expr, gradient: Expr, p: Expr) -> tuple[Expr, Expr]:
+            whole = section.gradient(u, gradient)
+            return section.law(hooke.tensors(whole, pressure(whole, p, 0))[1])
 
         def springs(u: Expr) -> BoundaryField:
             return self.spring.map(lambda k: k * u)
 
         def fields(u: Expr, gradient: Expr, p: Expr) -> dict[str, Expr]:
-            pressure = p - lam * (ufl.tr(gradient) - self._swelling)
-            return {"pressure": pressure, **self._stresses(gradient, pressure)}
+            whole = section.gradient(u, gradient)
+            own = pressure(whole, p, self._swelling)
+            return {"pressure": own, **self._fields(*hooke.tensors(whole, own, self._theta))}
 
-        loads = Loads(self.force, None, self._loads())
+        held_back = swelling = None
         if self.thermal_strain is not None:
-            held_back = -(2 * mu * self._theta + lam * self._swelling) * ufl.Identity(labelled.dim)
+            rest = ufl.zero(3, 3)
+            held_back = hooke.tensors(rest, pressure(rest, 0, self._swelling), self._theta)[1]
             swelling = None if constraint is None else self._swelling
-            loads = loads._replace(source_flux=held_back, divergence=swelling)
+        mass = 1 if self.density is None else self.density
         return WeakForm(
             hierarchy,
-            Law(labelled, (labelled.dim,), volume, springs),
-            loads,
+            Law(labelled, (labelled.dim,), volume, springs, weight=section.weight, mass=mass),
+            section.loads(self.force, self._loads(), held_back, swelling),
             self._supports(),
             tuple(self._motions().fields()),
             constraint=constraint,
@@ -218,15 +270,18 @@ class ElasticityProblem(Problem):
             names=Names(("momentum", "displacement"), eliminated=("pressure",)),
         )
 
-    def _stresses(self, gradient: Expr, pressure: Expr) -> dict[str, Expr]:
-        """The stress, and its von Mises value, which counts the stress across the plane too."""
-        dim, pressure = gradient.ufl_shape[0], pressure + 2 * self._mu * self._theta
-        stress = 2 * self._mu * ufl.sym(gradient) - pressure * ufl.Identity(dim)
-        across = -pressure if dim == 2 and self.plane == "strain" else 0
-        mean = (ufl.tr(stress) + across) / 3
-        square = (stress - mean * ufl.Identity(dim)) ** 2
-        square += (across - mean) ** 2 if dim == 2 else 0
-        return {"stress": stress, "von_mises": ufl.sqrt(1.5 * square)}
+    def _tensors(self, u: Expr, pressure: Expr) -> tuple[Expr, Expr]:
+        hooke = self._hooke
+        return hooke.tensors(hooke.section.gradient(u, ufl.grad(u)), pressure, self._theta)
+
+    def _fields(self, strain: Expr, stress: Expr) -> dict[str, Expr]:
+        shown = Section(self.domain).shown
+        return {"stress": shown(stress), **measures_of(stress), "strain": shown(strain)}
+
+    @property
+    def _hooke(self) -> Hooke:
+        is_thin = self.plane == "stress"
+        return Hooke(Section(self.domain), self._mu, self.stiffness, is_thin, self.spring)
 
     @property
     def _mu(self) -> Expr:
@@ -252,7 +307,9 @@ class ElasticityProblem(Problem):
         """They depend on the mesh alone, unless there are springs, whose Constants may change."""
         hierarchy, known = hierarchy_of(self.domain), self._known_motions
         if known is None or known.hierarchy is not hierarchy or self.spring:
-            known = self._known_motions = Motions.left_by(hierarchy, self._supports(), self.spring)
+            known = self._known_motions = Motions.left_by(
+                self.domain, self._supports(), self.spring
+            )
         return known
 
     def _exposed(self) -> BoundaryField:
@@ -275,15 +332,20 @@ class ElasticityProblem(Problem):
         boundary = self.displacement, self.symmetry, self.rollers, self.spring, self._exposed()
         body = Body(self.domain, self.force, *boundary, cells, self._motions().fields())
         a = nu if self.plane == "stress" else nu / (1 - nu)
-        return Solid(body, self._mu, a, self._loads(), self._theta, self._swelling)
+
+        def stress(u: Expr, p: Expr) -> Expr:
+            return self.stress({"u": u, "pressure": p})
+
+        return Solid(body, stress, self._mu, a, self._loads(), self._swelling)
 
     def _check_balance(self) -> None:
-        hierarchy, motions, loads = hierarchy_of(self.domain), self._motions(), self._loads()
-        sizes = ufl.sqrt(self.force**2), loads.map(lambda t: ufl.sqrt(t**2))
+        hierarchy, motions = hierarchy_of(self.domain), self._motions()
+        force, _, loads, *_ = Section(self.domain).loads(self.force, self._loads())
+        sizes = ufl.sqrt(force**2), loads.map(lambda t: ufl.sqrt(t**2))
         share = shape_tolerance(self.domain) if motions.free.size else 0
         works = np.zeros(motions.free.shape[:2])
         for i, motion in enumerate(motions.fields()):
-            terms = [ufl.dot(self.force, motion), loads.map(partial(ufl.dot, motion))]
+            terms = [ufl.dot(force, motion), loads.map(partial(ufl.dot, motion))]
             works[:, i] = imbalances(hierarchy, terms, *sizes, share=share)
         if works.any():
             piece = int(np.argmax(np.abs(works).max(axis=1)))

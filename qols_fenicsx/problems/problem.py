@@ -155,6 +155,10 @@ class Problem:
         """Further fields for the solution, by name, computed from the unknowns."""
         return {}
 
+    def vibrating(self) -> Self:
+        """The problem whose `derived` fields suit its modes. Raises if it has no modes."""
+        return self
+
     def coefficient(self, keyword: str, datum: Datum, shapes: Sequence[Shape] = ((),)) -> Any:
         """A datum or a dict of data by material as a UFL expression; None stays None.
 

@@ -1,7 +1,7 @@
 """The Stokes equations."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import ufl
@@ -16,19 +16,20 @@ from qols_fenicsx.formulations.continuum import Body
 from qols_fenicsx.formulations.stokes import Flow, stokes
 from qols_fenicsx.formulations.vorticity import vorticity
 from qols_fenicsx.galerkin.law import Law
-from qols_fenicsx.galerkin.weak_form import Loads, Names, Tractions, WeakForm
-from qols_fenicsx.geometry.domain import Domain, hierarchy_of, labelled_of
+from qols_fenicsx.galerkin.weak_form import Names, Tractions, WeakForm
+from qols_fenicsx.geometry.domain import Domain, hierarchy_of, labelled_of, weight_of
 from qols_fenicsx.least_squares.functional import LeastSquares
 from qols_fenicsx.mesh.labelled import measures
 from qols_fenicsx.parallel import anywhere, total, total_count
 from qols_fenicsx.problems.elliptic import EllipticProblem
 from qols_fenicsx.problems.error_control import ErrorControl
 from qols_fenicsx.problems.expressions import Datum
+from qols_fenicsx.problems.hooke import Hooke
 from qols_fenicsx.problems.problem import Problem, affordable_degree, own_functional
 from qols_fenicsx.problems.regions import incompressibility
-from qols_fenicsx.problems.supports import Motions, check_plane, planes, supports
+from qols_fenicsx.problems.section import Section, axis_of, off_the_axis
+from qols_fenicsx.problems.supports import Motions, check_functional, check_plane, planes, supports
 from qols_fenicsx.quadrature.integrals import imbalance, touches
-from qols_fenicsx.spaces.norms import StrainNorm
 
 # By dimension: the most cells of a first mesh on which a certified run has degree three.
 _AFFORDABLE = {2: {3: 3_000}, 3: {3: 1_500}}
@@ -56,6 +57,7 @@ class StokesProblem(Problem):
     """
 
     formulations = ("velocity-pressure", "vorticity")
+    may_revolve = True
 
     def __init__(
         self,
@@ -74,12 +76,14 @@ class StokesProblem(Problem):
         self.viscosity = self.coefficient("viscosity", viscosity)
         self.force = self.coefficient("force", force, [(d,)])
         self.divergence = self.coefficient("divergence", divergence)
-        self.velocity, self.traction, self.outflow, self.symmetry, uncovered = self.conditions(
+        conditions = self.conditions(
             velocity=(velocity, (d,)),
             traction=(traction, (d,)),
             outflow=(outflow, ()),
             symmetry=(planes(symmetry), ()),
         )
+        conditions = off_the_axis(axis := axis_of(domain), "velocity", conditions)
+        self.velocity, self.traction, self.outflow, symmetry, uncovered = conditions
         if uncovered:
             comm, points = domain.mesh.comm, labelled_of(domain).side_points(uncovered.sides)
             raise ValueError(
@@ -87,9 +91,9 @@ class StokesProblem(Problem):
                 f"leaves out {total_count(comm, len(points))} facets, of total "
                 f"{'length' if d == 2 else 'area'} {total(comm, measures(points)):.6g}."
             )
-        hierarchy = hierarchy_of(domain)
-        check_plane(hierarchy, self.symmetry)
-        motions = Motions.left_by(hierarchy, supports(self.velocity, self.symmetry))
+        check_plane(hierarchy_of(domain), symmetry)
+        self.symmetry = symmetry | axis
+        motions = Motions.left_by(domain, supports(self.velocity, self.symmetry))
         if motions.free.size:
             piece = int(np.argmax(motions.free[:, 0].any(axis=1)))
             raise ValueError(
@@ -108,6 +112,7 @@ class StokesProblem(Problem):
             raise ValueError(
                 f"formulation must be one of {list(self.formulations)}, not {formulation!r}."
             )
+        check_functional(self, degree)
         if formulation != "vorticity":
             return stokes(flow, degree, length_scale)
         if flow.body.exposed or self.symmetry or not flow.is_uniform:
@@ -121,7 +126,7 @@ class StokesProblem(Problem):
     def error_control(self) -> ErrorControl:
         """Errors are estimated from adjoints, and the default pair is Taylor and Hood's."""
         return ErrorControl(
-            energy=StrainNorm(2 * self.viscosity),
+            energy=self._newton,
             weak_form=self._weak_form(),
             certified_degree=affordable_degree(self, _AFFORDABLE),
             prefers_minimal=True,
@@ -136,9 +141,10 @@ class StokesProblem(Problem):
         ):
             raise ValueError("viscosity must be positive.")
         if (sealed := ~touches(hierarchy, self.traction | self.outflow)).any():
-            outflow = self.velocity.map(lambda h: ufl.dot(h, ufl.FacetNormal(mesh)))
-            sources = [] if self.divergence is None else [-self.divergence]
-            speed = self.velocity.map(lambda h: ufl.sqrt(ufl.dot(h, h)))
+            weight = weight_of(self.domain)
+            outflow = self.velocity.map(lambda h: weight * ufl.dot(h, ufl.FacetNormal(mesh)))
+            sources = [] if self.divergence is None else [-weight * self.divergence]
+            speed = self.velocity.map(lambda h: weight * ufl.sqrt(ufl.dot(h, h)))
             if mismatch := imbalance(hierarchy, [outflow, *sources], sealed, speed):
                 raise ValueError(
                     "velocity contradicts the divergence: its net outflow must equal ∫ divergence, "
@@ -155,6 +161,10 @@ class StokesProblem(Problem):
             "vorticity": interpolated(labelled_of(self.domain), ufl.curl(u), degree, "vorticity")
         }
 
+    def vibrating(self) -> NoReturn:
+        """Raise, since a flow without inertia does not vibrate."""
+        raise TypeError("A Stokes flow has no inertia, and so no modes.")
+
     @property
     def held(self) -> BoundaryField:
         """The value of u where it is given."""
@@ -162,19 +172,29 @@ class StokesProblem(Problem):
 
     def stress(self, fields: Mapping[str, fem.Function]) -> Expr:
         """2ν ε(u) - p I."""
-        u, p = fields["u"], fields["pressure"]
-        return 2 * self.viscosity * ufl.sym(ufl.grad(u)) - p * ufl.Identity(len(u))
+        return Section(self.domain).shown(self._stress(fields["u"], fields["pressure"]))
 
     def strain_energy(self, u: Expr) -> Expr:
         """2ν |ε(u)|², the power that is dissipated per volume."""
-        return 2 * self.viscosity * ufl.sym(ufl.grad(u)) ** 2
+        return self._newton.energy(u, u)
 
     def reaction(self, fields: Mapping[str, fem.Function], v: Expr) -> ufl.Form:
         """The work on v of the traction at the walls and planes of symmetry, from the volume."""
         flow, u, n = self._flow(), fields["u"], ufl.FacetNormal(self.domain.mesh)
-        work = flow.body.work(flow.stress(u, fields["pressure"]), flow.pull(u), v)
-        rest = (self.velocity | self.symmetry).map(lambda _: flow.nu * flow.g * ufl.dot(v, n))
-        return work + rest.integral()
+        section, swelling = Section(self.domain), flow.nu * flow.g
+        rest = (self.velocity | self.symmetry).map(lambda _: -swelling * n)
+        stress = self._stress(u, fields["pressure"] + swelling)
+        return section.work(stress, flow.body.force, flow.pull(u) | rest, v)
+
+    @property
+    def _newton(self) -> Hooke:
+        """Newton's law of viscosity, which is Hooke's for the velocity."""
+        no_springs = BoundaryField(self.domain.mesh)
+        return Hooke(Section(self.domain), self.viscosity, None, False, no_springs)
+
+    def _stress(self, u: Expr, p: Expr) -> Expr:
+        law = self._newton
+        return law.tensors(law.section.gradient(u, ufl.grad(u)), p)[1]
 
     def _weak_form(self) -> WeakForm:
         """The form with νΔu where that holds the conditions, and otherwise with the strain."""
@@ -186,20 +206,24 @@ class StokesProblem(Problem):
         )
         is_laplacian = flow.is_uniform and not self.traction
         grad_div = weights.constant(self.domain, _GRAD_DIV[len(n)]) * nu
-        swelling = -(grad_div + (0 if is_laplacian else nu)) * flow.g * ufl.Identity(len(n))
+        swelling = -(grad_div + (0 if is_laplacian else nu)) * flow.g * ufl.Identity(3)
+        section = Section(self.domain)
 
-        def volume(u: Expr, gradient: Expr, p: Expr) -> tuple[Expr, float]:
-            shear = nu * gradient if is_laplacian else 2 * nu * ufl.sym(gradient)
-            return shear + (grad_div * ufl.tr(gradient) - p) * ufl.Identity(len(u)), 0
+        def volume(u: Expr, gradient: Expr, p: Expr) -> tuple[Expr, Expr]:
+            whole = section.gradient(u, gradient)
+            shear = nu * whole if is_laplacian else 2 * nu * ufl.sym(whole)
+            return section.law(shear + (grad_div * ufl.tr(whole) - p) * ufl.Identity(3))
 
-        def turning(gradient: Expr) -> Expr:
-            return nu * (gradient.T * n - ufl.tr(gradient) * n)
+        def turning(u: Expr) -> Expr:
+            spread = ufl.tr(section.gradient(u, ufl.grad(u)))
+            return section.weight * nu * (ufl.grad(u).T * n - spread * n)
 
-        def excess(gradient: Expr) -> Expr:
-            return nu * flow.g * n + (turning(gradient) if is_laplacian else ufl.zero(len(n)))
+        def excess(u: Expr) -> Expr:
+            swelling = section.weight * nu * flow.g * n
+            return swelling + turning(u) if is_laplacian else swelling
 
-        def follower(gradient: Expr) -> BoundaryField:
-            return self.outflow.map(lambda _: turning(gradient))
+        def follower(u: Expr) -> BoundaryField:
+            return self.outflow.map(lambda _: turning(u))
 
         def fields(u: Expr, gradient: Expr, p: Expr) -> dict[str, Expr]:
             curl = [
@@ -212,9 +236,9 @@ class StokesProblem(Problem):
             obstacle = "an outflow beside a traction or a varying viscosity is unsymmetric"
         return WeakForm(
             hierarchy,
-            Law(hierarchy.labelled, (len(n),), volume),
-            Loads(
-                self.force, None if self.divergence is None else swelling, inflow, self.divergence
+            Law(hierarchy.labelled, (len(n),), volume, weight=section.weight),
+            section.loads(
+                self.force, inflow, None if self.divergence is None else swelling, self.divergence
             ),
             supports(held, self.symmetry),
             constraint=constraint,

@@ -12,14 +12,17 @@ from qols_fenicsx.forms.boundary_field import BoundaryField
 from qols_fenicsx.forms.compilation import Constant
 from qols_fenicsx.forms.quadrature_values import on_sides
 from qols_fenicsx.galerkin.weak_form import Dirichlet
+from qols_fenicsx.geometry.domain import Domain, hierarchy_of
 from qols_fenicsx.geometry.keys import is_key
 from qols_fenicsx.mesh.hierarchy import Hierarchy
 from qols_fenicsx.parallel import gathered
 from qols_fenicsx.problems.expressions import Datum
+from qols_fenicsx.problems.problem import Problem
 from qols_fenicsx.quadrature.integrals import is_nonzero, piece_integrals, touches
 
 # Normals closer than this, in radians, belong to one plane; up to the second angle, to a curve.
 _SAME, _BENT = 1e-4, 0.75
+_USE_GALERKIN = "so leave formulation, test_spaces and test_meshes at their defaults."
 
 
 def planes(keys: Any) -> dict | None:
@@ -82,6 +85,20 @@ def check_plane(hierarchy: Hierarchy, symmetry: BoundaryField) -> None:
             raise ValueError(f"symmetry: the facets of entry {number} are curved, not plane.")
 
 
+def check_functional(problem: Problem, degree: int, **features: bool) -> None:
+    """Raise if a body has what only Galerkin's method carries, and say why that is not used."""
+    features = {"a revolved domain": problem.domain.is_revolved, **features}
+    if feature := next((name for name, is_there in features.items() if is_there), None):
+        form = problem.error_control().weak_form
+        assert form is not None
+        is_low = form.constraint is not None and degree == 1
+        why = form.obstacle or ("a pressure needs a degree of at least 2" if is_low else None)
+        raise ValueError(
+            f"The paper's functional cannot carry {feature}, "
+            + (f"and Galerkin's method does not apply: {why}." if why else _USE_GALERKIN)
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Motions:
     """The rigid motions that nothing prevents.
@@ -100,12 +117,12 @@ class Motions:
     @classmethod
     def left_by(
         cls,
-        hierarchy: Hierarchy,
+        domain: Domain,
         conditions: Sequence[Dirichlet],
         springs: BoundaryField | None = None,
     ) -> "Motions":
         """The motions that keep to some conditions, and that stretch no spring."""
-        mesh, dim = hierarchy.labelled.mesh, hierarchy.labelled.dim
+        hierarchy, mesh, dim = hierarchy_of(domain), domain.mesh, domain.mesh.topology.dim
         held = BoundaryField(mesh, tuple(part for part, Q in conditions if Q is None))
         guides = tuple(part._replace(value=Q) for part, Q in conditions if Q is not None)
         is_held, size = touches(hierarchy, held), dim * (dim + 1) // 2
@@ -120,6 +137,9 @@ class Motions:
             basis = _basis(hierarchy, centres)
             crossing = BoundaryField(mesh, guides).map(lambda Q: basis * Q * basis.T)
             gram = piece_integrals(hierarchy, crossing, 2)
+        if domain.is_revolved:
+            # Any motion but that along the axis stretches the hoops.
+            gram = gram * np.diag([0, 1, 0]) + np.diag([1, 0, 1]) * hierarchy.length_scale
         values, vectors = np.linalg.eigh(gram)
         is_free = (values <= 1e-10 * values[:, -1:]) & ~is_held[:, None]
         free = vectors.swapaxes(1, 2) * is_free[..., None]

@@ -1,6 +1,6 @@
 """Fields that no residual sees, such as constants and rigid motions, on each piece of a mesh."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from mpi4py import MPI
 
@@ -35,8 +35,10 @@ class Nullspace:
         self._inverse = np.linalg.inv(gram + absent[:, None] * np.eye(modes.shape[1]))
 
     @classmethod
-    def of_fields(cls, hierarchy: Hierarchy, block: Block, fields: Sequence[Expr]) -> "Nullspace":
-        """The span of some expressions in a Lagrange block."""
+    def of_fields(
+        cls, hierarchy: Hierarchy, block: Block, fields: Sequence[Expr], weight: Expr | float = 1
+    ) -> "Nullspace":
+        """The span of some expressions in a Lagrange block, with a weight in the product of L2."""
         comm, space = block.labelled.comm, block.space
         cells = np.arange(len(hierarchy.pieces), dtype=np.int32)
         nodes, points = space.dofmap.list[cells], space.element.interpolation_points
@@ -59,10 +61,18 @@ class Nullspace:
                 "meets another piece only at a vertex or an edge. Join the two, or part them."
             )
         modes, v = [nodal(value) for value in values], ufl.TestFunction(space)
-        forms = [compile_form(ufl.inner(mode, v) * ufl.dx, 0, [mode]) for mode in modes]
+        degree = block.degree + 4
+        forms = [
+            compile_form(weight * ufl.inner(mode, v) * ufl.dx, degree, [mode]) for mode in modes
+        ]
         columns = np.column_stack([mode.x.array[block.free] for mode in modes])
         moments = np.column_stack([block.vector(form) for form in forms])
         return cls(comm, pieces[block.free].astype(int), columns, moments)
+
+    def under(self, mass: Callable[[np.ndarray], np.ndarray]) -> "Nullspace":
+        """The same span, with the inner product of another mass matrix."""
+        moments = np.column_stack([mass(mode) for mode in self._modes.T])
+        return Nullspace(self._comm, self._pieces, self._modes, moments)
 
     def remove(self, values: np.ndarray) -> None:
         """Make a function's unknowns orthogonal to the span in L2, in place."""

@@ -1,0 +1,113 @@
+"""Hooke's law, and the measures of stress by which a solid is judged."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
+
+from qols_fenicsx.forms.boundary_field import BoundaryField
+from qols_fenicsx.forms.compilation import evaluate
+from qols_fenicsx.forms.interpreter import interpret
+from qols_fenicsx.mesh.labelled import LabelledMesh
+from qols_fenicsx.problems.section import Section
+from qols_fenicsx.problems.stiffness import stress_of
+
+_I = ufl.Identity(3)
+_ACROSS = ufl.as_matrix(np.diag([0, 0, 1]).tolist())
+# Under a root, this keeps the derivative finite where the argument is zero.
+_TINY = 1e-200
+
+
+@dataclass(frozen=True, eq=False)
+class Hooke:
+    """σ = 2μ e - pressure I + C e, with e = ε(u) - θ I. A material has either μ or C.
+
+    The pressure is -λ tr e, or an unknown of its own where λ is large.
+
+    Attributes:
+        section: The body.
+        mu: The shear modulus μ.
+        stiffness: The matrix C, or None.
+        is_thin: Whether the stress is plane.
+        springs: The stiffness of the elastic supports.
+    """
+
+    section: Section
+    mu: Expr
+    stiffness: Expr | None
+    is_thin: bool
+    springs: BoundaryField
+
+    def tensors(
+        self, gradient: Expr, pressure: Expr | float, theta: Expr | float = 0
+    ) -> tuple[Expr, Expr]:
+        """The strain and the stress, from the gradient in the body."""
+        strain = ufl.sym(gradient)
+        if self.is_thin:
+            # A thin plate is free to thicken.
+            excess = self._stress(strain - theta * _I, pressure)[2, 2]
+            strain -= excess / self._stress(_ACROSS, 0)[2, 2] * _ACROSS
+        return strain, self._stress(strain - theta * _I, pressure)
+
+    def energy(self, u: Expr, v: Expr) -> Expr:
+        """σ(u):ε(v) without the pressure, so that it is finite at a Poisson ratio of 0.5."""
+        first, second = (self.section.gradient(w, ufl.grad(w)) for w in (u, v))
+        return ufl.inner(self.tensors(first, 0)[1], second)
+
+    def form(self, u: Expr, v: Expr, factor: Expr | float = 1) -> ufl.Form:
+        """Its integral with the springs' work, as the inner product of a norm."""
+        factor = factor * self.section.weight
+        springs = self.springs.map(lambda k: factor * k * ufl.dot(u, v))
+        return factor * self.energy(u, v) * ufl.dx + springs.integral()
+
+    def _stress(self, elastic: Expr, pressure: Expr | float) -> Expr:
+        stress = 2 * self.mu * elastic - pressure * _I
+        return stress if self.stiffness is None else stress + stress_of(self.stiffness, elastic)
+
+
+def measures_of(stress: Expr) -> dict[str, Expr]:
+    """Von Mises's value of a 3 by 3 stress, its principal values, and Tresca's.
+
+    The sine of Lode's angle is the length of a tensor, and not the root of a difference. So
+    principal values that agree keep all their digits, and have a derivative.
+    """
+    deviator = ufl.dev(stress)
+    size = ufl.sqrt(ufl.inner(deviator, deviator) + _TINY)
+    unit = deviator / size
+    square = ufl.dev(unit * unit)
+    cosine = ufl.inner(unit, square)
+    rest = square - cosine * unit
+    angle = ufl.atan2(ufl.sqrt(ufl.inner(rest, rest) + _TINY), cosine) / 3
+    parts = [np.sqrt(2 / 3) * size * ufl.cos(angle - 2 * np.pi * i / 3) for i in range(3)]
+    return {
+        "von_mises": ufl.sqrt(1.5 * ufl.inner(deviator, deviator)),
+        "principal": ufl.as_vector([ufl.tr(stress) / 3 + part for part in parts]),
+        "tresca": parts[0] - parts[2],
+    }
+
+
+def stored(
+    labelled: LabelledMesh,
+    degree: int,
+    tensors: tuple[Expr, Expr],
+    fields: Callable[[Expr, Expr], dict[str, Expr]],
+) -> dict[str, fem.Function]:
+    """Fields of two 3 by 3 tensors, as discontinuous Functions. Only the tensors are compiled."""
+    mesh, cells = labelled.mesh, np.arange(len(labelled.names), dtype=np.int32)
+    points = basix.ufl.element("DG", mesh.basix_cell(), degree).basix_element.points
+    values = evaluate(mesh, ufl.as_tensor(list(tensors)), points, cells)
+    values = np.ascontiguousarray(np.moveaxis(values, (0, 1), (-2, -1)))
+    symbol, functions = ufl.Constant(mesh, (2, 3, 3)), {}
+    for name, field in fields(symbol[0, :, :], symbol[1, :, :]).items():
+        space = labelled.space(("DG", degree, field.ufl_shape))
+        functions[name] = function = fem.Function(space, name=name)
+        found = interpret(expand_derivatives(field), lambda _: values)
+        columns = function.x.array.reshape(-1, space.dofmap.bs).T
+        columns[:, space.dofmap.list[cells]] = found.reshape(len(columns), *values.shape[-2:])
+        function.x.scatter_forward()
+    return functions
