@@ -124,7 +124,7 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("--output", type=Path, required=True, help="folder for the checkpoints")
-    parser.add_argument("--methods", nargs="+", choices=nn.METHODS, default=nn.METHODS)
+    parser.add_argument("--methods", nargs="+", choices=nn.METHODS, default=nn.METHODS[:7])
     parser.add_argument("--epochs", type=int, default=15_000)
     parser.add_argument("--integration", choices=["adaptive", "monte-carlo"], default="adaptive")
     parser.add_argument("--set", nargs="+", default=[], help="settings of nn.AdamW, as NAME=VALUE")

@@ -1,4 +1,4 @@
-"""Problems with known solutions, for the other neural benchmarks. Each returns (problem, u)."""
+"""Problems with known solutions, for the other neural benchmarks. Most return (problem, u)."""
 
 import math
 
@@ -176,3 +176,79 @@ def fichera():
 
     slabs = [((-1, -1, -1), (0, 1, 1)), ((0, -1, -1), (1, 0, 1)), ((0, 0, -1), (1, 1, 0))]
     return nn.Problem(nn.Boxes(slabs), source=source, dirichlet=u), u
+
+
+def _inclusion(dim, contrast, level, u, source=0.0, named=True):
+    """(-1, 1)ᵈ, whose diffusion is `contrast` where the level is negative, and 1 elsewhere.
+
+    Returns:
+        The problem, u and the diffusion.
+    """
+
+    def diffusion(x):
+        return 1 + (contrast - 1) * (level(x) < 0).double()
+
+    problem = nn.Problem(
+        nn.Boxes([([-1] * dim, [1] * dim)]),
+        diffusion=diffusion,
+        source=source,
+        dirichlet=u,
+        interface=level if named else None,
+    )
+    return problem, u, diffusion
+
+
+def ball(dim, contrast, radius=0.5, named=True):
+    """A ball off the centre, in a uniform field. Its level is the distance to it."""
+    centre = torch.tensor([0.15, -0.1] * dim, dtype=torch.float64)[:dim]
+
+    def level(x):
+        return (x - centre).norm(dim=1) - radius
+
+    def u(x):
+        decay = (1 + level(x).relu() / radius) ** -dim
+        return (x - centre)[:, 0] * (1 + (1 - contrast) / (dim - 1 + contrast) * decay)
+
+    return _inclusion(dim, contrast, level, u, named=named)
+
+
+def ellipse(contrast, a=0.7, b=0.25):
+    """An ellipse at 30°, in a uniform field along its long axis. Its level is quadratic."""
+    inner = (a + b) / (a + contrast * b)
+
+    def turned(x):
+        return torch.complex(x[:, 0], x[:, 1]) * complex(3**0.5 / 2, -0.5)
+
+    def level(x):
+        return (turned(x).real / a) ** 2 + (turned(x).imag / b) ** 2 - 1
+
+    def u(x):
+        z = turned(x)
+        decaying = (z - z * (1 - (a**2 - b**2) / z**2).sqrt()).real * a / (a - b)
+        return z.real + (inner - 1) * decaying.where(level(x) > 0, z.real)
+
+    return _inclusion(2, contrast, level, u)
+
+
+def flower(contrast):
+    """Five petals, with a uniform field in them and a source around them that fits it."""
+
+    def level(x):
+        return x.norm(dim=1) / (0.5 + 0.1 * torch.cos(5 * torch.atan2(x[:, 1], x[:, 0]))) - 1
+
+    def gradient(values, x):
+        return torch.autograd.grad(values.sum(), x, create_graph=True)[0]
+
+    @torch.enable_grad()
+    def u(x):
+        x = x if x.requires_grad else x.clone().requires_grad_()
+        normal = gradient(phi := level(x), x)
+        kink = phi.relu() * normal[:, 0] / ((normal**2).sum(1) + 4 * phi**2)
+        return (x[:, 0] + (contrast - 1) * kink) * 2 / (1 + contrast)
+
+    @torch.enable_grad()
+    def source(x):
+        field = gradient(u(x := x.clone().requires_grad_()), x)
+        return -sum(gradient(field[:, i], x)[:, i] for i in range(2))
+
+    return _inclusion(2, contrast, level, u, source)

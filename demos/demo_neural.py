@@ -22,7 +22,7 @@ parser = argparse.ArgumentParser(
 parser.add_argument("--full", action="store_true", help="use the paper's settings")
 parser.add_argument("--epochs", type=int, help="of Algorithm 1 (default: 300, or 15,000 if --full)")
 parser.add_argument("--steps", type=int, default=50, help="of Gauss-Newton (default: 50)")
-parser.add_argument("--methods", nargs="+", choices=nn.METHODS, default=nn.METHODS)
+parser.add_argument("--methods", nargs="+", choices=nn.METHODS, default=nn.METHODS[:7])
 parser.add_argument("--output", default="neural.png", help="the figure (default: neural.png)")
 args = parser.parse_args()
 torch.set_num_threads(1)  # the networks are too small to share out

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..geometry.patches import smooth_distance
 from ..networks.forms import Field, Form, Integrand, dot, second_derivative, total
+from ..networks.kinks import Kinks
 from ..problems.rescaled import Rescaled
 from ..quadrature.rules import Rule
 
@@ -38,6 +39,7 @@ class Loss(ABC):
         has_v2: Whether the Dirichlet residual is tested in H(div).
         penalty: The weight α of boundary residuals that are not tested.
         equation_unit: The factor that takes the residual of the equation to the user's units.
+        kinks: Its `inputs` at some points are where the trial network's jet is to be taken.
     """
 
     problem: Rescaled
@@ -48,6 +50,7 @@ class Loss(ABC):
     has_v2: bool
     penalty: float
     equation_unit: float
+    kinks = Kinks()
 
     @abstractmethod
     def integrand(self, region: str, rule: Rule) -> Integrand:
@@ -66,9 +69,15 @@ class Loss(ABC):
         """Why `strong` would be wrong for these data and this network, or None if it is right."""
 
     @property
+    def trial_inputs(self) -> int:
+        """The number of inputs of the trial network."""
+        return self.problem.shape.dim + 2 * len(self.kinks.levels)
+
+    @property
     def trial_outputs(self) -> int:
         """The number of outputs of the trial network."""
-        return sum(count for count, _ in self.fields.values())
+        extra = self.kinks.extra_outputs(self.problem.shape.dim) if "flux" in self.fields else 0
+        return sum(count for count, _ in self.fields.values()) + extra
 
     def _h1_test(self, output: int, x: Tensor) -> Field:
         """An output times φ, which makes it vanish on the Dirichlet boundary."""

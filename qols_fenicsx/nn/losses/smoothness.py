@@ -1,4 +1,4 @@
-"""Checks for the methods that use the strong form of the equation.
+"""Checks for jumps that a network, or the strong form of the equation, cannot follow.
 
 Autograd overlooks a jump in A or in ∇w. The strong residual could then vanish, and the estimator
 with it, at the solution of another problem.
@@ -10,11 +10,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..geometry.materials import materials
 from ..geometry.patches import smooth_distance
 from ..geometry.shape import Shape
 from ..networks.architectures import MLP, ResNet
 from ..networks.jets import by_autograd
 from ..networks.precision import in_double
+from ..problems.elliptic import RescaledElliptic
 from ..quadrature.rules import monte_carlo
 
 
@@ -44,6 +46,35 @@ def rough_network(shape: Shape, network: torch.nn.Module) -> str | None:
     )
 
 
+def unnamed_jump(problem: RescaledElliptic) -> str | None:
+    """Where the diffusion jumps and no interface is, if anywhere. This needs no derivative."""
+    if not problem.diffusion_varies:
+        return None
+    x, step = (
+        problem.probes,
+        _steps(problem.shape, problem.probes, torch.Generator().manual_seed(0)),
+    )
+    for _ in range(24):
+        step = step / 2
+        a = problem.diffusion(torch.cat([x, x + step, x + 2 * step])).reshape(-1, 3, len(x))
+        changes = a.diff(dim=1).abs().amax(0) / a.abs().amax((0, 1))
+        x = x + step * (changes[1] > changes[0])[:, None]
+    jumps = changes.amax(0) > 1e-3
+    if problem.levels:
+        jumps &= materials(problem.levels, x - step) == materials(problem.levels, x + 2 * step)
+    return _place(problem.shape, x[jumps][0]) if jumps.any() else None
+
+
+def _steps(shape: Shape, x: Tensor, generator: torch.Generator) -> Tensor:
+    """Random steps from some points, nearly to the boundary."""
+    step = torch.randn(x.shape, dtype=x.dtype, generator=generator)
+    return step * (smooth_distance(shape.faces, x)[0] / step.norm(dim=1))[:, None]
+
+
+def _place(shape: Shape, x: Tensor) -> str:
+    return ", ".join(f"{c:.3g}" for c in shape.from_reference(x).tolist())
+
+
 def _find_jump(shape: Shape, function: Callable[[Tensor], Tensor]) -> str | None:
     """Bisect random segments towards any change that the gradient misses: a jump will not shrink.
 
@@ -52,8 +83,7 @@ def _find_jump(shape: Shape, function: Callable[[Tensor], Tensor]) -> str | None
     """
     generator = torch.Generator().manual_seed(0)
     x = monte_carlo(shape.cells, 2000, generator).points
-    step = torch.randn(x.shape, dtype=x.dtype, generator=generator)
-    step *= (smooth_distance(shape.faces, x)[0] / step.norm(dim=1))[:, None]
+    step = _steps(shape, x, generator)
     for _ in range(16):
         step = step / 2
         with torch.no_grad():
@@ -68,4 +98,4 @@ def _find_jump(shape: Shape, function: Callable[[Tensor], Tensor]) -> str | None
     tolerance = 1e-3 if jets[1][1:].any() else 1e-12
     if missed.max() <= tolerance * jets[1][0].norm(dim=0).median():
         return None
-    return ", ".join(f"{c:.3g}" for c in shape.from_reference(x[missed.argmax()]).tolist())
+    return _place(shape, x[missed.argmax()])

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..geometry.shape import Shape
+from .kinks import Kinks
 
 _BOUNDARY_WIDTH = 1e-6  # in reference coordinates
 _LIBRARIES = (str(Path(__file__).parents[1]), str(Path(torch.__file__).parent))
@@ -32,12 +33,19 @@ class Model(torch.nn.Module):
     scale: Tensor
     offset: Tensor
     _shape: Shape | None = None
+    _kinks: Kinks | None = None
 
     def __init__(
-        self, network: torch.nn.Module, dim: int, fields: dict[str, int], shape: Shape | None = None
+        self,
+        network: torch.nn.Module,
+        dim: int,
+        fields: dict[str, int],
+        shape: Shape | None = None,
+        kinks: Kinks | None = None,
     ) -> None:
         super().__init__()
         self.network, self.fields, self._shape = network, fields, shape
+        self._kinks = kinks if kinks and kinks.levels else None
         outputs = sum(fields.values())
         for name, size in dict(centre=dim, length=1, scale=outputs, offset=outputs).items():
             self.register_buffer(name, torch.zeros(size, dtype=torch.float64))
@@ -56,7 +64,11 @@ class Model(torch.nn.Module):
         # Shift in double precision: a small domain may be far from the origin.
         x = (points.to(self.centre) - self.centre) / self.length
         self._warn_if_outside(x, torch.finfo(points.dtype).eps)
-        y = self.network(x.to(next(self.network.parameters())))
+        inputs = self._kinks.inputs(x.cpu()) if self._kinks else x
+        y = self.network(inputs.to(next(self.network.parameters())))
+        if self._kinks and "flux" in self.fields:
+            jet = y.T[None].cpu()
+            y = torch.stack([jet[0, 0], *(q(jet) for q in self._kinks.trial(x.cpu()).q)], 1).to(x)
         return (y.reshape(len(x), len(self.scale)) * self.scale + self.offset).to(points)
 
     def u(self, points: Tensor | ArrayLike) -> Tensor:

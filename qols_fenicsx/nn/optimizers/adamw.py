@@ -82,6 +82,11 @@ class MinMax:
                 "Adaptive integration takes 4ᵈ points per cell, too many beyond four dimensions. "
                 "Use integration='monte-carlo'."
             )
+        if settings.integration == "adaptive" and loss.problem.anchors:
+            raise ValueError(
+                "The cells of adaptive integration do not follow an interface, and can miss an "
+                "inclusion. Use integration='monte-carlo'."
+            )
         self.loss, self.settings = loss, settings
         self.trial, self.test = Player(trial), None if test is None else Player(test)
         self.generator = torch.Generator().manual_seed(seed)
@@ -96,7 +101,7 @@ class MinMax:
         # Each network is frozen while the other trains, so its jet is computed once.
         tests = [self._test_jet(rule, terms) for rule, terms in batch]
         objective = [
-            terms.in_trial(rule.points.to(trial.flat), rule.weights, jet)
+            terms.in_trial(self.loss.kinks.inputs(rule.points).to(trial.flat), rule.weights, jet)
             for (rule, terms), jet in zip(batch, tests, strict=True)
         ]
         trial.descend(objective, settings.trial_steps, rate, settings.weight_decay)
@@ -122,11 +127,11 @@ class MinMax:
         settings, patches = self.settings, self.loss.problem.regions[region]
         if settings.integration == "adaptive":
             return gauss(patches, self.cells[region], settings.nodes)
-        count = settings.interior_points
-        if region != "interior":
-            share = float(patches.measures.sum() / self.loss.problem.shape.faces.measures.sum())
-            count = math.ceil(settings.boundary_points * share)
-        return monte_carlo(patches, count, self.generator)
+        if region == "interior":
+            rule = monte_carlo(patches, settings.interior_points, self.generator)
+            return self.loss.problem.across_interfaces(rule, self.generator)
+        share = float(patches.measures.sum() / self.loss.problem.shape.faces.measures.sum())
+        return monte_carlo(patches, math.ceil(settings.boundary_points * share), self.generator)
 
     def _adapt(self, epoch: int) -> list[tuple[Rule, Integrand]]:
         """The batch of the adaptive rule, which is made anew if it is due."""
@@ -153,7 +158,7 @@ class MinMax:
         )
 
     def _trial_jet(self, rule: Rule, terms: Integrand) -> Tensor:
-        return self.trial.jet(rule.points, terms.trial_forms, terms.metric)
+        return self.trial.jet(self.loss.kinks.inputs(rule.points), terms.trial_forms, terms.metric)
 
     def _test_jet(self, rule: Rule, terms: Integrand) -> Tensor:
         if self.test and terms.test_forms:

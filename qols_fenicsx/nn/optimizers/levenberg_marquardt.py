@@ -160,6 +160,7 @@ class LevenbergMarquardt:
     def _interior_sample(self) -> Block | None:
         """Thin out four times as many points, favouring those with a large residual."""
         x, weights = self.residual.grading.sample(4 * self.points, self.generator)
+        x, weights, _ = self.residual.loss.problem.towards_interfaces(x, weights, self.generator)
         e = evaluate(self.network, [self.residual.interior(x, weights, tested=False)])
         size = torch.from_numpy(e).reshape(-1, len(x)).norm(dim=0) + 1e-100
         if not (size**2).sum().isfinite():

@@ -111,7 +111,10 @@ def _fields(loss: Loss, model: Model, x: Tensor) -> dict[str, Tensor]:
     parts = []
     for chunk in x.split(4096):
         _, forms, metric = loss.strong(chunk)
+        inputs = loss.kinks.inputs(chunk)
         with torch.no_grad():
-            jet = jets.evaluate(network, chunk, order(forms, x.shape[1]), metric)
+            jet = jets.evaluate(network, inputs, order(forms, inputs.shape[1]), metric)
         parts.append(torch.stack([form(jet) for form in forms]).norm(dim=0))
-    return fields | {"|residual|": loss.equation_unit * torch.cat(parts)}
+    return fields | {
+        "|residual|": loss.equation_unit * loss.problem.flux_size(x) * torch.cat(parts)
+    }

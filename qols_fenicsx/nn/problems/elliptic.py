@@ -3,9 +3,12 @@
 import torch
 from torch import Tensor
 
+from ..geometry.materials import Level, look_up, materials
 from ..geometry.shape import Geometry, Shape, shape_of
+from ..quadrature.level_sets import Anchors, find_anchors
 from ..quadrature.rules import Rule
 from .data import Boundary, Condition, Datum, assign_faces
+from .interfaces import Interface, flux_sizes, levels_of
 from .rescaled import BaseProblem, Rescaled, power_of_two
 
 
@@ -29,6 +32,8 @@ class Problem(BaseProblem):
         source: g.
         dirichlet: The value of u.
         neumann: The value of n·A∇u, with n the outward normal.
+        interface: Where A jumps: a continuous function in torch operations that changes its sign
+            there with a slope, such as `lambda x: x.norm(dim=1) - 0.5`; or a list of them.
     """
 
     def __init__(
@@ -41,13 +46,19 @@ class Problem(BaseProblem):
         source: Datum = 0.0,
         dirichlet: Condition | None = None,
         neumann: Condition | None = None,
+        interface: Interface | None = None,
     ) -> None:
-        data = diffusion, advection, reaction, source, dirichlet, neumann
+        data = diffusion, advection, reaction, source, dirichlet, neumann, interface
         super().__init__(domain, RescaledElliptic(shape_of(domain), *data))
 
 
 class RescaledElliptic(Rescaled):
-    """A `Problem`, divided by the `conductivity`, a typical A. Its methods give the data."""
+    """A `Problem`, divided by the `conductivity`, a typical A. Its methods give the data.
+
+    Attributes:
+        probes: Fixed random points in the domain, some of them in each material.
+        flux_sizes: Of each material, if there are interfaces. The largest is one.
+    """
 
     def __init__(
         self,
@@ -58,6 +69,7 @@ class RescaledElliptic(Rescaled):
         source: Datum,
         dirichlet: Condition | None,
         neumann: Condition | None,
+        interface: Interface | None,
     ) -> None:
         super().__init__(shape)
         self._a, self._b, self._c, self._g = diffusion, advection, reaction, source
@@ -68,9 +80,14 @@ class RescaledElliptic(Rescaled):
 
         # Evaluate unscaled first. Dividing the equation by a typical A makes its units drop out.
         self.conductivity = 1.0
-        x = self._check_rule("interior").points
+        rule = self._check_rule("interior")
+        x, self.levels = rule.points, levels_of(shape, interface)
+        self.anchors = [self._find(level, x) for level in self.levels]
         eigenvalues = _eigenvalues(self._checked("diffusion", self.diffusion(x)))
         self.conductivity = power_of_two(eigenvalues.log().mean().exp())
+        self.probes = self.across_interfaces(rule, torch.Generator().manual_seed(0)).points
+        if self.levels:
+            self._size_materials()
         for component in self.advection(x):
             self._checked("advection", component)
         c = self._checked("reaction", self.reaction(x) + torch.zeros(len(x)))
@@ -86,11 +103,11 @@ class RescaledElliptic(Rescaled):
                 "Give dirichlet= on a part of the boundary."
             )
         if self.boundaries["neumann"]:
-            flux = self._checked("neumann", self.neumann(self._check_rule("neumann")))
-            sizes.append(float(flux.abs().mean()))
+            flux = self._checked("neumann", self.neumann(rule := self._check_rule("neumann")))
+            sizes.append(float((flux / self.flux_size(rule.points)).abs().mean()))
         # A unit source lifts the solution by about 1/2d against the boundary, or 1/c against c.
         damping = float(c.abs().mean()) + 2 * shape.dim * bool(self.boundaries["dirichlet"])
-        sizes.append(float((g - c * middle).abs().mean()) / damping)
+        sizes.append(float(((g - c * middle) / self.flux_size(x)).abs().mean()) / damping)
         # Data such as 300 ± 1 are shifted too; data that reach near zero are not.
         self.amplitude = power_of_two(*sizes, 1e-10 * abs(middle))
         self.offset = 2 * self.amplitude * round(middle / (2 * self.amplitude))
@@ -99,6 +116,17 @@ class RescaledElliptic(Rescaled):
         """(n,) or (d, d, n)."""
         dim = self.shape.dim
         return self._evaluate(self._a, "diffusion", x, (), (dim, dim)) / self.conductivity
+
+    def mean_diffusion(self, x: Tensor) -> Tensor:
+        """The mean eigenvalue of A."""
+        a = self.diffusion(x)
+        return a if a.ndim == 1 else a.diagonal().mean(1)
+
+    def flux_size(self, x: Tensor) -> Tensor | float:
+        """Across interfaces, that of the material, or A where that is less."""
+        if not self.levels:
+            return 1.0
+        return self.mean_diffusion(x).minimum(look_up(self.flux_sizes, materials(self.levels, x)))
 
     def advection(self, x: Tensor) -> list[Tensor]:
         """The components of b, or an empty list."""
@@ -122,6 +150,34 @@ class RescaledElliptic(Rescaled):
     def neumann(self, rule: Rule) -> Tensor:
         scale = self.shape.length / (self.conductivity * self.amplitude)
         return self.boundaries["neumann"].values(rule) * scale
+
+    def _size_materials(self) -> None:
+        _eigenvalues(self._checked("diffusion", self.diffusion(self.probes)))
+        material = materials(self.levels, self.probes)
+        held = material.mode().values  # if only a reaction holds the solution
+        if self.boundaries["dirichlet"]:
+            held = materials(self.levels, self._check_rule("dirichlet").points)
+        sizes = flux_sizes(material, self.mean_diffusion(self.probes), held)
+        self.conductivity *= max(sizes.values())
+        self.flux_sizes = {k: size / max(sizes.values()) for k, size in sizes.items()}
+
+    def _find(self, level: Level, x: Tensor) -> Anchors:
+        self._checked("interface", level(x))
+        try:
+            with torch.enable_grad():
+                torch.autograd.grad(level(y := x.clone().requires_grad_()).sum(), y)
+        except RuntimeError as error:
+            raise ValueError(
+                "interface must be a continuous function in torch operations, which is zero on "
+                "the interface: its gradient is needed. NumPy or booleans will not do."
+            ) from error
+        anchors = find_anchors(self.shape, level)
+        if not len(anchors.points):
+            raise ValueError(
+                "interface must change its sign in the domain, but no such place was found."
+            )
+        self._samples.append(torch.tensor(anchors.sizes, dtype=x.dtype))
+        return anchors
 
 
 def _eigenvalues(diffusion: Tensor) -> Tensor:

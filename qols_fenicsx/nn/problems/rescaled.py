@@ -1,12 +1,15 @@
 """What all problems share: training sees them on the reference domain, with data of size one."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from ..geometry.materials import Level
 from ..geometry.patches import Patches
 from ..geometry.shape import Geometry, Shape
+from ..quadrature.level_sets import Anchors, enriched, squeezed
 from ..quadrature.rules import Rule, monte_carlo
 from .data import Boundary, Datum, evaluate
 
@@ -16,11 +19,15 @@ class Rescaled:
 
     Attributes:
         boundaries: The "dirichlet" boundary, and the "neumann" one if the equation can have one.
+        levels: The level set functions of the interfaces.
+        anchors: Those of each interface.
     """
 
     boundaries: dict[str, Boundary]
     amplitude: float = 1.0
     offset: float = 0.0
+    levels: Sequence[Level] = ()
+    anchors: Sequence[Anchors] = ()
 
     def __init__(self, shape: Shape) -> None:
         self.shape = shape
@@ -38,6 +45,21 @@ class Rescaled:
         geometry = [shape.centre, torch.tensor(shape.length), shape.faces.origins]
         parts = [*geometry, self.boundaries["dirichlet"].index, *self._samples]
         return [part.double().flatten() for part in parts]
+
+    def flux_size(self, x: Tensor) -> Tensor | float:
+        """What a source or a flux is divided by, to become the gradient that it causes."""
+        return 1.0
+
+    def across_interfaces(self, rule: Rule, generator: torch.Generator) -> Rule:
+        """A random rule in the domain, with more points about the interfaces if there are any."""
+        return enriched(self.shape, self.anchors, rule, generator) if self.anchors else rule
+
+    def towards_interfaces(self, x: Tensor, weights: Tensor, generator: torch.Generator) -> Rule:
+        """The same, and graded towards them: for residuals that vanish with the error."""
+        rule = self.across_interfaces(Rule(x, weights, torch.empty(0)), generator)
+        for level, anchors in zip(self.levels, self.anchors, strict=True):
+            rule = squeezed(self.shape, level, anchors, rule)
+        return rule
 
     def _check_rule(self, region: str) -> Rule:
         """The fixed points at which the data are checked and sized."""

@@ -32,7 +32,7 @@ def pole_block(loss: Loss, outline: Outline, panels: Cells) -> Block:
     dirichlet = loss.problem.boundaries["dirichlet"]
     rule = _panel_rule(outline, panels, dirichlet)
     hdiv = boundary_space.dual_norm(outline, panels, torch.isin(panels.patch, dirichlet.index))
-    return Block(Rows(rule.points, loss.mismatch("dirichlet", rule)), hdiv=hdiv)
+    return Block(Rows(loss.kinks.inputs(rule.points), loss.mismatch("dirichlet", rule)), hdiv=hdiv)
 
 
 def _panel_rule(outline: Outline, panels: Cells, part: Boundary) -> Rule:

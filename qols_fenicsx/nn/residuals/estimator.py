@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..losses.loss import Loss
+from ..networks.forms import Form
 from ..quadrature.corners import CornerGrading
 from ..quadrature.graded_rules import GradedRules
 from ..quadrature.rules import Cells, Rule
@@ -60,11 +61,15 @@ class Estimator:
         inside = self._weak() if reason else self._strong()
         return math.sqrt(inside + (self._dirichlet(panels) if self.dirichlet else 0.0))
 
+    def _values(self, x: Tensor, forms: list[Form], metric: Tensor | None = None) -> Tensor:
+        return jacobian.values(self.network, Rows(self.loss.kinks.inputs(x), forms, metric))
+
     def _rules(self, region: str) -> Iterator[Rule]:
         """Independent rules on a region, none if it is empty."""
         if region == "interior":
             for _ in range(_RULES):
-                yield Rule(*self.grading.sample(_CHUNK, self.generator), torch.empty(0))
+                x, weights = self.grading.sample(_CHUNK, self.generator)
+                yield self.loss.problem.towards_interfaces(x, weights, self.generator)
         elif part := self.loss.problem.boundaries.get(region):
             rules = GradedRules(part.faces, self.grading.singular, self.grading.core)
             for _ in range(_RULES):
@@ -90,13 +95,13 @@ class Estimator:
         squares, fine, moments = 0.0, [], []
         for x, weights, _ in self._rules("interior"):
             plain, dual, metric = self.loss.strong(x)
-            e = jacobian.values(self.network, Rows(x, plain + dual, metric))
+            e = self._values(x, plain + dual, metric)
             squares += float((e[: len(plain)] ** 2).sum(0) @ weights)
             fine.append(self._resolvent_samples(x, e[len(plain) :]) @ weights)
             moments.append(e[len(plain) :] @ self.space.pairing(x, weights)[0])
         for index, rule in enumerate(self._rules("neumann")):
             x, weights, _ = rule
-            e = jacobian.values(self.network, Rows(x, self.loss.mismatch("neumann", rule)))
+            e = self._values(x, self.loss.mismatch("neumann", rule))
             lengths = (STABILISER * self.grading.scale(x)).clamp(max=self.length)
             squares += float((e**2).sum(0) @ (lengths * weights))
             moments[index] += e @ self.space.pairing(x, weights)[0]
@@ -123,7 +128,7 @@ class Estimator:
             a, b = (self.dirichlet.faces.offsets(z).norm(dim=1) for z in (x, y))
             weights *= (-torch.expm1(-a * b / t)).prod(0)
         _, dual, metric = self.loss.strong(y)
-        moved = jacobian.values(self.network, Rows(y, dual, metric))
+        moved = self._values(y, dual, metric)
         return (r * (first * r + weights * moved)).sum(0)
 
     def _weak(self) -> float:
@@ -137,7 +142,7 @@ class Estimator:
                     self.space.gaussian_jet(rule.points),
                 )
                 forms = [y for _, y in terms.squares] + [y for y, _ in terms.pairs]
-                e = jacobian.values(self.network, Rows(rule.points, forms))
+                e = self._values(rule.points, forms)
                 squares += float((e[: len(terms.squares)] ** 2).sum(0) @ rule.weights)
                 for y, (_, v) in zip(e[len(terms.squares) :], terms.pairs, strict=True):
                     for (channel, output), factor in v.terms.items():

@@ -50,7 +50,9 @@ def slab_block(loss: Loss, rule: Rule, generator: torch.Generator) -> Block:
     signs = 2 * torch.randint(2, (len(x),), generator=generator) - 1
     scale = torch.cat([fine + signs * (math.tanh(depth) * weights).sqrt(), -fine])
     both = Rule(torch.cat([x, y]), scale, torch.cat([patch, other]))
-    return Block(Rows(both.points, loss.mismatch("dirichlet", both)), scale, paired=True)
+    return Block(
+        Rows(loss.kinks.inputs(both.points), loss.mismatch("dirichlet", both)), scale, paired=True
+    )
 
 
 def _nearest(faces: Patches, x: Tensor, preferred: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,7 @@
 """Put together the loss, the networks and the optimiser of a run."""
 
 import copy
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
@@ -11,6 +12,7 @@ from torch import Tensor
 from ..geometry.outline import Outline
 from ..losses.elliptic import METHODS, EllipticLoss
 from ..losses.loss import Loss
+from ..losses.smoothness import unnamed_jump
 from ..losses.stokes import StokesLoss
 from ..networks.architectures import MLP, ResNet
 from ..networks.model import Model
@@ -93,10 +95,20 @@ def assemble(
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         if isinstance(settings, AdamW):
-            return _adamw(loss, method, settings, network, test_network, device, seed)
-        if test_network is not None:
+            run = _adamw(loss, method, settings, network, test_network, device, seed)
+        elif test_network is not None:
             raise ValueError("Gauss-Newton has linear test spaces, and takes no test_network.")
-        return _gauss_newton(loss, method, settings, network, device, seed)
+        else:
+            run = _gauss_newton(loss, method, settings, network, device, seed)
+    if isinstance(problem, RescaledElliptic) and (place := unnamed_jump(problem)):
+        warnings.warn(
+            f"The diffusion jumps near ({place}), where the network cannot have the solution's "
+            "kink: expect errors of several percent. Give the Problem an interface= that "
+            "vanishes there.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    return run
 
 
 def _gauss_newton(
@@ -112,15 +124,21 @@ def _gauss_newton(
     if device.type != "cpu":
         raise ValueError(f"Gauss-Newton runs on the CPU only, not on {device}.")
     dim, grading = loss.problem.shape.dim, _grading(loss.problem, settings.singular_vertices)
+    inputs = loss.trial_inputs
     trial: torch.nn.Module
     if network is not None:
-        trial = _copy(network, "network", dim, loss.trial_outputs, device).double()
+        trial = _copy(network, "network", inputs, loss.trial_outputs, device).double()
     # The extra inputs have no Laplacian in L2, which is where PINN measures it.
     elif settings.corner_inputs and method != "pinn":
         corners, edges = grading.points.tolist(), grading.edges.tolist()
-        trial = MLP(dim, loss.trial_outputs, corners=corners, edges=edges, layers=4)
+        if (
+            extra := inputs - dim
+        ):  # a set extends along the interfaces' inputs, which stay under 1e3
+            sets = grading.singular.tolist()
+            corners, edges = [], [[low + [0] * extra, high + [1e3] * extra] for low, high in sets]
+        trial = MLP(inputs, loss.trial_outputs, corners=corners, edges=edges, layers=4)
     else:
-        trial = MLP(dim, loss.trial_outputs, layers=4)
+        trial = MLP(inputs, loss.trial_outputs, layers=4)
     _check_smooth(loss, trial)
     stepper = LevenbergMarquardt(Residual(loss, grading), settings, trial, seed)
     return Run(loss, _model(trial, loss, device), stepper, seed)
@@ -158,13 +176,19 @@ def _adamw(
     if test_network is not None and not loss.test_outputs:
         raise ValueError(f"{method} has no test network.")
 
-    def prepared(given: torch.nn.Module | None, name: str, outputs: int) -> torch.nn.Module:
+    def prepared(
+        given: torch.nn.Module | None, name: str, inputs: int, outputs: int
+    ) -> torch.nn.Module:
         if given is None:
-            return ResNet(dim, outputs).to(device)
-        return _copy(given, name, dim, outputs, device)
+            return ResNet(inputs, outputs).to(device)
+        return _copy(given, name, inputs, outputs, device)
 
-    trial = prepared(network, "network", loss.trial_outputs)
-    test = prepared(test_network, "test_network", loss.test_outputs) if loss.test_outputs else None
+    trial = prepared(network, "network", loss.trial_inputs, loss.trial_outputs)
+    test = (
+        prepared(test_network, "test_network", dim, loss.test_outputs)
+        if loss.test_outputs
+        else None
+    )
     if method == "pinn":
         _check_smooth(loss, trial)
     stepper = MinMax(loss, settings, trial, test, seed)
@@ -193,7 +217,7 @@ def _copy(
 def _model(network: torch.nn.Module, loss: Loss, device: torch.device) -> Model:
     shape = loss.problem.shape
     fields = {name: count for name, (count, _) in loss.fields.items()}
-    model = Model(network, shape.dim, fields, shape)
+    model = Model(network, shape.dim, fields, shape, loss.kinks)
     model.centre[:], model.length[0] = shape.centre, shape.length
     model.offset[0] = loss.problem.offset
     scales = [scale for count, scale in loss.fields.values() for _ in range(count)]

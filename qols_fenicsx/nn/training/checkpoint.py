@@ -1,4 +1,7 @@
-"""Checkpoints: a dict of tensors, numbers and strings, read without running any code."""
+"""Checkpoints: a dict of tensors, numbers and strings, read without running any code.
+
+Version 3 adds the model's "interface" to version 2.
+"""
 
 import copy
 import dataclasses
@@ -14,13 +17,16 @@ from ..files import PathLike, write_whole
 from ..geometry.patches import Patches
 from ..geometry.shape import Shape
 from ..networks.architectures import MLP, ResNet
+from ..networks.kinks import Kinks
 from ..networks.model import Model
+from ..problems.interfaces import Interface, levels_of
+from ..quadrature.rules import monte_carlo
 
-FORMAT, VERSION = "qols_fenicsx.nn", 2
+FORMAT, VERSION = "qols_fenicsx.nn", 3
 _NETWORKS = {"ResNet": ResNet, "MLP": MLP}
 
 
-def describe(model: Model, shape: Shape) -> dict[str, Any]:
+def describe(model: Model, shape: Shape, kinks: Kinks) -> dict[str, Any]:
     """What `load` needs to rebuild a model and its domain."""
     network = model.network
     built_in = type(network) in _NETWORKS.values()
@@ -30,7 +36,32 @@ def describe(model: Model, shape: Shape) -> dict[str, Any]:
         "fields": model.fields,
         "state": {name: tensor.cpu().clone() for name, tensor in model.state_dict().items()},
         "domain": dataclasses.asdict(shape),
+        "interface": _describe_kinks(kinks, shape) if kinks.levels else None,
     }
+
+
+def _describe_kinks(kinks: Kinks, shape: Shape) -> dict[str, Any]:
+    """All but the code of the levels, and some inputs by which to know those again."""
+    x = monte_carlo(shape.cells, 200, torch.Generator().manual_seed(0)).points
+    return {"sizes": kinks.sizes, "scales": kinks.scales, "inputs": kinks.inputs(x)}
+
+
+def _kinks(description: dict[str, Any], interface: Interface | None, path: PathLike) -> Kinks:
+    """The interfaces of a model, from the level set functions that it was trained with."""
+    saved, shape = description.get("interface"), _shape(description)
+    if saved is None or shape is None:
+        if interface is not None:
+            raise ValueError(f"{path} was trained without an interface.")
+        return Kinks()
+    kinks = Kinks(levels_of(shape, interface), saved["sizes"], saved["scales"])
+    if len(kinks.levels) != len(kinks.sizes) or not torch.allclose(
+        kinks.inputs(saved["inputs"][:, : shape.dim]), saved["inputs"], rtol=1e-6, atol=1e-6
+    ):
+        raise ValueError(
+            f"{path} does not hold the code of its interface. Pass the same interface= as the "
+            "Problem had" + ("." if interface is None else ": this one has other values.")
+        )
+    return kinks
 
 
 def _shape(description: dict[str, Any]) -> Shape | None:
@@ -94,7 +125,7 @@ def read(path: PathLike) -> dict[str, Any]:
         ) from error
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise ValueError(f"{path} is not a checkpoint of {FORMAT}.")
-    if content.get("version") not in (1, VERSION):
+    if content.get("version") not in (1, 2, VERSION):
         raise ValueError(
             f"{path} has format version {content.get('version')}, and this release reads "
             f"versions up to {VERSION}. Upgrade qols_fenicsx."
@@ -120,12 +151,15 @@ def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
     return content | {"version": 2}
 
 
-def load(path: PathLike, *, network: torch.nn.Module | None = None) -> Model:
+def load(
+    path: PathLike, *, network: torch.nn.Module | None = None, interface: Interface | None = None
+) -> Model:
     """Read the model in a checkpoint, on the CPU. No code from the file is run.
 
     Args:
         path: Written by `Result.save`, or by `train(checkpoint=...)`.
         network: If you trained your own network, one of the same architecture. It is copied.
+        interface: If the problem had one, the same again.
     """
     saved = read(path)["model"]
     state = saved["state"]
@@ -136,7 +170,13 @@ def load(path: PathLike, *, network: torch.nn.Module | None = None) -> Model:
             f"{path} holds the weights of a {saved['network']}, but not its code. "
             f"Pass network={saved['network']}(...)."
         )
-    model = Model(network, len(state["centre"]), saved["fields"], _shape(saved))
+    model = Model(
+        network,
+        len(state["centre"]),
+        saved["fields"],
+        _shape(saved),
+        _kinks(saved, interface, path),
+    )
     try:
         model.load_state_dict(state, assign=True)
     except RuntimeError as error:

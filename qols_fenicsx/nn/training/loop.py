@@ -50,7 +50,8 @@ def train(
 
     Args:
         problem: A `Problem` or a `StokesProblem`.
-        method: "qols1", "qols1-laplace", "qols2", "qols2-laplace", "deep-ritz", "pinn" or "wan".
+        method: "qols1", "qols1-laplace", "qols2", "qols2-laplace", "deep-ritz", "pinn", "wan",
+            or "qols1-weak", the mild-weak loss.
         optimizer: "adamw" (the paper's Algorithm 1) or "gauss-newton"; or, to change their
             settings, an `AdamW` or a `GaussNewton`.
         epochs: Stop after this many epochs. For Gauss-Newton an epoch is one step.
@@ -59,7 +60,8 @@ def train(
             include what came before.
         seed: Of the initial weights and the points.
         network: Your own trial network, which is copied. It gets points of the reference domain,
-            in [-1, 1]ᵈ, and must treat each on its own.
+            in [-1, 1]ᵈ, and must treat each on its own. Each interface adds two inputs. The
+            flux across interfaces takes d(d + 1)/2 more outputs.
         test_network: Likewise, the test network of Algorithm 1. `ResNet` is the default for both
             there, and `MLP` for Gauss-Newton.
         device: Where AdamW evaluates the networks.
@@ -107,7 +109,7 @@ def train(
     def content() -> dict[str, Any]:
         run.centre_pressure()
         return {
-            "model": describe(run.model, rescaled.shape),
+            "model": describe(run.model, rescaled.shape, run.loss.kinks),
             "settings": identity,
             "problem": rescaled.fingerprint,
             "optimizer": run.stepper.state,

@@ -51,6 +51,7 @@ BOUNDARY = 4 - (4 / 3 + 4) / 2
         ("wan", lambda x, y: [over_phi(x, y)], WEAK + PENALTY),
         ("qols1", lambda x, y: [x, 0 * y], FIRST_ORDER + BOUNDARY),
         ("qols1-laplace", lambda x, y: [x**2 / 2], FIRST_ORDER + BOUNDARY),
+        ("qols1-weak", lambda x, y: [over_phi(x, y), x, 0 * y], 4 / 3 + WEAK + BOUNDARY),
         ("qols2", lambda x, y: [over_phi(x, y), x, 0 * y], WEAK + BOUNDARY),
         ("qols2-laplace", lambda x, y: [over_phi(x, y), x**2 / 2], WEAK + BOUNDARY),
     ],

@@ -58,8 +58,11 @@ def test_a_jump_in_the_diffusion_is_seen_by_the_weak_form():
     line = torch.nn.Linear(2, 1, bias=False)
     line.weight.data = torch.tensor([[0.5, 0.0]])
     still = nn.AdamW(interior_points=10, boundary_points=10, learning_rate=1e-30)
-    result = nn.train(problem, method="qols2", optimizer=still, epochs=1, network=line)
-    with pytest.warns(RuntimeWarning, match="only the coarse part.*continuous diffusion"):
+    with pytest.warns(RuntimeWarning, match="diffusion jumps"):
+        result = nn.train(problem, method="qols2", optimizer=still, epochs=1, network=line)
+    with pytest.warns(
+        RuntimeWarning, match="only the coarse part.*continuous diffusion.*interface="
+    ):
         assert result.estimator == pytest.approx(0.5, rel=0.08)
 
 

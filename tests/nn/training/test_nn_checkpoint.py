@@ -44,7 +44,7 @@ def test_loading_runs_no_code_and_checks_the_format(tmp_path):
         (lambda: torch.save(content | {"model": MakesFolder()}, path), "more than tensors"),
         (lambda: path.write_bytes(pickle.dumps(MakesFolder())), "not a checkpoint"),
         (lambda: torch.save({"weight": torch.ones(1)}, path), "not a checkpoint"),
-        (lambda: torch.save(content | {"version": 3}, path), "format version 3"),
+        (lambda: torch.save(content | {"version": 4}, path), "format version 4"),
         (lambda: torch.save(content, path), "has no history"),
     ]:
         write()
