@@ -6,14 +6,15 @@ space of `volume_norms` would see of it.
 
 from functools import cache
 
+import basix.ufl
 import numpy as np
-from scipy.linalg import block_diag, eigh
+from scipy.linalg import eigh
 
 from qols_fenicsx.forms.quadrature_values import SIMPLICES
 from qols_fenicsx.galerkin.weak_form import WeakForm, matrix_at
 from qols_fenicsx.quadrature.frames import Frames
 from qols_fenicsx.quadrature.points import Points, gauss
-from qols_fenicsx.spaces.bubbles import BUBBLE_SCALE, bubbles
+from qols_fenicsx.spaces.bubbles import BUBBLE_SCALE
 
 
 class Bubbles:
@@ -24,20 +25,27 @@ class Bubbles:
     """
 
     def __init__(self, dim: int, degree: int):
-        self._element = bubbles(SIMPLICES[dim], degree + dim - 1).basix_element
-        self.per_facet = len(self._element.entity_dofs[dim - 1][0])
+        self._element = basix.ufl.element("P", SIMPLICES[dim], degree + dim - 1).basix_element
+        on_facets, (inner,) = self._element.entity_dofs[dim - 1 :]
+        self.per_facet = len(on_facets[0])
         rule = gauss(dim, 2 * (degree + dim - 1))
         table = self._element.tabulate(1, np.ascontiguousarray(rule.points[:, 1:]))[..., 0]
         products = np.einsum("api,bpj,p->abij", table, table, rule.weights, optimize=True)
         stiffness = np.tensordot(np.linalg.inv(np.eye(dim) + 1), products[1:, 1:])
 
-        def modes(dofs: list[int]) -> np.ndarray:
-            own = np.ix_(dofs, dofs)
-            return eigh(stiffness[own], products[0, 0][own])[1] if dofs else np.empty((0, 0))
+        def modes(basis: np.ndarray) -> np.ndarray:
+            grams = (basis.T @ matrix @ basis for matrix in (stiffness, products[0, 0]))
+            return eigh(*grams)[1] if basis.size else np.empty((0, 0))
 
-        on_facet, inside = (modes(self._element.entity_dofs[d][0]) for d in (dim - 1, dim))
-        self._modes = block_diag(*[on_facet] * (dim + 1), inside)
-        self.energies = np.einsum("ik,abij,jk->abk", self._modes, products[1:, 1:], self._modes)
+        # A facet's functions are continued into the cell with the least energy.
+        unit = np.eye(len(stiffness))
+        continued = unit.copy()
+        continued[inner] -= np.linalg.solve(stiffness[np.ix_(inner, inner)], stiffness[inner])
+        on_facet, inside = modes(continued[:, on_facets[0]]), unit[:, inner]
+        self._modes = np.hstack(
+            [*(continued[:, dofs] @ on_facet for dofs in on_facets), inside @ modes(inside)]
+        )
+        self.energies = np.sum(self._modes * (products[1:, 1:] @ self._modes), axis=2)
         facet = gauss(dim - 1, 2 * (degree + dim - 1))
         self.trace_squares = self.traces(facet.points)[0] ** 2 @ facet.weights
 
