@@ -1,8 +1,9 @@
-"""Dual-weighted residual estimates (Becker and Rannacher), from solves at two degrees.
+"""Dual-weighted residual estimates (Becker and Rannacher), at the rate that three degrees show.
 
-By Galerkin orthogonality, raising the degree changes a goal by B(u⁺ - u, z⁺ - z). The sum of the
-sizes of its parts in the cells bounds that change, and marks the cells. The value is that of the
-higher degree. What it still misses is a share of the sum, which the fall of the residuals shows.
+By Galerkin orthogonality, raising the degree changes a goal by B(u⁺ - u, z⁺ - z). Each cell's part
+of that is extrapolated at the rate at which the changes of u fall around the cell, so that a fast
+part of the error hides no slow one. The bar allows for a wrong rate, and for the parts whose sign
+the next degree may turn. benchmarks/estimate_families.py holds the problems that set its margins.
 """
 
 import operator
@@ -16,6 +17,7 @@ from dolfinx import fem
 
 from qols_fenicsx.discrete_problem import DiscreteProblem
 from qols_fenicsx.engine.record import Result
+from qols_fenicsx.estimates.extrapolation import NO_RATE, fits, remainder
 from qols_fenicsx.estimates.locking_check import round_off, with_pressure
 from qols_fenicsx.estimates.quadrature_errors import quadrature_errors
 from qols_fenicsx.estimates.shape_derivative import Answer, fixed_totals, shape_derivative
@@ -30,7 +32,7 @@ from qols_fenicsx.goals.reactions import held_at, virtual_work
 from qols_fenicsx.parallel import summed, total
 from qols_fenicsx.problems.problem import named_data
 from qols_fenicsx.quadrature.frames import cellwise_values
-from qols_fenicsx.quadrature.points import aspect_ratios, dot
+from qols_fenicsx.quadrature.points import dot
 from qols_fenicsx.results import Quantity, shares, with_shape
 from qols_fenicsx.spaces.lagrange import LagrangeSpace
 
@@ -38,28 +40,46 @@ LOCKS = "one degree more changes the solution by much, as it does on a mesh that
 JOINT = "the point lies on a joint of materials, across which the field jumps: give `within`"
 # A relative change in energy above this shows that the lower degree has not resolved the solution.
 MOST_CHANGE = 0.3
-# The higher degree is taken to leave the share q of the error, and so q / (1 - q) of the change.
-# That is multiplied by the margin, and q is kept between these bounds.
-_MARGIN, _LEAST_LEFT, _MOST_LEFT = 2.5, 0.07, 0.7
-# Bubbles lock too in a cell of this aspect ratio, so there q is taken to be at least the second.
-_FLAT, _LEFT_IF_FLAT = 10.0, 0.3
-# A cell's product counts as at least this share of the product of the two norms.
+# Corners converge like (p + 1/2)^(-a). The estimator's bubbles see three degrees further ahead.
+_SHIFT, _AHEAD = 0.5, 3
+# A rest below this share of the last change is that of a smooth solution, whose sign is not known.
+_SMOOTH = 0.5
+# The share by which the extrapolated rest may be wrong: in its sum, and in each cell by itself.
+_WRONG_RATE = 0.3
+# Parts of unknown sign add up like random numbers. The bar is so many times their root mean square.
+_SCATTER = 2.2
+# For marking, a cell's product counts as at least this share of the product of the two norms.
 _LEAST_ALIGNED = 0.2
-# Where the cells' parts cancel, the bar is their sum with so many times the root of their squares,
-# and at least this share of the sum of their sizes.
-_SCATTER, _UNCANCELLED = 2.0, 0.3
-# The change in a cell is its own up to this many times its estimator.
+# A cell's own error is within this many times its estimator. More is pollution from afar.
 _POLLUTED = 3.0
-# The enriched solution and the adjoints are solved until this share of their estimators.
+# The algebraic error enters a goal squared, so this share of the estimators is plenty.
 _ALGEBRAIC_FRACTION = 0.01
+# A goal is a sum of many terms, which loses about four digits.
 _ROUND_OFF = 1e-12
 
 
-class _Pair(NamedTuple):
-    """A problem's solutions at the two degrees."""
+class _Rates(NamedTuple):
+    """How u converges on each cell.
 
-    low: Result
-    high: Result
+    Attributes:
+        states: Its last change, and u itself.
+        own: The energy norm of that change, without pollution.
+        change: The same with pollution.
+        size: That of u.
+        rest: The energy of all later changes, over that of the last.
+        doubt: The share by which that may be wrong.
+        left: The share of the estimator that the last degree has left.
+        is_wild: Whether the changes fit no rate.
+    """
+
+    states: tuple[State, State]
+    own: np.ndarray
+    change: np.ndarray
+    size: np.ndarray
+    rest: np.ndarray
+    doubt: float
+    left: np.ndarray
+    is_wild: np.ndarray
 
 
 class DualWeighted:
@@ -100,20 +120,35 @@ class DualWeighted:
         if (adjoint := self._adjoint(goal, self.low.fields)) is None:
             return None
         high = self._solve(adjoint, low := self._solve(adjoint))
-        primal, dual = _Pair(self.low, self.high), _Pair(low, high)
-        value, scale, spread = self._read(goal, adjoint, primal.high.fields, high.fields["u"])
+        value, scale, spread = self._read(goal, adjoint, self.high.fields, high.fields["u"])
+        u, (change, z) = self._rates, self._states(low, high)
+        pairs = [(State(s.u),) * 2 for s in (change, z)] + [(u.states[0], change)]
+        *squares, products = energies(form, self._quadrature, pairs)
+        dz, size = np.sqrt(np.abs(squares))
+        rest, scattered = u.rest * products, u.left * u.own * dz
+        value += total(comm, rest * u.rest / (u.rest + _SMOOTH))
 
-        local, whole, floor, locks = self._indicators(primal, dual, adjoint, jumps)
+        # The terms of the bar, and how the cells share them.
+        signed = total(comm, u.doubt * rest + _WRONG_RATE * u.left * products)
+        rests, scatter = np.sqrt(summed(comm, [rest @ rest, scattered @ scattered]))
+        error = abs(signed) + _WRONG_RATE * rests + _SCATTER * scatter
+        local = np.maximum(np.abs(products) / np.maximum(u.change, 1e-300), _LEAST_ALIGNED * dz)
+        local *= u.own * (u.doubt * u.rest + u.left)
+        local *= error / (total(comm, local) or 1)
+        is_wild = 2 * total(comm, local[u.is_wild]) > error
+        local += np.maximum(u.rest, u.left) * self._boundary_change(adjoint, high, jumps)
         data = [datum for _, datum in named_data(self._problem)]
         data += [] if adjoint.loads.source is None else [adjoint.loads.source]
         local += scale * quadrature_errors(frames.labelled, data, self._degree)
-        noise = _ROUND_OFF * (scale + whole)
+        lock, whole, square = summed(comm, [u.change @ size, u.size @ size, size @ size])
+        noise, floor = _ROUND_OFF * (scale + whole), self._round_off * np.sqrt(square)
         error = total(comm, local) + noise
-        flaw = LOCKS if locks and error > max(1e3 * noise, floor) and not jumps else None
-        if isinstance(goal, Probe) and goal.is_on_joint and spread > 3 * error + 1e-6 * scale:
-            flaw = JOINT
+
+        flaw = LOCKS if lock > MOST_CHANGE * whole and not jumps else NO_RATE if is_wild else None
+        flaw = flaw if error > max(1e3 * noise, floor) else None
         if isinstance(goal, Probe):
             local[goal.cells] += spread / max(len(goal.cells), 1) / 10
+            flaw = JOINT if goal.is_on_joint and spread > 3 * error + 1e-6 * scale else flaw
         indicators = shares(frames.labelled, error + spread, local)
         found = Quantity(value, float(error + spread), indicators, flaw or reason, flaw is None)
         found = replace(found, _noise=floor)
@@ -123,7 +158,7 @@ class DualWeighted:
         if isinstance(goal, Functional):
             known, motion = [*known, self._known(goal, value)], goal.motion
         answers = (
-            Answer(primal.high.fields, form.loads),
+            Answer(self.high.fields, form.loads),
             Answer(high.fields, adjoint.loads, motion.parts if motion else ()),
         )
         return with_shape(found, shape_derivative(gap, form, *answers, known))
@@ -133,6 +168,39 @@ class DualWeighted:
         guess, expected = (lower.fields, lower.level.estimator / 2) if lower else (None, 0)
         engine = self._discrete.galerkin(self._degree + (lower is not None))
         return engine.solve(form, guess, fraction=_ALGEBRAIC_FRACTION, expected=expected)
+
+    @cached_property
+    def _round_off(self) -> float:
+        return round_off(self._form, self._quadrature, self._rates.states[1])
+
+    @cached_property
+    def _rates(self) -> _Rates:
+        """They are the same for all goals."""
+        form, frames, degree = self._form, self._frames, self._degree
+        states = self._states(self.low, self.high)
+        changes = [*states]
+        if has_three := degree > 1 + (form.constraint is not None):
+            lowest = self._discrete.galerkin(degree - 1).solve(form, fraction=_ALGEBRAIC_FRACTION)
+            changes.append(self._states(lowest, self.low)[0])
+        plain = [(State(state.u),) * 2 for state in changes]
+        last, size, *before = np.abs(energies(form, self._quadrature, plain))
+        low, high = (form.unit * cellwise_values(r.indicators) ** 2 for r in (self.low, self.high))
+
+        def ratio(*squares: np.ndarray) -> np.ndarray:
+            """Over the cells that touch each cell, since one alone may be right by chance."""
+            spread = (np.repeat(s[:, None], frames.dim + 1, axis=1) for s in squares)
+            above, below = (frames.around(s).sum(axis=1) for s in spread)
+            return np.minimum(above, below) / np.maximum(below, 1e-300)
+
+        # The estimator knows if the last degree has left nothing, as of a polynomial.
+        left = ratio(high, low)
+        fall = np.minimum(ratio(last, *before), left) if has_three else left
+        top = degree + 1 + (_SHIFT if has_three else _AHEAD)
+        own = np.sqrt(np.minimum(last, _POLLUTED**2 * low))
+        size = np.sqrt(with_pressure(form, self._quadrature, states[1], size))
+        rest = remainder(fall, top), _WRONG_RATE if has_three else 1.0
+        is_wild = has_three & ~fits(fall, top)
+        return _Rates(states, own, np.sqrt(last), size, *rest, np.sqrt(left), is_wild)
 
     def _adjoint(
         self, goal: Functional | Probe, fields: dict[str, fem.Function]
@@ -185,33 +253,7 @@ class DualWeighted:
         given = self._form.loads.inflow.combined(goal.motion or BoundaryField(mesh), ufl.dot)
         return goal.with_its_size(given.map(lambda work: -work), value)
 
-    def _indicators(
-        self, primal: _Pair, dual: _Pair, adjoint: WeakForm, jumps: bool
-    ) -> tuple[np.ndarray, float, float, bool]:
-        """Each cell's part of the bar, the size and the noise of B(u, z), and whether u locks."""
-        comm, states = self._frames.labelled.comm, [*self._states(primal), *self._states(dual)]
-        plain = [State(state.u) for state in states]
-        pairs = [*((s, s) for s in plain), (plain[0], plain[2]), (states[0], states[2])]
-        *squares, products, changes = energies(self._form, self._quadrature, pairs)
-        du, u, dz, z = np.sqrt(np.abs(squares))
-        u = np.sqrt(with_pressure(self._form, self._quadrature, states[1], u**2))
-        floor = round_off(self._form, self._quadrature, states[1]) * np.sqrt(total(comm, z**2))
-        # An error that is not a cell's own, but comes from afar, is counted where it arises.
-        own = np.minimum(
-            du, _POLLUTED * np.sqrt(self._form.unit) * cellwise_values(primal.low.indicators)
-        )
-        local = np.maximum(np.abs(products) / np.maximum(du, 1e-300), _LEAST_ALIGNED * dz) * own
-        parts, change, lock, whole = summed(comm, [local.sum(), changes.sum(), du @ z, u @ z])
-        left = self._left(primal, dz)
-        least = _LEFT_IF_FLAT * (aspect_ratios(self._frames) > _FLAT)
-        rest = _rest(np.maximum(left * self._left(dual, du), least))
-        local *= rest * max(abs(change) / (parts or 1), 1)
-        signed, scatter, size = summed(comm, [rest @ changes, local @ local, local.sum()])
-        local *= np.clip((abs(signed) + _SCATTER * np.sqrt(scatter)) / (size or 1), _UNCANCELLED, 1)
-        local += _rest(left) * self._boundary_change(primal, adjoint, dual.high, jumps)
-        return local, whole, floor, lock > MOST_CHANGE * whole
-
-    def _states(self, pair: _Pair) -> tuple[State, State]:
+    def _states(self, *pair: Result) -> tuple[State, State]:
         """The change from one degree to the next, and the enriched solution."""
         frames = self._frames
         low, high = (self._form.state(result.fields) for result in pair)
@@ -221,15 +263,13 @@ class DualWeighted:
             change = change._replace(pressure=high.pressure - raised)
         return change, high
 
-    def _boundary_change(
-        self, primal: _Pair, adjoint: WeakForm, dual: Result, jumps: bool
-    ) -> np.ndarray:
+    def _boundary_change(self, adjoint: WeakForm, dual: Result, jumps: bool) -> np.ndarray:
         """On each cell, the adjoint's reaction times the change in the fitted Dirichlet data.
 
         Fits of a jump oscillate, and what cancels between two of them says nothing of the rest.
         """
         form, local = self._form, np.zeros(len(self._frames))
-        low, high, z = (form.state(result.fields) for result in (*primal, dual))
+        low, high, z = (form.state(result.fields) for result in (self.low, self.high, dual))
         for part, _ in form.dirichlet:
             at = self._quadrature.sides(part)
             change = np.einsum(
@@ -239,15 +279,3 @@ class DualWeighted:
             sizes = np.abs(at.mean(np.abs(work) if jumps else work))
             local += np.bincount(at.cells, sizes, len(local))
         return local
-
-    def _left(self, pair: _Pair, weights: np.ndarray) -> float:
-        """The share of the weighted residual that the higher degree leaves."""
-        comm = self._frames.labelled.comm
-        low, high = (total(comm, weights * cellwise_values(result.indicators)) for result in pair)
-        return min(high / low, 1.0) if low else 0.0
-
-
-def _rest(left: np.ndarray | float) -> np.ndarray:
-    """The bar, over the change, if the higher degree leaves this share of the error."""
-    left = np.clip(left, _LEAST_LEFT, _MOST_LEFT)
-    return _MARGIN * left / (1 - left)

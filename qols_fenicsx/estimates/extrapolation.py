@@ -24,14 +24,19 @@ class Limit(NamedTuple):
     resolved: np.ndarray
 
 
-def remainder(ratio: npt.ArrayLike, degree: int) -> np.ndarray:
+def fits(ratio: npt.ArrayLike, degree: float) -> np.ndarray:
+    """Whether changes that fall by this ratio, up to this degree, have a finite sum."""
+    return np.abs(ratio) < np.log(1 - 1 / degree) / np.log(1 - 1 / (degree - 1))
+
+
+def remainder(ratio: npt.ArrayLike, degree: float) -> np.ndarray:
     """The sum of all later changes over the last, which was this ratio of the one before it.
 
     Args:
         ratio: One ratio, or an array of them.
         degree: The highest of the three degrees.
     """
-    first, second, third = (float(p) ** -_EXPONENTS for p in range(degree - 2, degree + 1))
+    first, second, third = ((degree - below) ** -_EXPONENTS for below in (2, 1, 0))
     ratios = (second - third) / (first - second)
     return 1 / np.interp(np.asarray(ratio), ratios, (second - third) / third)
 
@@ -49,7 +54,7 @@ def limit(values: npt.ArrayLike, degree: int, noise: npt.ArrayLike = 0.0) -> Lim
     is_noise = np.abs(last) <= noise
     ratio = np.where(is_noise, 0, last / np.where(before == 0, 1e-300, before))
     rest = remainder(np.abs(ratio), degree) * last
-    resolved = is_noise | (np.abs(ratio) < np.log(1 - 1 / degree) / np.log(1 - 1 / (degree - 1)))
+    resolved = fits(ratio, degree)
     # Changes of opposite signs say how large the rest is, but not where it lies.
     error = np.where(ratio < 0, np.abs(last), _HIDDEN * np.abs(last)) + np.abs(rest) + noise
     return Limit(values[2] + np.where(resolved & (ratio > 0), rest, 0), error, resolved)

@@ -20,9 +20,8 @@ _UNRESOLVED = "the peak at {} is not resolved, and its exact value may be infini
 _MOST_CHANGE, _MOST_CHANGE_ON_AN_EDGE = 0.2, 0.06
 # Nor is one with a bar of this share, since a degree gains little at a strong singularity.
 _WIDEST = 0.5
-# A cell may hide the first figure times its own change, and the second more if that change is the
-# third's share of its range. A derivative changes by far more than what is left of its error.
-_HIDDEN_IN_U, _HIDDEN_IN_A_DERIVATIVE = (2.0, 8.0, 0.25), (0.25, 1.0, 0.5)
+# What a cell hides falls by at most this factor with each degree. It caps the sum at six changes.
+_SLOWEST = 0.85
 
 
 def extreme_value(goal: Extremum, survey: Survey, measure: Callable[[Place], Quantity]) -> Quantity:
@@ -36,8 +35,7 @@ def extreme_value(goal: Extremum, survey: Survey, measure: Callable[[Place], Qua
     labelled, comm = survey.frames.labelled, survey.frames.labelled.comm
     place, best = goal.place(survey, survey.peaks), largest(comm, survey.peaks)
     found = measure(place)
-    hidden = _HIDDEN_IN_U if goal.field == "u" else _HIDDEN_IN_A_DERIVATIVE
-    excess = (_reach(survey, *hidden) - best).clip(min=0)
+    excess = (_reach(survey, goal.field != "u", survey.peaks == best) - best).clip(min=0)
     error, local = max(found.error, largest(comm, excess)), _parts(found)
 
     # A rival's error may come from afar, and only its own adjoint says from where.
@@ -60,15 +58,15 @@ def extreme_value(goal: Extremum, survey: Survey, measure: Callable[[Place], Qua
     return replace(found, where=place.x, _cell_size=place.size)
 
 
-def _reach(survey: Survey, margin: float, more: float, rough: float) -> np.ndarray:
-    """How high the exact field may be on each cell or side."""
-    samples, changes = survey.samples, np.abs(survey.changes)
-    # What is even all over a cell comes from afar, and hides nothing in it.
-    own = np.ptp(survey.changes, axis=1, keepdims=True)
-    roughness = own / np.maximum(rough * np.ptp(samples, axis=1, keepdims=True), own + 1e-300)
-    hidden = (margin + more * roughness**2) * np.minimum(changes, own)
-    highest = (samples + changes + hidden).max(axis=1)
-    return survey.peaks + highest - samples.max(axis=1)
+def _reach(survey: Survey, is_derivative: bool, is_best: np.ndarray) -> np.ndarray:
+    """How high the exact field may be on each cell or side, beside that at the best place."""
+    comm, changes = survey.frames.labelled.comm, survey.changes
+    # What is even all over a cell comes from afar, and counts where it differs from the best's.
+    even, own = changes.mean(axis=1), np.ptp(changes, axis=1)
+    # From the field's slope to its last change, the terms of its expansion fall at this rate.
+    fall = own / np.maximum(np.ptp(survey.samples, axis=1), own + 1e-300)
+    rate = np.minimum(fall ** (1 / max(survey.degree - 1 - is_derivative, 1)), _SLOWEST)
+    return survey.peaks + np.abs(even - largest(comm, even[is_best])) + own * rate / (1 - rate)
 
 
 def shown(x: tuple[float, ...], resolution: float) -> str:

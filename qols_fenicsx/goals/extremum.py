@@ -64,6 +64,7 @@ class Survey(NamedTuple):
         points: The barycentric coordinates of that place.
         samples: Its values all over each, in a row.
         changes: Those, less the values of a second field.
+        degree: That of the solution.
     """
 
     frames: Frames
@@ -73,6 +74,7 @@ class Survey(NamedTuple):
     points: np.ndarray
     samples: np.ndarray
     changes: np.ndarray
+    degree: int
 
 
 @dataclass(frozen=True)
@@ -136,7 +138,7 @@ class Extremum(Goal):
         is_open = peaks + _BETWEEN * np.ptp(values, axis=1) > largest(comm, peaks)
         peaks[is_open], points[is_open] = _zoomed(values[is_open], points[is_open], degree)
         cells = entities if self.on is None else frames.labelled.cells_of(entities)
-        return Survey(frames, entities, cells, peaks, points, values, values - other)
+        return Survey(frames, entities, cells, peaks, points, values, values - other, degree - 1)
 
     def place(self, survey: Survey, scores: np.ndarray) -> Place:
         """The peak of the cell or side with the highest score on any rank."""

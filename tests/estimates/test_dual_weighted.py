@@ -7,17 +7,17 @@ from dolfinx import mesh as dmesh
 from helpers import WORLD, box, side, warped
 
 import qols_fenicsx as qols
-from benchmarks import estimates
+from benchmarks import estimate_families, estimates
 from qols_fenicsx import goals
 
 
-@pytest.mark.parametrize("seed", [1, 2, 3, 4, 5, 7, 8, 11, 12, 22, 28])
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 8, 9, 10, 11, 12, 13, 14, 15, 17])
 def test_a_bar_holds_and_is_not_far_above_the_error(seed):
     pytest.importorskip("gmsh")
-    _, _, found, exact, warned = estimates.run(seed)
-    assert not warned
-    assert not found.guaranteed
-    assert 1 < (found.error + found.shape_error) / abs(found.value - exact) < 300
+    outcome = estimates.run(seed)
+    assert not outcome.has_warned
+    assert not outcome.found.guaranteed
+    assert 1 < outcome.ratio() < 300
 
 
 def beam(length, cells, **data):
@@ -98,8 +98,9 @@ def test_a_stress_on_a_joint_needs_a_side_or_covers_both(poisson):
 
 def test_a_free_body_whose_loads_balance_on_the_true_shape_is_solved():
     pytest.importorskip("gmsh")
-    domain = estimates.part(
-        "Disk(1) = {0, 0, 0, 1}; Disk(2) = {0.3, 0, 0, 0.4};" + estimates.CUT.format("Surface")
+    domain = estimate_families.part(
+        "Disk(1) = {0, 0, 0, 1}; Disk(2) = {0.3, 0, 0, 0.4};"
+        + estimate_families.CUT.format("Surface")
     )
     # The hole's centroid is at 0.3, so the body's is at -0.3 * 0.16 / 0.84.
     spin = {"young": 1.0, "poisson": 0.3, "force": lambda x: ufl.as_vector((x[0] + 0.4 / 7, x[1]))}
