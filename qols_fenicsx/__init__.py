@@ -41,6 +41,8 @@ if TYPE_CHECKING:
         SumNorm,
     )
     from qols_fenicsx.system import System
+    from qols_fenicsx.transients.course import Course
+    from qols_fenicsx.transients.evolution import evolve
     from qols_fenicsx.vibration.loop import modes
     from qols_fenicsx.vibration.result import Modes
 
@@ -52,6 +54,7 @@ __all__ = [
     "BoundaryField",
     "Certificate",
     "ConvergenceError",
+    "Course",
     "Domain",
     "ElasticityProblem",
     "EllipticProblem",
@@ -74,6 +77,7 @@ __all__ = [
     "System",
     "adapt",
     "assess",
+    "evolve",
     "examples",
     "goals",
     "inf_sup",
@@ -120,6 +124,8 @@ _HOMES = {
     "spaces.norms": ["H1Norm", "HcurlNorm", "HdivNorm", "L2Norm", "Norm", "StrainNorm", "SumNorm"],
     "vibration.loop": ["modes"],
     "vibration.result": ["Modes"],
+    "transients.course": ["Course"],
+    "transients.evolution": ["evolve"],
     "weights": ["weights"],
 }
 

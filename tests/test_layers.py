@@ -48,6 +48,7 @@ BELOW = {
     "foreign_solution": ["solution"],
     "adaptivity": ["solver"],
     "vibration": ["adaptivity"],
+    "transients": ["adaptivity"],
     "examples": ["solution"],
     "cli": ["examples", "adaptivity"],
     "nn": [],

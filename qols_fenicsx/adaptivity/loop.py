@@ -89,7 +89,7 @@ def adapt(
         ConvergenceError: If a linear solve fails. Its `solution` is that of the level before.
     """
     has_cases = isinstance(problem, (list, tuple))
-    problems, goals = _listed("problem", problem), _listed("goal", goal)
+    problems, goals = listed("problem", problem), listed("goal", goal)
     for case in problems:
         refresh(case)
         if hierarchy_of(case.domain) is not hierarchy_of(problems[0].domain) or (
@@ -124,7 +124,7 @@ def adapt(
             if callback is not None:
                 with together(comm):
                     callback(run.solutions if has_cases else run.solutions[0])
-            if _has_remeshed(run, tracks):
+            if has_remeshed(run, tracks):
                 continue
             for track in tracks:
                 track.decide()
@@ -148,7 +148,8 @@ def adapt(
     return solutions if has_cases else solutions[0]
 
 
-def _listed(keyword: str, given: Any) -> list:
+def listed(keyword: str, given: Any) -> list:
+    """What a keyword was given, as a list."""
     if not isinstance(given, (list, tuple)):
         return [given]
     if not given or any(entry is None for entry in given):
@@ -156,7 +157,7 @@ def _listed(keyword: str, given: Any) -> list:
     return list(given)
 
 
-def _has_remeshed(run: Run, tracks: list[Track]) -> bool:
+def has_remeshed(run: Run, tracks: list[Track]) -> bool:
     """Mesh the part again for the first track that needs it."""
     for track in tracks:
         if sizes := track.size_field():

@@ -23,6 +23,7 @@ from qols_fenicsx.galerkin.weak_form import Loads
 from qols_fenicsx.geometry.domain import gap_of
 from qols_fenicsx.goals.extremum import Extremum, Place
 from qols_fenicsx.goals.goal import Functional, Goal
+from qols_fenicsx.goals.probe import Probe
 from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.parallel import anywhere, largest, summed, total
 from qols_fenicsx.problems.elliptic import weak_form_of
@@ -154,13 +155,18 @@ class MomentAssessment(Assessment):
         u = self.solved[0].pencils[number].space.function(state.u)
         return {"u": u, **self._form.fields(u, ufl.grad(u), ufl.zero())}
 
+    def _probe(self, goal: Goal) -> Probe | None:
+        """A goal's point. That needs only the spaces of the fields."""
+        flux = fem.Function(self._labelled.space(("DG", 0, (self._labelled.dim,))))
+        return goal.probe(self.problem, {"flux": flux, **self.fields})
+
     def _dual(self, goal: Goal, functional: Functional | None) -> Dual | None:
         degrees, moment = self.solved
         key = goal, goal.fingerprint(self.problem, self.origin), moment.shift
         if not anywhere(self._comm, key not in degrees.kept):
             return degrees.kept[key]
         fields, wanted = self._fields(2, moment.degrees[2]), functional
-        if not functional and (probe := goal.probe(self.problem, self.fields)):
+        if not functional and (probe := self._probe(goal)):
             assert self._form is not None
             point = probe.linearised(self._form, fields)
             assert point is not None
@@ -177,16 +183,17 @@ class MomentAssessment(Assessment):
         """At three degrees and the cruder solution; the size of its terms; how its cells differ."""
         degrees, moment = self.solved
         states = [*enumerate(moment.degrees), (2, moment.cruder)]
-        if functional and dual and functional.is_flux:
+        is_initial = moment.shift and moment.cruder.rate is None
+        if functional and dual and functional.is_flux and not is_initial:
             values = [degrees.flux(functional, i, state, dual.z[i]) for i, state in states]
             z, u = dual.z[2], moment.degrees[2].u
             size = self._length(degrees.norms(moment.shift, [degrees.pencils[2].polynomials(z)])[0])
             return values, abs(values[2]) + size**2 * largest(self._comm, np.abs(u)), 0
-        if functional and dual:
+        if functional and dual and not functional.is_flux:
             terms = [dual.weights[i] * state.u for i, state in states]
             return [total(self._comm, t) for t in terms], total(self._comm, np.abs(terms[2])), 0
         fields = [self._fields(i, state) for i, state in states]
-        if probe := goal.probe(self.problem, self.fields):
+        if probe := self._probe(goal):
             assert self._form is not None
             points = [point for own in fields if (point := probe.linearised(self._form, own))]
             spread = np.abs(points[2].values - points[2].values.mean()).max() + points[2].misfit

@@ -24,13 +24,13 @@ class Status:
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
         """Show a phase, and time it as DOLFINx's task "qols <name>"."""
-        self._show(name)
+        self.show(name)
         with Timer(f"qols {name}"):
             yield
 
     def iteration(self, number: int, residual: float, wanted: float) -> None:
         """Show how far the iteration is."""
-        self._show(f"iteration {number}, residual {residual:.1e} of {wanted:.0e}")
+        self.show(f"iteration {number}, residual {residual:.1e} of {wanted:.0e}")
 
     def erase(self) -> None:
         """Leave the line empty."""
@@ -38,7 +38,8 @@ class Status:
             print("\r" + " " * self._width, end="\r", file=sys.stderr, flush=True)
             self._width = 0
 
-    def _show(self, text: str) -> None:
+    def show(self, text: str) -> None:
+        """Show any text."""
         seconds = time.perf_counter() - self._start
         if self._is_seen and seconds >= self._delay:
             line = f"qols, {seconds:.0f} s: {text}".ljust(self._width)

@@ -199,7 +199,7 @@ class GalerkinEquations:
         if form.names.eliminated:
             expressions = form.fields(u, ufl.grad(u), fields.get("pressure", ufl.zero()))
             fields |= {
-                n: _projected(self._residual.cells, expressions[n], degree, n)
+                n: projected(self._residual.cells, expressions[n], degree, n)
                 for n in form.names.eliminated
             }
         return fields
@@ -223,7 +223,8 @@ def _resistance(form: WeakForm, at: Points) -> np.ndarray:
     return form.law.moduli.shear[at.cells, None] / (weight * at.mean(weight)[:, None])
 
 
-def _projected(cells: list[Points], expression: Any, degree: int, name: str) -> fem.Function:
+def projected(cells: list[Points], expression: Any, degree: int, name: str) -> fem.Function:
+    """An expression's projection on the polynomials of each cell."""
     frames = cells[0].frames
     basis = legendre(frames.dim, degree)
     size = basis(np.eye(frames.dim + 1)).shape[1]

@@ -33,8 +33,6 @@ _CONVERGED, _ROUND_OFF = 1e-11, 1e-8
 # A matrix is renewed once a step gains less than the first factor, and it was made so many times
 # further away than that step is long.
 _SLOW, _FAR = 0.2, 3.0
-# A matrix serves shifts within this ratio of its own.
-_NEAR = 1.3
 
 
 class Balance:
@@ -82,14 +80,15 @@ class Newton:
         self._form, self._tangent, self._start = form, tangent, start
         self.pencil = Pencil(tangent(start), degree)
         self.balance, self.steps = Balance(form, self.pencil), 0
-        self._anchor: np.ndarray | None = None
+        space = self.pencil.space
+        self._anchor = space.unknowns(start) if isinstance(start, fem.Function) else start
         self._contraction = 1.0
 
     def steady(self) -> tuple[np.ndarray, np.ndarray]:
         """The steady solution from the start, and the last step towards it."""
         pencil, lift = self.pencil, self.pencil.lift(self._form)
         if isinstance(self._start, fem.Function):
-            self._anchor = u = pencil.free(pencil.space.unknowns(self._start)) + lift
+            u = pencil.free(pencil.space.unknowns(self._start)) + lift
         else:
             level = self._start if self._form.dirichlet else self._level(self._start)
             self._renew(u := pencil.free(level + 0 * lift) + lift)
@@ -117,7 +116,7 @@ class Newton:
         before, halvings = np.inf, 0
         for _ in range(most):
             self.steps += 1
-            near = pencil.nearest(shift, _NEAR)
+            near = pencil.nearest(shift)
             r = pencil.free(self.balance(u, None if base is None else shift * (u - base)))
             is_finite = not anywhere(comm, ~(np.abs(r) < 1e100))
             step = pencil.solve(r, near, 1e-4) if is_finite else r
@@ -133,11 +132,11 @@ class Newton:
             # Before the second step, the last solve's rate stands in for this one's, and ages.
             rate = size / before if history else max(self._contraction, 1e-3) ** 0.8
             self._contraction = min(rate, 1)
-            rate = max(rate, abs(1 - near / shift) if shift else 0)
+            rate = max(rate, mismatch := abs(1 - near / shift) if shift else 0)
             if length <= _CONVERGED * scale or length * min(2 * rate, 1) <= wanted:
                 return u + step, step
-            moved = np.inf if self._anchor is None else largest(comm, np.abs(u - self._anchor))
-            if history and rate > _SLOW and (halvings or moved > _FAR * length):
+            moved = largest(comm, np.abs(u - self._anchor))
+            if history and rate > _SLOW + mismatch and (halvings or moved > _FAR * length):
                 try:
                     self._renew(u)
                     history, before, halvings = [], np.inf, 0

@@ -24,6 +24,8 @@ from qols_fenicsx.spaces.lagrange import LagrangeSpace
 MOST_SHIFTS = 4
 # Each matrix serves about so many solves, which is what its factorisation is worth.
 _SOLVES = 10
+# Within this ratio, another shift's solver costs fewer iterations than a new one is worth.
+_NEAR = 1.15
 
 
 class Pencil:
@@ -67,9 +69,9 @@ class Pencil:
         """M times any vector."""
         return self._assembled.with_mass()[1](u)
 
-    def nearest(self, shift: float, ratio: float) -> float:
-        """A shift within this ratio that has its solver, or else the given one."""
-        near = [s for s in self._solvers if shift / ratio <= s <= shift * ratio]
+    def nearest(self, shift: float) -> float:
+        """A shift near this one that has its solver, or else the given one."""
+        near = [s for s in self._solvers if shift / _NEAR <= s <= shift * _NEAR]
         return min(near, key=lambda s: abs(s - shift), default=shift)
 
     def solve(self, load: np.ndarray, shift: float, reduction: float = 1e-8) -> np.ndarray:

@@ -8,7 +8,7 @@ import csv
 import dataclasses
 import os
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 from xml.sax.saxutils import quoteattr
@@ -26,7 +26,7 @@ from qols_fenicsx.mesh.curved_cells import map_element
 from qols_fenicsx.mesh.labelled import cell_points
 from qols_fenicsx.parallel import collectively, from_first, gathered, total_count
 
-__all__ = ["check_writable", "write"]
+__all__ = ["check_writable", "write", "write_series"]
 
 _LINEAR_CELLS, _LAGRANGE_CELLS = {2: 5, 3: 10}, {2: 69, 3: 71}
 _NUMBER_TYPES = {"float64": "Float64", "int64": "Int64", "uint8": "UInt8"}
@@ -59,9 +59,7 @@ def write(
     functions = named_functions(fields, indicators)
     mesh = indicators.function_space.mesh
     comm = mesh.comm
-    stem = from_first(comm, os.path.expanduser(path)).removesuffix(".vtu")
-    if os.path.basename(stem) in ("", ".", ".."):
-        raise ValueError(f"'{path}' is a folder. Add a name for the files, such as 'solution'.")
+    stem = _stem(comm, path, ".vtu")
     grid, table = Path(f"{stem}.vtu"), Path(f"{stem}.csv")
 
     first_cell = mesh.topology.index_map(mesh.topology.dim).local_range[0]
@@ -69,15 +67,57 @@ def write(
     with collectively(comm):
         rows = [dataclasses.asdict(record) for record in history]
     with replacing(table, comm) as table_draft:
-        with collectively(comm):
-            if comm.rank == 0 and rows:
-                with table_draft.open("w", newline="", encoding="utf-8") as file:
-                    writer = csv.DictWriter(file, list(rows[0]))
-                    writer.writeheader()
-                    writer.writerows({k: _entry(v) for k, v in row.items()} for row in rows)
+        _write_table(table_draft, rows, comm)
         with replacing(grid, comm) as grid_draft:
             _write_grid(grid_draft, arrays, comm)
     return grid
+
+
+def write_series(
+    path: str | os.PathLike[str],
+    comm: MPI.Comm,
+    moments: Iterable[tuple[Mapping[str, fem.Function], fem.Function]],
+    rows: Sequence[Mapping[str, float]],
+) -> Path:
+    """Write `<path>.pvd` for ParaView with a `.vtu` file for each time, and `<path>.csv`.
+
+    Args:
+        path: The name of the files, without an extension or with `.pvd`.
+        comm: The ranks, all of which must call this.
+        moments: The fields and the indicators at each time.
+        rows: A row of the CSV file for each time, with that as "time".
+    """
+    stem, lines = _stem(comm, path, ".pvd"), []
+    for number, ((fields, indicators), row) in enumerate(zip(moments, rows, strict=True)):
+        mesh, grid = indicators.function_space.mesh, Path(f"{stem}_{number:04d}.vtu")
+        first_cell = mesh.topology.index_map(mesh.topology.dim).local_range[0]
+        with replacing(grid, comm) as draft:
+            _write_grid(draft, _arrays(mesh, named_functions(fields, indicators), first_cell), comm)
+        lines.append(f'<DataSet timestep="{row["time"]!r}" file={quoteattr(grid.name)}/>\n')
+    with replacing(Path(f"{stem}.csv"), comm) as draft:
+        _write_table(draft, rows, comm)
+    with replacing(series := Path(f"{stem}.pvd"), comm) as draft, collectively(comm):
+        if comm.rank == 0:
+            head = '<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="Collection">\n'
+            text = f"{head}<Collection>\n{''.join(lines)}</Collection>\n</VTKFile>\n"
+            draft.write_text(text, encoding="utf-8")
+    return series
+
+
+def _stem(comm: MPI.Comm, path: str | os.PathLike[str], suffix: str) -> str:
+    stem = from_first(comm, os.path.expanduser(path)).removesuffix(suffix)
+    if os.path.basename(stem) in ("", ".", ".."):
+        raise ValueError(f"'{path}' is a folder. Add a name for the files, such as 'solution'.")
+    return stem
+
+
+def _write_table(path: Path, rows: Sequence[Mapping[str, Any]], comm: MPI.Comm) -> None:
+    with collectively(comm):
+        if comm.rank == 0 and rows:
+            with path.open("w", newline="", encoding="utf-8") as file:
+                writer = csv.DictWriter(file, list(rows[0]))
+                writer.writeheader()
+                writer.writerows({k: _entry(v) for k, v in row.items()} for row in rows)
 
 
 def _entry(value: Any) -> Any:

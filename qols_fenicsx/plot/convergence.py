@@ -1,4 +1,4 @@
-"""Pictures of convergence, in Matplotlib."""
+"""Pictures of convergence and of a goal in time, in Matplotlib."""
 
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
@@ -74,6 +74,23 @@ def plot_convergence(
         save_figure(ax.figure, path)
     if is_shown:
         optional("matplotlib.pyplot").show()
+    return ax
+
+
+def plot_course(
+    times: np.ndarray, values: np.ndarray, errors: np.ndarray, label: str | None, path: Destination
+) -> "Axes":
+    """Draw values with their bars against the time, which is logarithmic if it spans decades."""
+    ax = new_figure(path is None, (6.4, 4.8)).add_subplot()
+    ax.errorbar(times, values, errors, fmt="o-", markersize=3, capsize=3)
+    is_wide = times[0] > 0 and np.median(times) < times[-1] / 10
+    ax.set(xscale="log" if is_wide else "linear", xlabel="time", ylabel=label or "value")
+    ax.ticklabel_format(axis="y", useOffset=False)
+    ax.grid(alpha=0.3)
+    if path is None:
+        optional("matplotlib.pyplot").show()
+    else:
+        save_figure(ax.figure, path)
     return ax
 
 

@@ -1,9 +1,11 @@
 """The second-order elliptic problem (paper, §3.1)."""
 
+import copy
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import ufl
@@ -25,7 +27,7 @@ from qols_fenicsx.geometry.domain import Domain, hierarchy_of, labelled_of, weig
 from qols_fenicsx.least_squares.functional import LeastSquares
 from qols_fenicsx.parallel import anywhere, collectively
 from qols_fenicsx.problems.contact import check_conductances, read_contact
-from qols_fenicsx.problems.data import check_finite
+from qols_fenicsx.problems.data import check_finite, coefficient
 from qols_fenicsx.problems.error_control import ErrorControl
 from qols_fenicsx.problems.expressions import Datum, Reader
 from qols_fenicsx.problems.heat_checks import (
@@ -47,6 +49,7 @@ from qols_fenicsx.problems.linearisation import (
     weighted,
 )
 from qols_fenicsx.problems.problem import Problem, affordable_degree, named_data, own_functional
+from qols_fenicsx.problems.thermal import projected
 from qols_fenicsx.problems.variables import Variable, Variables
 from qols_fenicsx.quadrature.integrals import imbalance, is_nonzero, touches
 from qols_fenicsx.spaces.norms import H1Norm
@@ -108,6 +111,8 @@ class EllipticProblem(Problem):
     # The problem that this was made from, if it is such a linearisation, or holds a weight.
     original: "EllipticProblem | None" = None
     may_revolve = True
+    # The value of u at time zero, which only `in_time` gives.
+    initial: Any = None
 
     def __init__(
         self,
@@ -281,6 +286,23 @@ class EllipticProblem(Problem):
                 raise ValueError(
                     f"diffusion must be positive definite, but is {values[bad][0].tolist()}."
                 )
+
+
+def in_time(problem: Problem, initial: Datum) -> EllipticProblem:
+    """A copy of a problem that starts from an initial state."""
+    if not isinstance(problem, EllipticProblem):
+        raise TypeError(f"evolve needs an EllipticProblem, not {type(problem).__name__}.")
+    if obstacle := own_functional(problem, EllipticProblem) or asymmetry(problem):
+        raise ValueError(f"evolve needs a symmetric, coercive problem, but {obstacle}.")
+    if initial is None:
+        raise TypeError("initial must be the value of u at time zero, not None.")
+    if isinstance(getattr(initial, "fields", None), dict):
+        initial = projected(problem.domain, initial.domain, initial.fields["u"])
+    twin = copy.copy(problem)
+    twin.provenance = replace(problem.provenance, traced=list(problem.provenance.traced))
+    reader = Reader(labelled_of(problem.domain), twin.provenance.traced)
+    twin.initial, twin.is_steady = coefficient(twin.domain, reader, "initial", initial, [()]), False
+    return twin
 
 
 def is_nonlinear(problem: EllipticProblem) -> bool:

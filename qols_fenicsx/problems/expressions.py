@@ -139,7 +139,9 @@ class Reader:
 
     def _varying(self, keyword: str, datum: Nonlinear | Timed, sides: np.ndarray | None) -> Expr:
         if self.variables is None:
-            raise TypeError(f"{keyword}: only an EllipticProblem has nonlinear or timed data.")
+            raise TypeError(
+                f"{keyword}: only the data of an EllipticProblem may be nonlinear or timed."
+            )
         if isinstance(datum, Timed):
             return self.variables.factor(datum) * self._read(keyword, datum.datum, sides)
         with collectively(self._labelled.comm):

@@ -22,14 +22,14 @@ def thermal_strain(
             "be None."
         )
     if isinstance(getattr(temperature, "fields", None), dict):
-        temperature = _projected(problem.domain, temperature.domain, temperature.fields["u"])
+        temperature = projected(problem.domain, temperature.domain, temperature.fields["u"])
     rise = problem.coefficient("temperature", temperature) - problem.coefficient(
         "reference_temperature", reference
     )
     return problem.coefficient("expansion", expansion) * rise
 
 
-def _projected(domain: Domain, other: Domain, u: fem.Function) -> ForeignField:
+def projected(domain: Domain, other: Domain, u: fem.Function) -> ForeignField:
     """The u of a solution on another mesh."""
     labelled = labelled_of(domain)
     if u.ufl_shape or other.mesh.topology.dim != labelled.dim:

@@ -1,0 +1,1 @@
+"""Elliptic problems in time: the integrators, the adaptive loop and its result."""
