@@ -234,7 +234,7 @@ def test_another_domain_is_refused(shared_tmp_path):
 @pytest.mark.parallel
 def test_damaged_newer_and_foreign_files_are_refused(shared_tmp_path):
     path, data, generator = shared_tmp_path / "bad.h5", FORMAT_1.read_bytes(), random.Random(1)
-    cases = [(data.replace(b"format 1", b"format 4"), "newer format 4"), (b"", "not a solution")]
+    cases = [(data.replace(b"format 1", b"format 9"), "newer format 9"), (b"", "not a solution")]
     cases.append((data[512:], "not a solution"))
     for at in [40, 300, len(data) - 1, *generator.sample(range(512, len(data)), 4)]:
         flipped = data[:at] + bytes([data[at] ^ 1]) + data[at + 1 :]

@@ -56,7 +56,7 @@ def test_multigrid_blocks_for_stokes(multigrid):
 
 def test_multigrid_blocks_for_stokes_with_reduced_test_spaces(multigrid):
     problem = qols.examples.stokes_l_shape().refined(4)
-    patient = qols.solve(problem, petsc_options={"ksp_max_it": 800})
+    patient = qols.solve(problem, test_spaces="reduced", petsc_options={"ksp_max_it": 800})
     assert patient.history[0].solver == "minres"
     direct = qols.solve(problem, solver="direct", test_spaces="reduced")
     assert patient.estimator == pytest.approx(direct.estimator, rel=1e-6)

@@ -1,6 +1,7 @@
-"""Every public name of version 0.2.0 is there, and takes every call that it took then.
+"""Every public name of each release is there, and takes every call that it took then.
 
-A line of the list is a name, with its parameters if it can be called. Never edit the list.
+A line of a list is a name, with its parameters if it can be called. A release lists
+what it added. Never edit the lists.
 Two methods of `Goal` take an internal object, which the package passes by position alone.
 """
 
@@ -11,7 +12,8 @@ from pathlib import Path
 
 import pytest
 
-LINES = (Path(__file__).parent / "0.2.0" / "names.txt").read_text("utf-8").splitlines()
+LISTS = sorted(Path(__file__).parent.glob("*/names.txt"))
+LINES = [line for path in LISTS for line in path.read_text("utf-8").splitlines()]
 
 
 def check_calls(released, present):

@@ -114,3 +114,17 @@ def test_the_second_manual_and_demos(run, tmp_path, name):
         pytest.importorskip("torch")
     found = run(f"0.2.0/{name}", *SIZES.get(name, "").split())
     assert list(tmp_path.rglob("*.png")) if name in SIZES else found["qols"] is qols
+
+
+@pytest.mark.parametrize("page", ["guide", "recipes", "flows_and_solids", "formulations"])
+def test_the_third_manual(run, tmp_path, page):
+    (tmp_path / "demos").symlink_to(DEMOS)
+    assert run(f"0.3.0/page_{page}")["qols"] is qols
+
+
+def test_a_solution_with_a_joint_that_the_third_release_stored():
+    """Two materials of unit diffusion meet at x = 0.5 with h = 1, and u is 0 and 2 at the ends."""
+    stored = qols.load(HERE / "0.3.0" / "joint.h5")
+    sides = [stored.evaluate([[0.5, 0.3]], within=material)[0] for material in (1, 2)]
+    assert sides == pytest.approx([0.5, 1.5])
+    assert stored.evaluate([[0.2, 0.2]], "flux")[0] == pytest.approx([1, 0], abs=1e-12)
