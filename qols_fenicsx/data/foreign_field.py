@@ -14,7 +14,7 @@ from qols_fenicsx.forms.sites import Sites
 from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.mesh.point_search import PointSearch
 from qols_fenicsx.mesh.refinement import Transfer
-from qols_fenicsx.parallel import gathered, largest, least_of, offset, summed, total_count
+from qols_fenicsx.parallel import gathered, largest, offset, summed, total_count
 
 _DEGREE = {2: 4, 3: 3}
 _POINTS_AT_ONCE = 40_000
@@ -36,27 +36,21 @@ class Source:
     def __init__(self, keyword: str, function: fem.Function, materials: np.ndarray):
         self.keyword, self._function, self._materials = keyword, function.copy(), materials
         self._mesh = function.function_space.mesh
-        self._search, comm = cache(self._new_search), self._mesh.comm
-        extents = (largest(comm, row) + largest(comm, -row) for row in self._mesh.geometry.x.T)
-        self._slack = _SLACK * max(extents)
+        self._search = cache(self._new_search)
 
     def _new_search(self, material: int | None) -> PointSearch:
         is_own = (self._materials == material) | (material is None)
-        return PointSearch(self._mesh, np.flatnonzero(is_own))
+        return PointSearch(self._mesh, np.flatnonzero(is_own), _SLACK)
 
     def __call__(self, x: np.ndarray, material: int | None) -> np.ndarray:
         """As rows: the values in a material or in any, and the materials that they are from."""
         comm, search = self._mesh.comm, self._search(material)
         points = np.concatenate(gathered(comm, x))
-        cells, gaps, reference = search.inside(points)
-        missed = least_of(comm, gaps) > 0
-        cells[missed], gaps[missed], reference[missed] = search.nearest(points[missed])
-        least = least_of(comm, gaps)
-        owners = least_of(comm, np.where((gaps == least) & (gaps < np.inf), comm.rank, np.inf))
-        mine, rows = owners == comm.rank, np.zeros((2, len(points)))
-        sites = Sites(self._mesh, cells[mine], reference[mine, None], np.arange(mine.sum()))
-        rows[:, mine] = sites.values(self._function), self._materials[cells[mine]]
-        if len(outside := points[least > self._slack]):
+        mine, cells, reference, outside = search(points)
+        rows = np.zeros((2, len(points)))
+        sites = Sites(self._mesh, cells, reference[:, None], np.arange(len(cells)))
+        rows[:, mine] = sites.values(self._function), self._materials[cells]
+        if len(outside):
             raise ValueError(
                 f"{self.keyword}: the solution is on another domain, whose mesh does not cover "
                 f"the point {outside[0].tolist()}."

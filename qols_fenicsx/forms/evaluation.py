@@ -8,8 +8,8 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 
 from qols_fenicsx.forms.sites import Sites, check_simplices
-from qols_fenicsx.mesh.locator import Locator
-from qols_fenicsx.parallel import collectively, gathered, least_of, summed
+from qols_fenicsx.mesh.point_search import PointSearch
+from qols_fenicsx.parallel import collectively, gathered, summed
 
 
 def evaluate(function: fem.Function, points: npt.ArrayLike) -> np.ndarray:
@@ -48,28 +48,20 @@ def locate(
     check_simplices(mesh)
     comm, dim = mesh.comm, mesh.geometry.dim
     with collectively(comm):
-        x = _padded(points, dim)
+        x = _checked(points, dim)
     if len(set(gathered(comm, (len(x), zlib.crc32(x.tobytes()))))) > 1:
         raise ValueError("evaluate needs the same points on every rank.")
 
-    locator = Locator(mesh, among)
-    found = locator.nearest(x, locator.reaches[0])
-    for reach in locator.reaches[1:]:
-        missed = np.isinf(least_of(comm, found.gaps))
-        for column, values in zip(found, locator.nearest(x[missed], reach), strict=True):
-            column[missed] = values
-    is_nearest = found.is_close & (found.gaps == least_of(comm, found.gaps))
-    ranks = least_of(comm, np.where(is_nearest, comm.rank, np.inf))
-    if len(outside := x[np.isinf(ranks), :dim]):
+    mine, cells, reference, outside = PointSearch(mesh, among)(x)
+    if len(outside):
         others = f", and so do {len(outside) - 1} more" if len(outside) > 1 else ""
         place = "the mesh" if among is None else "the material `within`"
         raise ValueError(f"The point {outside[0].tolist()} lies outside {place}{others}.")
-    mine = ranks == comm.rank
-    return mine, Sites(mesh, found.cells[mine], found.reference[mine, None], np.arange(mine.sum()))
+    return mine, Sites(mesh, cells, reference[:, None], np.arange(len(cells)))
 
 
-def _padded(points: npt.ArrayLike, dim: int) -> np.ndarray:
-    """The points, checked, with three coordinates each."""
+def _checked(points: npt.ArrayLike, dim: int) -> np.ndarray:
+    """The points, with as many coordinates as the mesh."""
     try:
         given = np.asarray(points, dtype=np.float64)
     except (TypeError, ValueError):
@@ -80,4 +72,4 @@ def _padded(points: npt.ArrayLike, dim: int) -> np.ndarray:
     unusable = ~np.isfinite(rows).all(axis=1) | rows[:, dim:].any(axis=1)
     if unusable.any():
         raise ValueError(f"The point {rows[unusable][0].tolist()} lies outside the mesh.")
-    return np.ascontiguousarray(np.pad(rows, ((0, 0), (0, 3 - rows.shape[1]))))
+    return np.ascontiguousarray(rows[:, :dim])

@@ -17,7 +17,7 @@ from qols_fenicsx.goals.earlier_meshes import EarlierMeshes
 from qols_fenicsx.goals.goal import Assessor, Goal, GoalValue
 from qols_fenicsx.goals.probe import Probe
 from qols_fenicsx.mesh.labelled import cell_points, diameters
-from qols_fenicsx.mesh.locator import cells_around
+from qols_fenicsx.mesh.point_search import cells_around
 from qols_fenicsx.parallel import anywhere, gathered, largest
 from qols_fenicsx.problems.problem import Problem
 from qols_fenicsx.quadrature.frames import nodes
