@@ -63,7 +63,7 @@ class PointSearch:
         # The reach grows, since a far one takes in very many small cells.
         self._reaches = [0.0, self._flat_slack]
         if far := max(slack, self._curved_share) * self._extent:
-            self._reaches += [far / 30, far]
+            self._reaches += [far / 30, far] if slack else [far]
             mesh.topology.create_connectivity(dim, dim - 1)
             facets = mesh.topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)
             self._is_outer = np.bincount(facets[own].ravel(), minlength=facets.size)[facets] == 1
@@ -141,12 +141,12 @@ class PointSearch:
 
 def cells_around(mesh: dmesh.Mesh, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The owned cells near a point, with its reference coordinates in and distance from each."""
-    element, nodes = map_element(mesh), map_nodes(mesh) - x
-    cells = np.flatnonzero(_at_least(nodes) <= 0)
+    element, nodes = map_element(mesh), map_nodes(mesh)
+    cells = np.flatnonzero(_at_least(nodes, x) <= 0)
     if not len(cells):
         return cells, np.empty((0, len(x))), np.empty(0)
-    inside = _pulled_back(element, nodes[cells], np.zeros_like(x))[0]
-    mapped = element.tabulate(0, inside.copy())[0].mT @ nodes[cells]
+    inside = _pulled_back(element, nodes[cells], x)[0]
+    mapped = element.tabulate(0, inside.copy())[0].mT @ (nodes[cells] - x)
     return cells, inside, np.linalg.norm(mapped[:, 0], axis=1)
 
 
@@ -156,7 +156,7 @@ def distances(
     """The distances of a point from simplices of cells, or infinity where another is nearer."""
     element, nodes = map_element(mesh), map_nodes(mesh)[cells] - x
     at_most = np.linalg.norm(nodes[np.arange(len(cells)), vertices[:, 0]], axis=1)
-    near = np.flatnonzero(_at_least(nodes) <= at_most.min(initial=np.inf))
+    near = np.flatnonzero(_at_least(nodes, 0 * x) <= at_most.min(initial=np.inf))
     nodes, corners = nodes[near], np.eye(len(x) + 1)[vertices[near], 1:]
     guesses, found = corners.mean(axis=1), np.full(len(cells), np.inf)
     # Gauss-Newton: the nearest point of the tangent simplex is the next guess.
@@ -170,9 +170,9 @@ def distances(
     return found
 
 
-def _at_least(nodes: np.ndarray) -> np.ndarray:
-    """A lower bound on each cell's distance from the origin."""
-    low, high = nodes.min(axis=1), nodes.max(axis=1)
+def _at_least(nodes: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """A lower bound on each cell's distance from a point."""
+    low, high = nodes.min(axis=1) - x, nodes.max(axis=1) - x
     return np.linalg.norm(np.clip(0, low, high), axis=1) - _BULGE * np.linalg.norm(
         high - low, axis=1
     )

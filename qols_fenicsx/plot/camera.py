@@ -7,7 +7,7 @@ import numpy as np
 
 from qols_fenicsx.plot.surfaces import Surface
 
-FRONT = np.array([1.0, 0.7, 0.55])
+FRONT, ABOVE = np.array([1.0, 0.7, 0.55]), np.array([0, 0, 1.0])
 
 
 def facing(outside: Surface, point: np.ndarray, depth: float) -> np.ndarray:
@@ -18,7 +18,7 @@ def facing(outside: Surface, point: np.ndarray, depth: float) -> np.ndarray:
     corners = outside.points[outside.pieces] - point
     for z, y, x in itertools.product((1, -1), repeat=3):
         direction = FRONT * (x, y, z)
-        seen = corners @ _frame(direction).T
+        seen = corners @ frame_of(direction).T
         u, v = seen[..., 0], seen[..., 1]
         weights = np.cross(u, v)
         around = (weights >= 0).all(axis=1) | (weights <= 0).all(axis=1)
@@ -31,20 +31,20 @@ def facing(outside: Surface, point: np.ndarray, depth: float) -> np.ndarray:
 
 def pixel_size(points: np.ndarray, direction: np.ndarray, size: tuple[int, int]) -> float:
     """The length of a pixel at which the points just fill a view of this size."""
-    return np.max(np.ptp(points @ _frame(direction)[:2].T, axis=0) / size)
+    return np.max(np.ptp(points @ frame_of(direction)[:2].T, axis=0) / size)
 
 
 def aim(scene: Any, points: np.ndarray, direction: np.ndarray, height: float) -> None:
     """Centre the points' outline in a view that is so high. They lie in a box of unit size."""
-    frame = _frame(direction)
+    frame = frame_of(direction)
     seen = points @ frame.T
     centre = (seen.min(axis=0) + seen.max(axis=0)) / 2 @ frame
-    scene.camera_position = [centre + 3 * frame[2], centre, frame[1]]
+    scene.camera_position = [centre + 4 * frame[2], centre, frame[1]]
     scene.camera.parallel_projection, scene.camera.parallel_scale = True, height / 2
     scene.reset_camera_clipping_range()
 
 
-def _frame(direction: np.ndarray) -> np.ndarray:
+def frame_of(direction: np.ndarray) -> np.ndarray:
     """The unit vectors to the right, upwards and towards the camera."""
     right = np.cross((0, 0, 1) if direction[:2].any() else (0, 1, 0), direction)
     frame = np.array([right, np.cross(direction, right), direction])

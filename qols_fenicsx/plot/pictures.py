@@ -5,14 +5,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import basix
 import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
 from qols_fenicsx.forms import evaluation
-from qols_fenicsx.forms.sites import check_simplices, named_functions
-from qols_fenicsx.parallel import collectively
+from qols_fenicsx.forms.sites import Sites, check_simplices, degree_of, named_functions
+from qols_fenicsx.parallel import collectively, gathered, largest
 from qols_fenicsx.plot import camera, colours, screen, sections
 from qols_fenicsx.plot.convergence import plot_convergence
 from qols_fenicsx.plot.screen import Destination, can_render, has_display
@@ -46,6 +47,7 @@ def plot(
     mark: npt.ArrayLike | None = None,
     cut: Cut = None,
     title: str | None = None,
+    label: str | None = None,
 ) -> Path | None:
     """Draw a field, the indicators or the mesh. All ranks must call this; the first one draws.
 
@@ -58,9 +60,10 @@ def plot(
         what: The name of a field, "indicators" or "mesh".
         path: A PNG file to write, which needs no display. Without it the picture appears in the
             notebook, or in a window.
-        mark: A point of the mesh, which gets a red dot.
+        mark: A point of the mesh, which gets a red dot. True marks the peak of a scalar "u".
         cut: The axis across which a solid is cut, alone or with the plane's position.
-        title: The text in place of the field's name.
+        title: The text above the picture, in place of the field's name.
+        label: The text on the colour bar, such as "Temperature in °C".
 
     Returns:
         The file that was written, if any.
@@ -75,7 +78,11 @@ def plot(
         sampled["displacement"] = fields["u"]
     if title is None:
         title = f"{what} (magnitude)" if what in functions and functions[what].ufl_shape else what
-    return _draw(mesh, sampled, what, path, title, mark, cut)
+        title = "" if label and what in functions else title
+    remark = "marked"
+    if mark is True:
+        mark, remark = _peak(functions[what]) if what == "u" else (None, "")
+    return _draw(mesh, sampled, what, path, (title, remark, label or ""), mark, cut)
 
 
 def plot_mesh(
@@ -88,7 +95,25 @@ def plot_mesh(
 ) -> Path | None:
     """Draw a DOLFINx mesh, as `plot` does."""
     check_simplices(mesh)
-    return _draw(mesh, {}, "mesh", path, title, mark, cut)
+    return _draw(mesh, {}, "mesh", path, (title, "marked", ""), mark, cut)
+
+
+def _peak(u: fem.Function) -> tuple[np.ndarray | None, str]:
+    """The place of the largest of a scalar's samples in the cells, and what to call it."""
+    mesh = u.function_space.mesh
+    if u.ufl_shape:
+        return None, ""
+    dim = mesh.topology.dim
+    cells = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
+    kind, degree = mesh.basix_cell(), max(degree_of(u), 1)
+    lattice = basix.create_lattice(kind, degree, basix.LatticeType.equispaced, True)
+    sites = Sites(mesh, cells, lattice[None], np.zeros(len(cells), dtype=int))
+    values = sites.values(u).ravel()
+    most, least = largest(mesh.comm, values), -largest(mesh.comm, -values)
+    if not most - least > 1e-9 * abs(most):
+        return None, ""
+    places = gathered(mesh.comm, sites.points()[values == most][:1])
+    return np.concatenate(places)[0], f"peak of {most:.4g}"
 
 
 def _draw(
@@ -96,10 +121,11 @@ def _draw(
     functions: Mapping[str, fem.Function],
     what: str,
     path: Destination,
-    title: str,
+    texts: tuple[str, str, str],
     mark: npt.ArrayLike | None,
     cut: Cut,
 ) -> Path | None:
+    title, marked, label = texts
     target, dim = screen.png_path(path), mesh.topology.dim
     point, motion = (None, None) if mark is None else _marked(mesh, mark, functions)
     if dim == 2 and cut is not None:
@@ -113,15 +139,15 @@ def _draw(
             screen.optional("pyvista")
             if target is None:
                 screen.check_screen()
-            views = [_View(outside, np.array([0, 0, 1.0]), "", point)]
+            views = [_View(outside, camera.ABOVE, "", point)]
             if dim == 3 and face:
                 views = _whole_and_cut(outside, face, plane, point)
             if not all(np.isfinite(a).all() for v in views for a in v.surface.values.values()):
                 raise ValueError(f"Cannot plot {what!r}: it has values that are not finite.")
-            remarks = [] if point is None else [f"marked at {_written(point, outside, dim)}"]
+            remarks = [] if point is None else [f"{marked} at {_written(point, outside, dim)}"]
             if "displacement" in functions:
                 remarks.insert(0, f"deformed by {_deform(views, motion):g} × u")
-            _render(views, what, title, ", ".join(remarks), target)
+            _render(views, what, title, ", ".join(remarks), label, target)
     return target
 
 
@@ -184,11 +210,13 @@ def _deform(views: list[_View], motion: np.ndarray | None) -> float:
     return factor
 
 
-def _render(views: list[_View], what: str, title: str, remarks: str, target: Path | None) -> None:
+def _render(
+    views: list[_View], what: str, title: str, remarks: str, label: str, target: Path | None
+) -> None:
     scale = None
     if "colour" in views[0].surface.values:
         scale = colours.scale_of([view.surface for view in views], what == "indicators")
-        title += scale.remark
+        title += scale.remark if title else scale.remark.removeprefix(": ")
 
     # Graphics cards work in single precision, so the mesh is moved to the unit box.
     low, extent = views[0].surface.points.min(axis=0), np.ptp(views[0].surface.points, axis=0)
@@ -221,6 +249,7 @@ def _render(views: list[_View], what: str, title: str, remarks: str, target: Pat
         if scale is not None:
             scene.subplot(2, 0)
             _add_bar(scene, actor, scale)
+            _add_centred(scene, label, size[0], 11)
         screen.deliver(scene, target)
 
 
@@ -256,7 +285,7 @@ def _add_surface(scene: Any, surface: Surface, scale: colours.Scale | None, is_s
 
 
 def _add_bar(scene: Any, actor: Any, scale: colours.Scale) -> None:
-    place = {"position_x": 0.15, "position_y": 0.2, "width": 0.7, "height": 0.7}
+    place = {"position_x": 0.15, "position_y": 0.46, "width": 0.7, "height": 0.54}
     bar = scene.add_scalar_bar(
         "", mapper=actor.mapper, fmt=f"%.{scale.digits}g", label_font_size=18, **place
     )

@@ -1,12 +1,13 @@
 """A picture of a mesh's tagged facets and cells, each with its caption.
 
 Captions stand on the part wherever there is room. What is hidden, small or crowded there gets a
-tile of its own, in which the rest of the part is transparent.
+tile of its own, in which the rest of the part is transparent. A small item is shown from nearby,
+with the whole part in a corner.
 """
 
 import textwrap
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from dolfinx import mesh as dmesh
 
 from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.parallel import collectively
-from qols_fenicsx.plot import screen
+from qols_fenicsx.plot import camera, screen
 from qols_fenicsx.plot.surfaces import Surface, outer_facets, surface
 
 # Sizes in pixels: of the sheet's width, a tile, and a caption's letter.
@@ -24,8 +25,9 @@ _WIDTH, _TILE, _LETTER = 1500, 300, (9, 18)
 _DPI = 100
 # Every tile draws the whole part again, so curved cells are cut into fewer triangles than usual.
 _TRIANGLES = 10_000
-_FRONT, _BACK = (1.0, 0.7, 0.55), (-1.0, -0.7, -0.55)
-_GREY, _HIGHLIGHT = (0.88, 0.88, 0.88), "#f06000"
+# What spans less than the first share of its tile gets a close-up, in which it spans the second.
+_SMALL, _CLOSE = 0.2, 0.3
+_GREY, _HIGHLIGHT, _RIM = (0.88, 0.88, 0.88), "#f06000", "#d03000"
 
 
 @dataclass(eq=False)
@@ -137,13 +139,15 @@ def _sheet(items: list[_Item], dim: int, is_shown: bool) -> Any:
         for item, (y, x) in found.items():
             box = {"boxstyle": "round,pad=0.2", "fc": "white", "ec": item.colour, "lw": 1.5}
             ax.text(x, y, item.caption, va="center", bbox=box if item.is_facet else None, **text)
-    for k, (item, (image, spot)) in enumerate(zip(left, tiles, strict=True)):
+    for k, (item, (image, inset)) in enumerate(zip(left, tiles, strict=True)):
         ax = place(image, k % across * _TILE, height + k // across * row + 3 * _LETTER[1])
         kind = ("edge ", "face ")[dim - 2] if item.is_facet else ""
         lines = textwrap.wrap(kind + item.caption, _TILE // _LETTER[0], max_lines=3)
         ax.text(_TILE / 2, 0, "\n".join(lines), va="bottom", **text)
-        if spot is not None:
-            ax.plot(*spot, "o", markersize=26, fillstyle="none", color=_HIGHLIGHT)
+        if inset is not None:
+            corner = ax.inset_axes((0.62, 0, 0.36, 0.36), xticks=[], yticks=[])
+            corner.imshow(inset[0])
+            corner.plot(*inset[1], "o", markersize=14, fillstyle="none", color=_HIGHLIGHT)
     return figure
 
 
@@ -165,7 +169,7 @@ def _add(scene: Any, item: _Item, is_lit: bool, **style: Any) -> Any:
     return scene.add_mesh(grid, render=False, **style)
 
 
-def _add_outline(scene: Any, items: list[_Item]) -> None:
+def _add_outline(scene: Any, items: list[_Item], **style: Any) -> Any:
     """Add the rims and sharp edges of all items that are made of triangles."""
     pyvista = screen.optional("pyvista")
     points, segments, start = [], [], 0
@@ -179,52 +183,39 @@ def _add_outline(scene: Any, items: list[_Item]) -> None:
         start += edges.n_points
         points.append(edges.points)
     if start == 0:
-        return
-    screen.add_lines(scene, np.concatenate(points), np.concatenate(segments), color="#404040")
+        return None
+    style = {"color": "#404040"} | style
+    return screen.add_lines(scene, np.concatenate(points), np.concatenate(segments), **style)
 
 
-def _aim(scene: Any, points: np.ndarray, direction: tuple[float, ...] | None) -> np.ndarray:
-    """Fill the window, from a direction or in 2D from above. Returns points' way to pixels."""
-    towards, up = np.array(direction or (0, 0, 1.0)), (0, 0, 1) if direction else (0, 1, 0)
-    towards /= np.linalg.norm(towards)
-    right = np.cross(up, towards) / np.linalg.norm(np.cross(up, towards))
-    frame = np.array([right, np.cross(right, towards)])
-    size = np.array(scene.window_size)
-    pixel = 1.12 * np.max(2 * np.abs(points @ frame.T).max(axis=0) / size)
-    scene.camera_position = [3 * towards, (0, 0, 0), up]
-    scene.camera.parallel_projection, scene.camera.parallel_scale = True, size[1] * pixel / 2
-    scene.reset_camera_clipping_range()
+def _shot(scene: Any, points: np.ndarray, direction: np.ndarray, share: float = 0.9) -> np.ndarray:
+    """A picture in which the points fill a share of the window."""
+    width, height = scene.window_size
+    pixel = max(camera.pixel_size(points, direction, (width, height)) / share, 1e-8)
+    camera.aim(scene, points, direction, height * pixel)
     scene.render()
-    return frame / pixel
+    return scene.screenshot()
 
 
 def _views(
     items: list[_Item], dim: int, size: tuple[int, int]
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each view its picture, and for each pixel the item there, counted from one."""
-    directions = [None] if dim == 2 else [_FRONT, _BACK]
+    directions = [camera.ABOVE] if dim == 2 else [camera.FRONT, -camera.FRONT]
     points = np.concatenate([item.points for item in items])
-
-    def pictures(scene: Any) -> list[np.ndarray]:
-        found = []
-        for direction in directions:
-            _aim(scene, points, direction)
-            found.append(scene.screenshot())
-        return found
-
     with screen.plotter(size, is_shown=False) as scene:
         for item in items:
             _add(scene, item, dim == 3, color=item.colour)
         if dim == 3:
             scene.add_axes(viewport=(0, 0, 0.15, 0.15))
         _add_outline(scene, items)
-        images = pictures(scene)
+        images = [_shot(scene, points, direction) for direction in directions]
     with screen.plotter(size, is_shown=False) as scene:
         scene.render_window.SetMultiSamples(0)
         scene.set_background("black")
         for number, item in enumerate(items, 1):
             _add(scene, item, False, color=f"#{number:06x}")
-        numbers = [image.astype(int) @ [2**16, 2**8, 1] for image in pictures(scene)]
+        numbers = [_shot(scene, points, d).astype(int) @ [2**16, 2**8, 1] for d in directions]
     return list(zip(images, numbers, strict=True))
 
 
@@ -257,20 +248,32 @@ def _labels(items: list[_Item], numbers: np.ndarray, dim: int) -> dict[_Item, np
 
 def _tiles(
     items: list[_Item], whole: list[_Item], dim: int
-) -> list[tuple[np.ndarray, np.ndarray | None]]:
-    """For each item a picture, and the pixel to put a ring around if it is hard to see."""
+) -> list[tuple[np.ndarray, tuple[np.ndarray, np.ndarray] | None]]:
+    """For each item a picture. For a close-up, also one of the whole and the item's pixel in it."""
     if not items:
         return []
     points, tiles = np.concatenate([item.points for item in whole]), []
+    direction = camera.FRONT if dim == 3 else camera.ABOVE
+    frame = camera.frame_of(direction)
+    seen = points @ frame[:2].T
+    middle, span = (seen.min(axis=0) + seen.max(axis=0)) / 2, np.ptp(seen, axis=0).max()
     with screen.plotter((_TILE, _TILE), is_shown=False) as scene:
         for item in whole:
             if item.pieces.shape[1] == 3:
                 _add(scene, item, dim == 3, color="#8090a0", opacity=0.1)
         _add_outline(scene, whole)
         for item in items:
-            actor = _add(scene, item, dim == 3, color=_HIGHLIGHT)
-            seen = item.points @ _aim(scene, points, _FRONT if dim == 3 else None).T + _TILE / 2
-            is_small = np.ptp(seen, axis=0).max() < 20
-            tiles.append((scene.screenshot(), seen.mean(axis=0) if is_small else None))
-            scene.remove_actor(actor, render=False)
+            # In front of all else, and with a bold rim, which shows even where it is seen edge on.
+            front = replace(
+                item, points=item.points + frame[2] * (1 - (item.points @ frame[2]).min())
+            )
+            actors = [_add(scene, front, dim == 3, color=_HIGHLIGHT)]
+            actors.append(_add_outline(scene, [front], color=_RIM, line_width=3))
+            image, inset, own = _shot(scene, points, direction), None, item.points @ frame[:2].T
+            if np.ptp(own, axis=0).max() < _SMALL * span:
+                inset = image, _TILE * (0.5 + 0.9 * (own.mean(axis=0) - middle) / span * [1, -1])
+                image = np.array(_shot(scene, item.points, direction, _CLOSE))
+                image[:, :6] = image[:, -6:] = 255
+            tiles.append((image, inset))
+            scene.remove_actor([actor for actor in actors if actor], render=False)
     return tiles

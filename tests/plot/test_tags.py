@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
+from dolfinx import fem, mesh
 from helpers import WORLD
 from matplotlib.image import imread
 from mesh.parts import part
 
-from qols_fenicsx.plot import screen
+from qols_fenicsx.plot import pictures, screen
 
 pytestmark = pytest.mark.skipif(not screen.can_render(), reason="PyVista needs a display or libEGL")
 
@@ -40,6 +41,21 @@ def test_captions_stand_on_their_edges_and_regions(shared_tmp_path, figures):
         assert len(at) == 7
 
 
+def test_a_small_face_is_shown_from_nearby(shared_tmp_path, figures):
+    def build(occ):
+        occ.fuse(
+            [(3, occ.addBox(0, 0, 0, 1, 1, 1))], [(3, occ.addBox(0.2, 0.2, 1, 0.01, 0.01, 0.01))]
+        )
+
+    part(build, 3, 0.5).plot(shared_tmp_path / "keys")
+    if WORLD.rank == 0:
+        close = [tile for tile in figures[0].axes[2:] if tile.child_axes]
+        assert len(close) == 5
+        for tile in close:
+            image = tile.images[0].get_array().astype(int)
+            assert np.sum(image[..., 0] > image[..., 2] + 40) > 1500
+
+
 @pytest.mark.parallel
 def test_hidden_faces_and_solids_get_tiles(shared_tmp_path, figures):
     def build(occ):
@@ -56,3 +72,14 @@ def test_hidden_faces_and_solids_get_tiles(shared_tmp_path, figures):
         face, ball, rest = (np.argwhere(image[..., 0] > image[..., 2] + 40) for image in images)
         assert face.mean(axis=0) == pytest.approx(ball.mean(axis=0), abs=2)
         assert face[:, 0].mean() < rest[:, 0].mean() - 20
+
+
+@pytest.mark.parallel
+def test_a_temperature_has_its_label_and_a_mark_at_its_peak(shared_tmp_path, monkeypatch):
+    texts, add = [], pictures._add_centred
+    monkeypatch.setattr(pictures, "_add_centred", lambda *a: (texts.append(a[1]), add(*a)))
+    u = fem.Function(fem.functionspace(mesh.create_unit_square(WORLD, 2, 2), ("Lagrange", 2)))
+    u.interpolate(lambda x: 80 - (x[0] - 0.25) ** 2 - (x[1] - 0.75) ** 2)
+    path = pictures.plot({"u": u}, u, "u", shared_tmp_path / "u", mark=True, label="T in °C")
+    assert (imread(path)[..., :3] == (1, 0, 0)).all(axis=2).sum() > 100
+    assert texts == ["peak of 80 at (0.25, 0.75)", "T in °C"] * (WORLD.rank == 0)
