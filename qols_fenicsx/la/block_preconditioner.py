@@ -8,7 +8,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from qols_fenicsx.la import cholesky
-from qols_fenicsx.la.field_splits import Part, coupled, side_by_side
+from qols_fenicsx.la.field_splits import Preconditioned, coupled, side_by_side
 from qols_fenicsx.la.ldlt import factorised
 from qols_fenicsx.la.preconditioners import part, use_function
 from qols_fenicsx.la.saddle_point import SaddlePoint
@@ -18,7 +18,7 @@ from qols_fenicsx.spaces.blocks import Block
 _NORM_SHARE = 0.6
 
 
-def of_trials(system: SaddlePoint) -> Part:
+def of_trials(system: SaddlePoint) -> Preconditioned:
     """The preconditioner of C + Bᵀ M⁻¹ B: a block factorisation with the coupling in C.
 
     The pivot is the first unknown's block of C, plus a share of its norm for what the dual
@@ -51,7 +51,7 @@ def of_trials(system: SaddlePoint) -> Part:
     return coupled(workspace, prefix, {first: pivot, **rest}, *row)
 
 
-def of_all(system: SaddlePoint, tests: Sequence[str]) -> Part:
+def of_all(system: SaddlePoint, tests: Sequence[str]) -> Preconditioned:
     """That, beside the preconditioners of the test spaces that were not eliminated."""
     if not tests:
         return of_trials(system)
@@ -61,7 +61,7 @@ def of_all(system: SaddlePoint, tests: Sequence[str]) -> Part:
     return side_by_side(system.workspace, system.workspace.prefix, parts)
 
 
-def _with_stiff_rows(system: SaddlePoint, name: str, pivot: PETSc.Mat) -> Part:
+def _with_stiff_rows(system: SaddlePoint, name: str, pivot: PETSc.Mat) -> Preconditioned:
     """The exact inverse of the pivot plus what the stiff residuals add to it."""
     workspace, size = system.workspace, system.trials[name].size
     before = sum(system.fields[row].size for row in system.stiff)
@@ -75,4 +75,4 @@ def _with_stiff_rows(system: SaddlePoint, name: str, pivot: PETSc.Mat) -> Part:
             ksp, workspace, lambda b: -solve(np.pad(b, (before, 0)))[before : before + size]
         )
 
-    return Part(pivot, precondition)
+    return Preconditioned(pivot, precondition)

@@ -12,14 +12,16 @@ from qols_fenicsx.petsc import Workspace
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class Preconditioned:
     """A positive definite matrix, and the function that gives its solver a preconditioner."""
 
     matrix: PETSc.Mat
     precondition: Callable[[PETSc.KSP], None]
 
 
-def side_by_side(workspace: Workspace, prefix: str, parts: Mapping[str, Part]) -> Part:
+def side_by_side(
+    workspace: Workspace, prefix: str, parts: Mapping[str, Preconditioned]
+) -> Preconditioned:
     """The block diagonal of these parts. Parts with one matrix share their preconditioner."""
     rows = [[part.matrix if i == j else None for j in parts] for i, part in parts.items()]
     matrix = workspace.nest(rows) if len(parts) > 1 else rows[0][0]
@@ -38,12 +40,12 @@ def side_by_side(workspace: Workspace, prefix: str, parts: Mapping[str, Part]) -
         if pc.getType() == PETSc.PC.Type.FIELDSPLIT:
             _fill(workspace, prefix, pc.getFieldSplitSubKSP(), parts)
 
-    return Part(matrix, precondition)
+    return Preconditioned(matrix, precondition)
 
 
 def coupled(
-    workspace: Workspace, prefix: str, parts: Mapping[str, Part], coupling: PETSc.Mat
-) -> Part:
+    workspace: Workspace, prefix: str, parts: Mapping[str, Preconditioned], coupling: PETSc.Mat
+) -> Preconditioned:
     """The block factorisation of [[A, E], [Eᵀ, S + Eᵀ A⁻¹ E]], for two parts A and S.
 
     It solves with A, S and A again, and is positive definite whatever the coupling E is.
@@ -59,7 +61,7 @@ def coupled(
         pc.setUp()
         _fill(workspace, prefix, pc.getFieldSplitSubKSP(), parts)
 
-    return Part(matrix, precondition)
+    return Preconditioned(matrix, precondition)
 
 
 def _split(
@@ -74,7 +76,10 @@ def _split(
 
 
 def _fill(
-    workspace: Workspace, prefix: str, solvers: Iterable[PETSc.KSP], parts: Mapping[str, Part]
+    workspace: Workspace,
+    prefix: str,
+    solvers: Iterable[PETSc.KSP],
+    parts: Mapping[str, Preconditioned],
 ) -> None:
     done: dict[int, PETSc.PC] = {}
     for solver, (name, part) in zip(solvers, parts.items(), strict=True):

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from qols_fenicsx.la import cholesky
-from qols_fenicsx.la.field_splits import Part
+from qols_fenicsx.la.field_splits import Preconditioned
 from qols_fenicsx.mesh.nested_spaces import coarsenings
 from qols_fenicsx.parallel import total_count
 from qols_fenicsx.petsc import Workspace
@@ -100,7 +100,7 @@ def two_level(
     ksp: PETSc.KSP,
     block: Block,
     prolongation: PETSc.Mat,
-    coarse: Part,
+    coarse: Preconditioned,
     sweeps: int = 1,
     may_copy: bool = True,
 ) -> dict[str, object]:

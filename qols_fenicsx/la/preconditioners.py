@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 
 from qols_fenicsx.la import cholesky, hypre, multigrid
-from qols_fenicsx.la.field_splits import Part, side_by_side
+from qols_fenicsx.la.field_splits import Preconditioned, side_by_side
 from qols_fenicsx.mesh.labelled import diameters
 from qols_fenicsx.petsc import Workspace
 from qols_fenicsx.spaces import embeddings
@@ -33,9 +33,9 @@ type Corrections = dict[str, tuple[Block, PETSc.Mat]]
 type Inverse = Callable[[np.ndarray], np.ndarray]
 
 
-def part(block: Block, factorise: bool = False, strong: bool = False) -> Part:
+def part(block: Block, factorise: bool = False, strong: bool = False) -> Preconditioned:
     """A block with the preconditioner of its norm, or with its factorisation."""
-    return Part(
+    return Preconditioned(
         block.matrix, partial(precondition, block=block, factorise=factorise, strong=strong)
     )
 

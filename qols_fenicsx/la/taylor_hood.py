@@ -11,7 +11,7 @@ from qols_fenicsx.la import cholesky
 from qols_fenicsx.la.block_system import BlockSystem
 from qols_fenicsx.la.conjugate_gradients import pinned
 from qols_fenicsx.la.defect_correction import Defect
-from qols_fenicsx.la.field_splits import Part, side_by_side
+from qols_fenicsx.la.field_splits import Preconditioned, side_by_side
 from qols_fenicsx.la.krylov import iterate
 from qols_fenicsx.la.ldlt import factorised
 from qols_fenicsx.la.preconditioners import part
@@ -62,7 +62,9 @@ class TaylorHood:
             ksp.setFromOptions()
 
         norm = side_by_side(
-            workspace, workspace.prefix, {"u": part(block), "pressure": Part(gram, incomplete)}
+            workspace,
+            workspace.prefix,
+            {"u": part(block), "pressure": Preconditioned(gram, incomplete)},
         )
         entries = system.entries | {("u", "u"): block.matrix}
         self._ksp = ksp = workspace.keep(PETSc.KSP().create(workspace.comm))
