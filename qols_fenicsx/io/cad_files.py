@@ -21,7 +21,7 @@ import numpy as np
 from qols_fenicsx.io.formats import step
 from qols_fenicsx.io.formats.records import contents, decoded
 from qols_fenicsx.io.mesher import messages
-from qols_fenicsx.io.mesher.messages import WAYS, CrossingError, Job, MeshingError, Result
+from qols_fenicsx.io.mesher.messages import WAYS, CrossingError, Job, Meshed, MeshingError
 
 # Importing the package would start MPI, which fails in the child of a process of `mpiexec`.
 _PROGRAM = f"""import runpy, sys
@@ -48,7 +48,7 @@ class CadMesh:
     """
 
     path: Path
-    result: Result
+    result: Meshed
     script: str | None
 
     def finer(self, requests: np.ndarray, order: int | None) -> "CadMesh":
@@ -120,7 +120,7 @@ def _runnable(path: Path, script: str, folder: Path) -> Path:
     return copy
 
 
-def _meshed(job: Job, folder: Path, path: Path) -> Result:
+def _meshed(job: Job, folder: Path, path: Path) -> Meshed:
     """The result of the first of the mesher's ways that gives one."""
     first, *others = (replace(job, attempt=(job.attempt + i) % WAYS) for i in range(WAYS))
     try:
@@ -139,7 +139,7 @@ def _meshed(job: Job, folder: Path, path: Path) -> Result:
     raise ValueError(f"Gmsh found no valid mesh: {failure}. {_ADVICE}")
 
 
-def _run(job: Job, folder: Path, path: Path) -> Result:
+def _run(job: Job, folder: Path, path: Path) -> Meshed:
     messages.send(folder / messages.JOB, job)
     (folder / messages.RESULT).unlink(missing_ok=True)
     command = [sys.executable, "-P", "-c", _PROGRAM, str(folder)]

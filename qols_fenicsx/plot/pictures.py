@@ -249,7 +249,8 @@ def _render(
         if scale is not None:
             scene.subplot(2, 0)
             _add_bar(scene, actor, scale)
-            _add_centred(scene, label, size[0], 11)
+            if label:
+                _add_centred(scene, label, size[0], 11)
         screen.deliver(scene, target)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from qols_fenicsx.io.formats.cell_maps import cell_maps, numbered_nodes
 from qols_fenicsx.io.formats.contacts import check_contacts, neighbours, sides_of
 from qols_fenicsx.io.formats.node_sets import add_facet_groups
-from qols_fenicsx.io.formats.records import NO_GROUP, Elements, MeshFile, number_sets
+from qols_fenicsx.io.formats.records import NO_GROUP, Elements, MeshFile, check_plane, number_sets
 
 
 @dataclass
@@ -109,22 +109,7 @@ def _check_nodes(file: MeshFile) -> None:
     if points.shape[1] < file.dim:
         raise ValueError(f"it has cells of dimension {file.dim}, but {points.shape[1]} coordinates")
     if points.shape[1] > file.dim:
-        extent = np.ptp(points, axis=0)
-        slack = 1e-9 * extent.max() + 8 * np.spacing(np.abs(points).max(axis=0))
-        if extent[2] <= slack[2]:
-            return
-        normal = np.linalg.svd(points - points[0], full_matrices=False)[2][-1]
-        if np.ptp(points @ normal) <= slack.max():
-            plane = {0: "the yz plane", 1: "the xz plane"}.get(int(extent.argmin()))
-            raise ValueError(
-                f"its triangles lie parallel to {plane}: rotate them into the xy plane"
-                if plane and extent.min() <= slack.max()
-                else "its triangles lie in a tilted plane: rotate them into the xy plane"
-            )
-        raise ValueError(
-            "its triangles form a surface in 3D, but they must lie in a plane of constant z. "
-            "For a solid, mesh the volume and put it in a Physical Volume"
-        )
+        check_plane(points, "For a solid, mesh the volume and put it in a Physical Volume")
 
 
 def _losses(file: MeshFile, stray_groups: np.ndarray) -> Iterator[str]:

@@ -162,6 +162,20 @@ def require_simplices(kinds: Iterable[str]) -> None:
         )
 
 
+def check_plane(points: np.ndarray, remedy: str) -> None:
+    """Raise unless the nodes of triangles have a constant z."""
+    extent = np.ptp(points, axis=0)
+    slack = 1e-9 * extent.max() + 8 * np.spacing(np.abs(points).max(axis=0))
+    if extent[2] <= slack[2]:
+        return
+    normal = np.linalg.svd(points - points[0], full_matrices=False)[2][-1]
+    if np.ptp(points @ normal) > slack.max():
+        raise ValueError(f"it is a surface in 3D, but must lie in a plane of constant z. {remedy}")
+    place = f"parallel to the {'yz' if extent[0] < extent[1] else 'xz'} plane"
+    place = place if extent.min() <= slack.max() else "in a tilted plane"
+    raise ValueError(f"its triangles lie {place}: rotate them into the xy plane")
+
+
 def plural(kind: str) -> str:
     """What to call cells of a type that is no simplex, given a format's name for it."""
     for starts, name in {

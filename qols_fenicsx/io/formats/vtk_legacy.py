@@ -44,7 +44,7 @@ def parse_legacy(data: bytes, is_wanted: Callable[[str], bool]) -> Grid:
         raise ValueError("it is cut off, or is no VTK file: it lacks the header of one")
     if (dataset := start[2].decode().upper()) not in ("UNSTRUCTURED_GRID", "POLYDATA"):
         raise ValueError(f"it holds {dataset}, but an UNSTRUCTURED_GRID or POLYDATA is needed")
-    stream = _Stream(data, start.end(), is_binary=start[1].upper() == b"BINARY")
+    stream = _Words(data, start.end(), is_binary=start[1].upper() == b"BINARY")
 
     points, types, lists, cell_data = None, None, {}, {}
     count, is_on_cells = 0, False
@@ -73,7 +73,7 @@ def parse_legacy(data: bytes, is_wanted: Callable[[str], bool]) -> Grid:
     return Grid(points.astype(np.float64), nodes, offsets, types, cell_data, warnings)
 
 
-class _Stream:
+class _Words:
     """The words and arrays of a file, in order."""
 
     def __init__(self, data: bytes, position: int, is_binary: bool):
@@ -158,7 +158,7 @@ class _Stream:
         self._bytes(int.from_bytes(bytes([first]) + self._bytes((8 >> size) - 1)))
 
 
-def _cells(stream: _Stream) -> tuple[np.ndarray, np.ndarray]:
+def _cells(stream: _Words) -> tuple[np.ndarray, np.ndarray]:
     """The number of nodes of each cell in a list, and all their nodes."""
     count, size = stream.count(), stream.count()
     if stream.skip("OFFSETS"):
@@ -178,7 +178,7 @@ def _cells(stream: _Stream) -> tuple[np.ndarray, np.ndarray]:
     return joined(rows[:, 0] for rows in runs), joined(rows[:, 1:].ravel() for rows in runs)
 
 
-def _attributes(stream: _Stream, keyword: str, count: int) -> Iterator[tuple[str, np.ndarray]]:
+def _attributes(stream: _Words, keyword: str, count: int) -> Iterator[tuple[str, np.ndarray]]:
     """The named arrays that follow a keyword, among the data of `count` points or cells."""
     name, colour = unquote(stream.word()), "unsigned_char" if stream.is_binary else "float"
     if keyword == "FIELD":

@@ -13,7 +13,7 @@ import numpy as np
 
 from qols_fenicsx.io.formats.records import Elements, MeshFile
 from qols_fenicsx.io.mesher import modes
-from qols_fenicsx.io.mesher.cells import Cells
+from qols_fenicsx.io.mesher.cells import CurvedCells
 from qols_fenicsx.io.mesher.first_mesh import Mesher
 from qols_fenicsx.io.mesher.messages import (
     JOB,
@@ -21,11 +21,11 @@ from qols_fenicsx.io.mesher.messages import (
     RESULT,
     STEP,
     Job,
-    Result,
+    Meshed,
     receive,
     send,
 )
-from qols_fenicsx.io.mesher.model import Model
+from qols_fenicsx.io.mesher.model import OpenModel
 
 _DEFAULT_ORDERS = {2: 4, 3: 3}
 _KINDS = ("plane", "cylinder", "cone", "sphere", "torus", "line", "circle", "ellipse")
@@ -33,7 +33,7 @@ _KINDS = ("plane", "cylinder", "cone", "sphere", "torus", "line", "circle", "ell
 _ROUND_OFF = 1e-11
 
 
-def run(job: Job, folder: Path) -> Result:
+def run(job: Job, folder: Path) -> Meshed:
     """Mesh the model."""
 
     def progress(step: str, seconds: float | None) -> None:
@@ -44,7 +44,7 @@ def run(job: Job, folder: Path) -> Result:
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     gmsh.option.setNumber("General.Terminal", 0)
     progress(READING, None)
-    model = Model.open(job, folder)
+    model = OpenModel.open(job, folder)
     stated = int(gmsh.option.getNumber("Mesh.ElementOrder"))
     job = replace(job, order=job.order or (stated if stated > 1 else _DEFAULT_ORDERS[model.dim]))
     has_shape = not any(
@@ -61,12 +61,12 @@ def run(job: Job, folder: Path) -> Result:
     job = Job(model.source, job.size, job.order, scale * mesher.requests.rows, job.attempt)
     file = _records(model, cells)
     file.points *= scale
-    return Result(
+    return Meshed(
         file, job, _kinds(model), corners if has_shape else None, gap, cells.boundary.degree
     )
 
 
-def _records(model: Model, cells: Cells) -> MeshFile:
+def _records(model: OpenModel, cells: CurvedCells) -> MeshFile:
     """The mesh as a file's, with the vertices first."""
     dim, order, vertices = model.dim, cells.curved.order, cells.points()
     numbers = cells.curved.cells
@@ -93,7 +93,7 @@ def _records(model: Model, cells: Cells) -> MeshFile:
     return file
 
 
-def _gap(cells: Cells) -> tuple[np.ndarray, np.ndarray]:
+def _gap(cells: CurvedCells) -> tuple[np.ndarray, np.ndarray]:
     """The corners and gaps of the facets that are off the model."""
     corners = cells.points()[cells.straight.simplices[-2].vertices, : cells.straight.dim]
     gap = cells.gap()
@@ -102,7 +102,7 @@ def _gap(cells: Cells) -> tuple[np.ndarray, np.ndarray]:
     return corners[is_off], gap[is_off]
 
 
-def _kinds(model: Model) -> dict[int, str]:
+def _kinds(model: OpenModel) -> dict[int, str]:
     kinds = {}
     for label in (label for label in model.labels if label.dim < model.dim):
         found = {gmsh.model.getType(label.dim, tag).lower() for tag in label.tags}
@@ -127,7 +127,7 @@ def _end_with_parent(folder: Path) -> None:
 def main(folder: Path) -> None:
     """Do the job in this folder."""
     _end_with_parent(folder)
-    outcome: Result | ValueError
+    outcome: Meshed | ValueError
     try:
         outcome = run(receive(folder / JOB), folder)
     except ValueError as error:

@@ -28,7 +28,7 @@ _REVOLVED = ("Cone", "Torus", "Surface of Revolution", "Unknown")
 
 
 @dataclass
-class Boundary:
+class BoundaryMaps:
     """The maps of a mesh's segments on the model's curves, and of its facets.
 
     Each is an array of coefficients, as (simplices, coefficients, 3). In 2D they are the same.
@@ -39,7 +39,7 @@ class Boundary:
     facets: np.ndarray
 
     @classmethod
-    def of(cls, mesh: Triangulation, degree: int) -> "Boundary":
+    def of(cls, mesh: Triangulation, degree: int) -> "BoundaryMaps":
         """Lay Gmsh's present mesh onto the model. Gmsh loses it, and `mesh` may gain vertices."""
         segments = _on_curves(mesh, degree)
         if mesh.dim == 2:

@@ -6,7 +6,7 @@ import gmsh
 import numpy as np
 
 from qols_fenicsx.io.mesher import modes
-from qols_fenicsx.io.mesher.boundary import Boundary
+from qols_fenicsx.io.mesher.boundary import BoundaryMaps
 from qols_fenicsx.io.mesher.curved_mesh import CurvedMesh
 from qols_fenicsx.io.mesher.triangulation import Triangulation, positions
 
@@ -15,7 +15,7 @@ _PINCHED = 0.1
 
 
 @dataclass
-class Cells:
+class CurvedCells:
     """A curved mesh of a model.
 
     Attributes:
@@ -27,13 +27,13 @@ class Cells:
     """
 
     straight: Triangulation
-    boundary: Boundary
+    boundary: BoundaryMaps
     curved: CurvedMesh
     facets: np.ndarray
     placed: np.ndarray
 
     @classmethod
-    def of(cls, straight: Triangulation, boundary: Boundary, order: int) -> "Cells":
+    def of(cls, straight: Triangulation, boundary: BoundaryMaps, order: int) -> "CurvedCells":
         """Interpolate the boundary, and split the cells that it leaves no room to unfold."""
         for _ in range(4):
             cells = cls._interpolating(straight, boundary, order)
@@ -43,7 +43,9 @@ class Cells:
         return cls._interpolating(straight, boundary, order)
 
     @classmethod
-    def _interpolating(cls, straight: Triangulation, boundary: Boundary, order: int) -> "Cells":
+    def _interpolating(
+        cls, straight: Triangulation, boundary: BoundaryMaps, order: int
+    ) -> "CurvedCells":
         dim, blocks = straight.dim, straight.simplices
         count, numbers = modes.numbered(order, *(block.vertices for block in blocks[1:]))
         values, freedom = np.zeros((count, dim)), np.tile(np.eye(dim), (count, 1, 1))

@@ -5,14 +5,15 @@ from collections.abc import Callable
 import gmsh
 import numpy as np
 
+from qols_fenicsx.io.formats.records import check_plane
 from qols_fenicsx.io.mesher import curved_mesh, modes
-from qols_fenicsx.io.mesher.boundary import Boundary, is_straight
-from qols_fenicsx.io.mesher.cells import Cells
+from qols_fenicsx.io.mesher.boundary import BoundaryMaps, is_straight
+from qols_fenicsx.io.mesher.cells import CurvedCells
 from qols_fenicsx.io.mesher.crossings import crossing_facets
 from qols_fenicsx.io.mesher.groups import faces_of_parts
 from qols_fenicsx.io.mesher.healing import align_rims
 from qols_fenicsx.io.mesher.messages import CrossingError, Job, MeshingError, place
-from qols_fenicsx.io.mesher.model import Model
+from qols_fenicsx.io.mesher.model import OpenModel
 from qols_fenicsx.io.mesher.sizes import Requests, Sizes, set_options
 from qols_fenicsx.io.mesher.triangulation import Triangulation
 
@@ -36,6 +37,7 @@ _WAYS: tuple[tuple[dict[str, int], bool], ...] = (
     ({"Algorithm": 5, "Algorithm3D": 4, "MeshSizeExtendFromBoundary": 1}, False),
 )
 _MOST_OPTIMISED = 200_000
+_NO_SOLID = "Close the surface in the CAD program, and export it as a solid"
 
 
 class Mesher:
@@ -47,7 +49,7 @@ class Mesher:
         slivers: The faces that Gmsh has left empty at some time.
     """
 
-    def __init__(self, model: Model, job: Job, progress: Callable[[str, float | None], None]):
+    def __init__(self, model: OpenModel, job: Job, progress: Callable[[str, float | None], None]):
         assert job.order
         self.dim, self.order, self.progress = model.dim, job.order, progress
         self.keeps_mesh = model.is_meshed and not len(job.requests)
@@ -67,7 +69,7 @@ class Mesher:
         )
         set_options(**algorithms)
 
-    def run(self) -> Cells:
+    def run(self) -> CurvedCells:
         """Make valid cells, or raise a MeshingError."""
         if self.keeps_mesh:
             gmsh.model.mesh.setOrder(1)
@@ -78,7 +80,7 @@ class Mesher:
             self.sizes.apply(Requests(self.grading, self.dim))
             if not _generate(1):
                 self.grading = self.sizes.grading()
-        tried: list[tuple[float, Cells, Requests]] = []
+        tried: list[tuple[float, CurvedCells, Requests]] = []
         for _ in range(_FOLD_ROUNDS):
             try:
                 straight = self._straight()
@@ -175,14 +177,14 @@ class Mesher:
         mesh.simplices[self.dim - 1] = facets[np.isin(facets.tags, self.faces)]
         return mesh
 
-    def _curved(self, straight: Triangulation) -> tuple[Cells, np.ndarray]:
+    def _curved(self, straight: Triangulation) -> tuple[CurvedCells, np.ndarray]:
         """Valid cells on Gmsh's present mesh, and which of them had to be drawn back."""
         self.progress(f"curving {len(straight.cells):,} cells", None)
         if self.dim == 2:
-            _check_plane(straight.points[np.unique(straight.cells)])
+            check_plane(straight.points[np.unique(straight.cells)], _NO_SOLID)
         straight.orient()
-        boundary = Boundary.of(straight, max(5, self.order + 2))
-        cells = Cells.of(straight, boundary, self.order if boundary.is_curved() else 1)
+        boundary = BoundaryMaps.of(straight, max(5, self.order + 2))
+        cells = CurvedCells.of(straight, boundary, self.order if boundary.is_curved() else 1)
         curved_mesh.untangle(cells.curved)
         if (folded := cells.curved.folded()).any():
             curved_mesh.force(cells.curved)
@@ -205,21 +207,6 @@ def _generate(dim: int) -> tuple[str, list[tuple[int, int]]] | None:
     return (errors[0] if errors else "it is empty", entities) if errors or entities else None
 
 
-def _check_plane(points: np.ndarray) -> None:
-    """Raise unless the vertices of a model without solids have a constant z."""
-    extent = np.ptp(points, axis=0)
-    slack = 1e-9 * extent.max() + 8 * np.spacing(np.abs(points).max())
-    if extent[2] <= slack:
-        return
-    normal = np.linalg.svd(points - points[0], full_matrices=False)[2][-1]
-    if np.ptp(points @ normal) <= slack:
-        raise ValueError("its faces lie in a plane other than of constant z: rotate them into one")
-    raise ValueError(
-        "it holds a surface in 3D, but no solid. Close the surface in the CAD program, and "
-        "export it as a solid"
-    )
-
-
 def _longest(corners: np.ndarray) -> np.ndarray:
     ends = corners[:, modes.pairs(corners.shape[1] - 1)]
     return np.linalg.norm(ends[:, :, 1] - ends[:, :, 0], axis=2).max(axis=1)
@@ -230,7 +217,7 @@ def _finer(corners: np.ndarray) -> np.ndarray:
     return np.column_stack([corners.mean(axis=1), _SHRINK**1.5 * _longest(corners)])
 
 
-def _requests_at_folds(cells: Cells, folded: np.ndarray) -> np.ndarray:
+def _requests_at_folds(cells: CurvedCells, folded: np.ndarray) -> np.ndarray:
     """Requests for shorter edges in place of the most curved one of each folded cell."""
     mesh, dim = cells.curved, cells.straight.dim
     ends = modes.pairs(dim)
@@ -244,7 +231,7 @@ def _requests_at_folds(cells: Cells, folded: np.ndarray) -> np.ndarray:
     )
 
 
-def _loss(cells: Cells) -> float:
+def _loss(cells: CurvedCells) -> float:
     """Roughly the share of the volume that drawing back has moved."""
     dim, order = cells.straight.dim, cells.curved.order
     moves = modes.at_nodes(dim - 1, order, 5) @ cells.drawn_back()[cells.facets]

@@ -60,7 +60,7 @@ class Job:
 
 
 @dataclass(frozen=True, eq=False)
-class Result:
+class Meshed:
     """A mesh of a model.
 
     Attributes:

@@ -34,7 +34,7 @@ _TIED = re.compile(
 
 
 @dataclass
-class Model:
+class OpenModel:
     """What is known of the open model.
 
     Attributes:
@@ -52,7 +52,7 @@ class Model:
     is_meshed: bool = False
 
     @classmethod
-    def open(cls, job: Job, folder: Path) -> "Model":
+    def open(cls, job: Job, folder: Path) -> "OpenModel":
         """Open the source of a job."""
         if isinstance(job.source, Joined):
             return _restored(job.source, folder)
@@ -61,7 +61,7 @@ class Model:
         return _shape(job.source, job, folder)
 
 
-def _script(path: Path, keeps_mesh: bool) -> Model:
+def _script(path: Path, keeps_mesh: bool) -> OpenModel:
     gmsh.open(str(path))
     dim, text = _dimension(), _with_includes(path, set())
     groups = physical_groups(dim, text)
@@ -86,7 +86,7 @@ def _script(path: Path, keeps_mesh: bool) -> Model:
     faces = [tag for _, tag in gmsh.model.getEntities(dim - 1)]
     if faces != list(gmsh.model.mesh.getPeriodic(dim - 1, faces)):
         warnings.append(PERIODIC)
-    return Model(dim, labels, warnings, path, is_meshed)
+    return OpenModel(dim, labels, warnings, path, is_meshed)
 
 
 def _with_includes(path: Path, seen: set[Path]) -> str:
@@ -111,7 +111,7 @@ def _check_faces_have_shapes() -> None:
         ) from None
 
 
-def _shape(path: Path, job: Job, folder: Path) -> Model:
+def _shape(path: Path, job: Job, folder: Path) -> OpenModel:
     import_shapes(path)
     dim = _dimension()
     path, named, warnings = _step(path) if path.suffix == ".step" else (path, [], [])
@@ -160,7 +160,7 @@ def _shape(path: Path, job: Job, folder: Path) -> Model:
     return model
 
 
-def _restored(joined: Joined, folder: Path) -> Model:
+def _restored(joined: Joined, folder: Path) -> OpenModel:
     (copy := folder / "joined.xao").write_bytes(joined.shape)
     gmsh.clear()
     gmsh.open(str(copy))
@@ -169,7 +169,7 @@ def _restored(joined: Joined, folder: Path) -> Model:
         number = int(gmsh.model.getPhysicalName(dim, group))
         tags = list(map(int, gmsh.model.getEntitiesForPhysicalGroup(dim, group)))
         labels.append(Label(dim, number, tags, joined.names[dim, number]))
-    return Model(_dimension(), labels, [], joined)
+    return OpenModel(_dimension(), labels, [], joined)
 
 
 def _step(path: Path) -> tuple[Path, list[Group], list[str]]:

@@ -27,7 +27,7 @@ _PART, _BODY = -2, -1
 
 
 @dataclass
-class Body:
+class MeasuredBody:
     """A solid, or a face of none, with the tags, the areas and the centroids of its faces."""
 
     entity: Entity
@@ -35,7 +35,7 @@ class Body:
     areas: np.ndarray
     centres: np.ndarray
 
-    def is_at(self, other: "Body", motions: np.ndarray) -> np.ndarray:
+    def is_at(self, other: "MeasuredBody", motions: np.ndarray) -> np.ndarray:
         """Whether each motion takes another body to this one. An unknown motion may."""
         area = np.abs(self.areas).sum()
         if (
@@ -133,7 +133,7 @@ def import_unplaced(
     import_shapes(path)
 
 
-def _bodies() -> Iterator[Body]:
+def _bodies() -> Iterator[MeasuredBody]:
     model = gmsh.model
     for dim, tag in model.getEntities(3) + [
         e for e in model.getEntities(2) if not bounds_a_part(e)
@@ -141,4 +141,4 @@ def _bodies() -> Iterator[Body]:
         faces = sorted(map(int, model.getAdjacencies(3, tag)[1])) if dim == 3 else [tag]
         areas = np.array([model.occ.getMass(2, face) for face in faces])
         centres = np.array([model.occ.getCenterOfMass(2, face) for face in faces])
-        yield Body((dim, tag), faces, areas, centres)
+        yield MeasuredBody((dim, tag), faces, areas, centres)
