@@ -156,3 +156,26 @@ def test_the_chip_is_hottest_at_its_centre_and_its_heat_crosses_the_joint(demo):
     assert passed.value == pytest.approx(25 - 0.0192 * 37, abs=0.05)
     assert found["stress"].value > 0
     assert len((DEMOS / "demo_chip.py").read_text().splitlines()) < 50
+
+
+def test_helmholtz_is_free_of_pollution(demo):
+    errors = demo("helmholtz", "--k 30 --cells 12")["errors"]
+    assert errors["least squares"] < 1.1 * errors["best"] < errors["Galerkin"] / 5
+
+
+def test_space_time_has_the_best_rate(demo):
+    found = demo("space_time", "--max-dofs 2000")
+    levels = found["solution"].history
+    assert rate([level.dofs for level in levels], [level.estimator for level in levels]) > 0.9
+    assert found["solution"].estimator == pytest.approx(found["error"], rel=0.05)
+
+
+def test_the_cauchy_problem_converges_best_near_its_data(demo):
+    errors = demo("cauchy", "")["errors"]
+    assert np.all(5 * np.array(errors[8]) < errors[2])
+    assert errors[8] == sorted(errors[8])
+
+
+def test_advection_is_accurate_beside_its_layer(demo):
+    for ours, supg in demo("advection", "--cells 8")["errors"].values():
+        assert ours < 1e-3 < supg

@@ -1,4 +1,4 @@
-"""hypre's cycles for a block: BoomerAMG, and for H(div) its auxiliary spaces ADS and AMS."""
+"""hypre's cycles for a block: BoomerAMG, and for H(div) and H(curl) its ADS and AMS."""
 
 from petsc4py import PETSc
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from qols_fenicsx.spaces import embeddings
 from qols_fenicsx.spaces.blocks import Block
-from qols_fenicsx.spaces.norms import HdivNorm
+from qols_fenicsx.spaces.norms import HcurlNorm, HdivNorm
 
 IS_AVAILABLE = PETSc.Sys.hasExternalPackage("hypre")
 
@@ -20,9 +20,10 @@ def cycle(ksp: PETSc.KSP, block: Block) -> dict[str, object]:
             f'petsc_options: "{option}pc_type" asks for hypre, but this PETSc was built without '
             "it. conda-forge's has it."
         )
-    kind = "ams" if dim == 2 else "ads"
+    is_curl = isinstance(block.norm, HcurlNorm)
+    kind = "ams" if dim == 2 or is_curl else "ads"
     is_other = block.workspace.given(f"{prefix}pc_hypre_type".removeprefix(block.workspace.prefix))
-    if not isinstance(block.norm, HdivNorm) or is_other not in (None, kind):
+    if not isinstance(block.norm, HdivNorm | HcurlNorm) or is_other not in (None, kind):
         return {}
     pc = block.workspace.keep(ksp.getPC())
     pc.setType(PETSc.PC.Type.HYPRE)
@@ -32,9 +33,10 @@ def cycle(ksp: PETSc.KSP, block: Block) -> dict[str, object]:
     fields = embeddings.components(nodal, block)
     # PETSc learns the dimension from the coordinates alone.
     pc.setCoordinates(nodal.space.tabulate_dof_coordinates()[nodal.free, :dim])
-    if dim == 2:
+    if kind == "ams":
         # In the plane H(div) is H(curl) turned by a right angle, and its curls are gradients.
-        pc.setHYPREDiscreteGradient(embeddings.curl(scalar, block))
+        derivative = embeddings.gradient if is_curl else embeddings.curl
+        pc.setHYPREDiscreteGradient(derivative(scalar, block))
         pc.setHYPRESetInterpolations(dim, ND_Pi_Full=_interleaved(block, fields))
         return {"pc_hypre_ams_cycle_type": 1}
     potential = block.companion(("N1curl", block.degree), block.norm)

@@ -9,9 +9,10 @@ import pytest
 import ufl
 from dolfinx import fem
 from helpers import box, integral, side
-from ufl import curl, div, dot, dx, grad, inner
+from ufl import div, dot, dx, grad, inner
 
 import qols_fenicsx as qols
+from benchmarks import own_problems
 
 
 class Posed(qols.Problem):
@@ -127,35 +128,23 @@ def test_the_optimal_test_norm_gives_the_best_approximation():
     assert solution.iterations < 10
 
 
-def maxwell(ls, x, boundary, degree):
-    s = [ufl.sin(ufl.pi * x[i]) for i in range(3)]
-    ls.exact = u0 = ufl.as_vector([s[1] * s[2], s[0] * s[2], s[0] * s[1]])
-    u = ls.unknown("u", ("N1curl", degree), qols.HcurlNorm(), vanishes_on=boundary)
-    h = ls.unknown("h", ("N1curl", degree), qols.HcurlNorm())
-    ls.l2_residual(h - curl(u))
-    ls.l2_residual(curl(h) + u - (1 + 2 * ufl.pi**2) * u0)
-
-
 @pytest.mark.parallel
 def test_curl_curl_converges_with_level_iterations(multigrid):
-    errors, iterations = [], []
-    for cells in (3, 6):
-        solution = qols.solve(problem := Posed(3, cells, maxwell), degree=1)
-        u0 = problem.least_squares(1, 1).exact
-        gaps = solution.u - u0, solution.h - curl(u0)
-        errors.append(np.sqrt(sum(integral((e**2 + curl(e) ** 2) * dx) for e in gaps)))
-        assert solution.estimator == pytest.approx(errors[-1], rel=1e-2)
-        iterations.append(solution.iterations)
-    assert errors[0] / errors[1] == pytest.approx(2, rel=0.1)
-    assert solution.history[0].solver == "minres"
-    assert iterations[1] < 1.6 * iterations[0] < 80
+    (coarse, first), (fine, second) = (
+        own_problems.solved(own_problems.CurlCurl(n), 1) for n in (3, 6)
+    )
+    assert first / second == pytest.approx(2, rel=0.1)
+    assert fine.estimator == pytest.approx(second, rel=1e-2)
+    assert fine.history[0].solver == "minres"
+    assert fine.iterations < 1.6 * coarse.iterations < 80
 
 
-def test_a_nedelec_test_space_sees_its_residual():
+def test_nedelec_test_spaces_see_their_residuals():
     def write(ls, x, boundary, degree):
         norm, exact = qols.HcurlNorm(), ufl.as_vector([1 - x[1], 2 + x[0]])
         u = ls.unknown("u", ("N1curl", degree), norm)
-        ls.dual_residual("pde", lambda v: norm.form(u - exact, v), degree, norm)
+        ls.dual_residual("pde", lambda v: norm.form(u - exact, v), 1, norm, vanishes_on=boundary)
+        ls.trace_residual("trace", boundary.map(lambda _: u - exact), 1, norm)
 
     solution = qols.solve(Posed(2, 3, write), degree=1)
     assert solution.evaluate([[0.3, 0.4]])[0] == pytest.approx([0.6, 2.3])
