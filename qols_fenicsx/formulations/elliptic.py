@@ -141,12 +141,16 @@ def elliptic_norms(eq: Equation, length: float) -> Norms:
     a = weights.cell_means(domain, A)
     c = np.abs(weights.cell_means(domain, 0 if eq.c is None else eq.c))
     robin = eq.robin.map(lambda pair: abs(pair[0]))
-    transport = None
+    transport, gradient = None, A
     if eq.b is not None:
         # A flow that crosses the domain limits the response to a source, as a reaction would.
         speed = np.sqrt(weights.cell_means(domain, ufl.dot(eq.b, eq.b)))
         c = c + speed * ~weights.circulating(domain, eq.b) / (2 * length)
         transport = weights.cellwise(domain, 2 * length * speed)
+        # The balance sees the slope along the flow, as far as its test norm lets it on a cell.
+        time = weights.cellwise(domain, 1 / (c + a / weights.cell_sizes(domain) ** 2))
+        gradient = A if A.ufl_shape else A * ufl.Identity(eq.b.ufl_shape[0])
+        gradient += time * ufl.outer(eq.b, eq.b)
 
     anchor = weights.cellwise(domain, c + eq.floating * weights.smallest(domain, a) / length**2)
     is_anchored = eq.b is not None or eq.c is not None or eq.floating is not False
@@ -166,7 +170,7 @@ def elliptic_norms(eq: Equation, length: float) -> Norms:
     inverse = ufl.inv(A) if A.ufl_shape else 1 / A
     return Norms(
         energy,
-        H1Norm(A, weights.cellwise(domain, 1 / compliance), boundary=boundary),
+        H1Norm(gradient, weights.cellwise(domain, 1 / compliance), boundary=boundary),
         HdivNorm(inverse, weights.cellwise(domain, compliance), length),
         layer,
         transport,
