@@ -93,16 +93,20 @@ class _Surface:
         """The surface gradient of V, as (component, axis, side, point)."""
         return np.einsum("ac...,ai...->ci...", self._gap(True), self.duals)
 
+    @cached_property
+    def turn(self) -> np.ndarray:
+        """The change of the normal."""
+        return -np.einsum("c...,ci...->i...", self.normal, self.slope)
+
     def sampled(self, parts: Iterable[Part], *shape: int) -> tuple[np.ndarray, np.ndarray]:
         """The sum of some boundary data, and its derivative as the points and normals move."""
         at, shape = self.at, (*shape, *self.rise.shape)
         values, changes = np.zeros(shape), np.zeros(shape)
-        turn = -np.einsum("c...,ci...->i...", self.normal, self.slope)
         for part in parts:
             own = np.isin(at.entities, part.sides)
             here, there = (Points(self.frames, at.rule, at.entities[own]) for _ in range(2))
             there.position = here.position + _STEP * self.shift[:, own]
-            there.normal = here.normal + _STEP * here.measure * turn[:, own]
+            there.normal = here.normal + _STEP * here.measure * self.turn[:, own]
             before, after = (part.share * points.data(part.value) for points in (here, there))
             values[..., own, :] += before
             # Data need not be defined beyond the mesh.
@@ -138,7 +142,8 @@ def shape_derivative(
     at, n, rise = surface.at, surface.normal, surface.rise
     robin, robin_change = surface.sampled(law.robin.parts, width, width)
     is_outer = np.isin(at.entities, frames.labelled.boundary)
-    free = (np.eye(width)[..., None] - form.held(at.entities)) * is_outer
+    projectors = form.projectors(at)
+    free = (np.eye(width)[..., None, None] - projectors) * is_outer[:, None]
 
     def fields(answer: Answer, own: WeakForm) -> tuple[np.ndarray, ...]:
         state = own.state(answer.fields)
@@ -146,7 +151,7 @@ def shape_derivative(
         inflow, change = surface.sampled(answer.loads.inflow.parts, width)
         # Where a condition gives the traction, that is more accurate than the solution's own.
         traction = np.einsum("ci...,i...->c...", flux, n)
-        traction += np.einsum("cdn,dnp->cnp", free, inflow - times(robin, value) - traction)
+        traction += times(free, inflow - times(robin, value) - traction)
         return value, gradient, flux, traction, inflow, change
 
     adjoint = replace(form, loads=dual.loads, law=law.transposed() if form.obstacle else law)
@@ -159,10 +164,18 @@ def shape_derivative(
     moved_u, moved_z = (np.einsum("ci...,i...->c...", g, surface.shift) for g in (grad_u, grad_z))
     held = (part._replace(is_interior=False) for part, _ in form.dirichlet)
     if dual.motion:
-        turned = surface.sampled(dual.motion, width)[1]
-        moved_z = moved_z - np.einsum("cdn,dnp->cnp", form.held(at.entities), turned)
+        moved_z = moved_z - times(projectors, surface.sampled(dual.motion, width)[1])
     density = dot(traction_u, moved_z) + dot(traction_z, moved_u - surface.sampled(held, width)[1])
     density += dot(change_u, z) + dot(change_z, u) - dot(times(robin_change, u), z)
+    if form.sliding:
+        # The true normal is not the smoothed one, so what slides along the one crosses the other.
+        tilt = n - times(projectors, n), surface.turn
+        slip = z - surface.sampled(dual.motion, width)[0]
+        for answer, traction, other in ((primal, traction_u, slip), (dual, traction_z, u)):
+            pressure = at.data(law.weight * form.pressure(answer.fields))
+            pushes = dot(traction, n) + pressure, dot(traction, n)
+            crossing = sum(push * dot(other, own) for push, own in zip(pushes, tilt, strict=True))
+            density += crossing * np.isin(at.entities, form.sliding.sides)[:, None]
     carried = dot(inflow_u, z) + dot(inflow_z, u) - dot(times(robin, u), z)
     if frames.joints is not None:
         contact, contact_change = surface.sampled(law.contact.parts, 1)

@@ -20,7 +20,7 @@ from qols_fenicsx.mesh.labelled import measures
 from qols_fenicsx.parallel import total
 from qols_fenicsx.petsc import Workspace
 from qols_fenicsx.quadrature.frames import lagrange, legendre, multi_indices, nodes
-from qols_fenicsx.quadrature.points import Points, Rule, gauss, is_varying
+from qols_fenicsx.quadrature.points import Points, Rule, gauss, is_varying, times
 from qols_fenicsx.spaces.lagrange import Contribution, LagrangeSpace, facet_nodes
 from qols_fenicsx.spaces.norms import WAVE_NUMBER
 
@@ -39,7 +39,8 @@ class _Facets:
         centres = Points(frames, gauss(dim, 1), sides)
         self.cells, self.nodes = centres.cells, space.side_nodes(centres)
         self.moments_of_basis = _moments_of_basis(dim, degree)
-        self.projector = np.moveaxis(form.held(sides), -1, 0)
+        at_nodes = form.projectors(Points(frames, Rule(nodes(dim, degree), np.ones(1)), sides))
+        self.projectors = at_nodes.transpose(2, 3, 0, 1)
 
         areas = measures(labelled.side_points(sides))[:, None]
         degrees = np.repeat(range(degree + 2), [comb(j + dim - 1, j) for j in range(degree + 2)])
@@ -49,22 +50,27 @@ class _Facets:
         if form.constraint is not None:
             self.weights[:, 0] *= _LEAK
 
+    def held(self, values: np.ndarray) -> np.ndarray:
+        """Q times some values at the nodes, as (side, node, component)."""
+        return np.einsum("...ab,...b->...a", self.projectors, values)
+
     def mismatch(self, values: np.ndarray, data: np.ndarray) -> np.ndarray:
-        """The moments of Q (h - u), as (side, moment, component)."""
-        own = values[self.nodes]
+        """The moments of Q h, less those of Q u, as (side, moment, component)."""
+        own = self.held(values[self.nodes])
         gap = data - self.moments_of_basis @ (own - own[:, :1])
         gap[:, :1] -= own[:, :1]
-        return gap @ self.projector
+        return gap
 
     def loads(self, moments: np.ndarray) -> Contribution:
         """The products of a function with the trial basis, in the weighted norm."""
-        return self.nodes, self.moments_of_basis.T @ (self.weights[..., None] * moments)
+        return self.nodes, self.held(self.moments_of_basis.T @ (self.weights[..., None] * moments))
 
     def matrices(self) -> Contribution:
         """The Gram matrices of the trial basis."""
         table = self.moments_of_basis
         scalar = (table.T * self.weights[:, None]) @ table
-        return self.nodes, scalar[:, :, None, :, None] * self.projector[:, None, :, None]
+        products = np.einsum("niab,njbc->niajc", self.projectors, self.projectors)
+        return self.nodes, scalar[:, :, None, :, None] * products
 
 
 class BoundaryFit:
@@ -79,7 +85,7 @@ class BoundaryFit:
         self._workspace, self._space, width = workspace, space, space.components
         self._facets = [_Facets(form, space, condition) for condition in form.dirichlet]
         spread = (
-            (f.nodes, np.repeat(f.projector[:, None], f.nodes.shape[1], axis=1))
+            (f.nodes, np.broadcast_to(f.projectors, (*f.nodes.shape, width, width)))
             for f in self._facets
         )
         sums = space.summed(spread, width**2).reshape(-1, width, width)
@@ -129,7 +135,7 @@ class BoundaryFit:
         to_nodes = legendre(space.frames.dim - 1, space.degree + 1)(
             nodes(space.frames.dim - 1, space.degree)
         )[0].T
-        given = ((f.nodes, to_nodes @ h @ f.projector) for f, h in pairs)
+        given = ((f.nodes, f.held(to_nodes @ h)) for f, h in pairs)
         values = space.summed(given, space.components)
         values[self.held] = np.einsum("nij,nj->ni", self._inverses, values[self.held])
 
@@ -171,14 +177,16 @@ class BoundaryFit:
         return int(np.searchsorted(self.held, self._space.owned))
 
     def _moments(self, form: WeakForm) -> Iterator[np.ndarray]:
-        """The Legendre moments of each condition's data, as (side, moment, component)."""
+        """The Legendre moments of each condition's Q h, as (side, moment, component)."""
         frames, degree = self._space.frames, self._space.degree + 1
         basis = legendre(frames.dim - 1, degree)
-        for part, _ in form.dirichlet:
+        for part, projector in form.dirichlet:
             # The data get spare degrees, which cost little on the boundary.
             spare = (12 if frames.dim == 2 else 5) * is_varying(part.value)
             at = Points(frames, gauss(frames.dim - 1, 2 * degree + spare), part.sides)
             data = vector_at(at, part.value)
+            if projector is not None:
+                data = times(form.projectors(at), data)
             first = data[..., :1]
             moments = np.stack([at.moments(basis, row[None]) for row in data - first], axis=2)
             moments[:, 0] += first[..., 0].T

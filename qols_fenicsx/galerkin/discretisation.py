@@ -7,6 +7,7 @@ volume, the minimal pair is Taylor and Hood's, and the solve is a saddle point.
 """
 
 from collections.abc import Iterable, Mapping
+from itertools import chain
 from typing import Any
 
 from petsc4py import PETSc
@@ -18,6 +19,7 @@ from dolfinx import fem
 from qols_fenicsx.data.snapshots import Snapshots
 from qols_fenicsx.data.transfer import terminals_of
 from qols_fenicsx.engine.engine import NotFiniteError
+from qols_fenicsx.galerkin import sliding
 from qols_fenicsx.galerkin.boundary_fit import BoundaryFit
 from qols_fenicsx.galerkin.bubble_estimator import BubbleEstimator
 from qols_fenicsx.galerkin.law import State
@@ -98,6 +100,7 @@ class GalerkinMatrices:
 
         couplings = [-dilatation_matrices(form.law, space, at) for at in cells]
         for at, local in zip(cells, couplings, strict=True):
+            sliding.add_leaks(form, space.degree, at.cells, local)
             touched, held = self.fit.projectors_at(space.nodes[at.cells])
             local[touched] -= held @ local[touched]
         block = system.trials["u"]
@@ -156,7 +159,9 @@ class GalerkinEquations:
             if (point := self._form.loads.point) is not None:
                 densities.append((point.at, point.pressure))
             parts = ((at.cells, at.moments(basis, density[None])) for at, density in densities)
-            b = np.concatenate([b, pressures.vector(parts)])
+            b = np.concatenate(
+                [b, pressures.vector(chain(parts, sliding.leaks(self._form, state)))]
+            )
         if anywhere(self._comm, ~np.isfinite(b)):
             raise NotFiniteError
         return b
@@ -166,9 +171,8 @@ class GalerkinEquations:
         estimator, frames, state = self._discrete.estimator, self._space.frames, self._state(x)
         basis = estimator.basis
         residual = np.zeros((len(frames), basis.energies.shape[2], self._space.components))
-        for at, moments in self._residual.parts(
-            state, TestFunctions(basis.values, basis.slopes, basis.traces)
-        ):
+        parts = self._residual.parts(state, TestFunctions(basis.values, basis.slopes, basis.traces))
+        for at, moments in chain(parts, sliding.reactions(self._form, state, basis.traces)):
             if at.on_sides:
                 estimator.on_facets(residual)[at.cells, at.facets] += moments
             else:

@@ -113,6 +113,7 @@ class WeakForm:
         fields: Gives the solution's other fields at a point, from u, its gradient and p.
         obstacle: Why Galerkin's method cannot solve it; None if it can.
         unit: The coefficient by which the squared estimator is divided.
+        sliding: The facets on which a projector is that of a smoothed normal, and so varies.
     """
 
     hierarchy: Hierarchy
@@ -126,6 +127,7 @@ class WeakForm:
     unit: float = 1.0
     names: Names = field(default_factory=Names)
     tractions: Tractions = field(default_factory=Tractions)
+    sliding: BoundaryField | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -178,15 +180,17 @@ class WeakForm:
         return np.where(is_constrained, at.data(self.constraint.compliance), 0)
 
     def held(self, sides: np.ndarray) -> np.ndarray:
-        """The projector Q of each of these sides, as (component, component, side)."""
-        frames, unit = self.frames, np.eye(self.law.components)
-        projectors = np.zeros(unit.shape + sides.shape)
+        """The projector Q at the centre of each of these sides, as (component, component, side)."""
+        return self.projectors(Points(self.frames, gauss(self.frames.dim - 1, 1), sides))[..., 0]
+
+    def projectors(self, at: Points) -> np.ndarray:
+        """The same at the points of a rule, with a single point unless there is `sliding`."""
+        unit, count = np.eye(self.law.components), len(at.rule.points) if self.sliding else 1
+        projectors = np.zeros((*unit.shape, len(at.entities), count))
         for part, projector in self.dirichlet:
-            own = np.isin(sides, part.sides)
-            centres = Points(frames, gauss(frames.dim - 1, 1), sides[own])
-            projectors[..., own] = (
-                unit[..., None] if projector is None else centres.data(projector)[..., 0]
-            )
+            own = np.isin(at.entities, part.sides)
+            values = unit[..., None, None] if projector is None else at.part(own).data(projector)
+            projectors[:, :, own] = values[..., :count]
         return projectors
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from ufl.core.expr import Expr
 
 from qols_fenicsx.forms.boundary_field import Part
+from qols_fenicsx.galerkin import sliding
 from qols_fenicsx.galerkin.law import State, gradient_at
 from qols_fenicsx.galerkin.weak_form import WeakForm, matrix_at, vector_at
 from qols_fenicsx.parallel import anywhere
@@ -90,6 +91,7 @@ class WeakResidual:
             yield at, _tested(at, tests.traces, density)
         for part, at in self._robin:
             yield at, -_tested(at, tests.traces, outflow(part, at, state))
+        yield from sliding.pressed(form, state, tests.traces)
         if self._joints:
             yield from self._through_joints(state, tests)
 

@@ -13,13 +13,14 @@ import ufl
 from dolfinx import fem
 
 from qols_fenicsx.forms.boundary_field import BoundaryField, Part
+from qols_fenicsx.galerkin import sliding
 from qols_fenicsx.galerkin.boundary_fit import BoundaryFit
 from qols_fenicsx.galerkin.weak_form import Dirichlet, WeakForm, vector_at
 from qols_fenicsx.galerkin.weak_residual import Quadrature, WeakResidual, outflow
 from qols_fenicsx.parallel import summed
 from qols_fenicsx.petsc import Workspace
 from qols_fenicsx.quadrature.frames import nodes
-from qols_fenicsx.quadrature.points import Points, Rule, dot
+from qols_fenicsx.quadrature.points import Points, Rule, dot, times
 from qols_fenicsx.spaces.lagrange import LagrangeSpace
 
 
@@ -80,8 +81,9 @@ def virtual_work(
     for part, _ in held_at(form, motion) if motion else ():
         at = quadrature.sides(part)
         miss = vector_at(at, part.value) - at.value(virtual)
-        held = np.einsum("cdn,dnp->cnp", form.held(part.sides), miss)
-        terms.append(-at.mean(dot(form.traction(at, state), held)))
+        held = times(form.projectors(at), miss)
+        terms.append(-at.mean(dot(sliding.traction(form, at, state), held)))
+    terms += sliding.pressure_work(replace(form, dirichlet=held_at(form, motion)), state)
     for moving in motion.parts:
         for sign, parts in ((-1, form.loads.inflow.parts), (1, form.law.robin.parts)):
             for part in parts:

@@ -23,10 +23,20 @@ _ALONG = 0.5 + np.array([[1, -1], [-1, 1]]) / np.sqrt(12)
 
 
 class Panels(NamedTuple):
-    """For each panel: its size, and about the angle by which its normal turns."""
+    """For each panel: its size, and about the angle by which its normal turns.
+
+    For each facet: its name, and the number of its panel.
+    """
 
     sizes: np.ndarray
     turns: np.ndarray
+    facets: np.ndarray
+    numbers: np.ndarray
+
+    def of(self, facets: np.ndarray) -> np.ndarray:
+        """The panels of the facets with these names."""
+        order = np.argsort(self.facets)
+        return self.numbers[order[np.searchsorted(self.facets, facets, sorter=order)]]
 
 
 class Creases(NamedTuple):
@@ -122,14 +132,15 @@ def _creases(
     share = np.bincount(crease, shares * lengths[bent]) / length
     angle = np.bincount(crease, np.abs(angles * lengths)[bent]) / length
     creases = Creases(pairs, axes[first, 0], length, share, np.copysign(angle, angles[first]))
-    return creases, _panels(panel, sizes, normals.reshape(len(names), -1, 3))
+    panels = _panels(panel, sizes, normals.reshape(len(names), -1, 3))
+    return creases, Panels(*panels, bisection_rule.name_of(names), panel)
 
 
-def _panels(panel: np.ndarray, sizes: np.ndarray, normals: np.ndarray) -> Panels:
-    """The panels, given each facet's panel, size and normals."""
+def _panels(panel: np.ndarray, sizes: np.ndarray, normals: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The panels' sizes and turns, given each facet's panel, size and normals."""
     means = np.column_stack([np.bincount(panel, sizes * n) for n in normals.mean(axis=1).T])
     wholes = np.bincount(panel, sizes)
     away = np.linalg.norm(normals - (means / wholes[:, None])[panel, None], axis=2)
     turns = np.zeros(len(wholes))
     np.maximum.at(turns, panel, 2 * away.max(axis=1))
-    return Panels(wholes, turns)
+    return wholes, turns

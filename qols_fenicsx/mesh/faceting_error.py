@@ -45,6 +45,16 @@ def faceting_error(labelled: LabelledMesh, cell_tags: dmesh.MeshTags | None = No
     return float(from_first(comm, _error(*found, order, volume) if found else 0))
 
 
+def false_creases(creases: Creases, panels: Panels, order: int) -> np.ndarray:
+    """Which creases were made by meshing a smooth surface with cells of this order."""
+    turns = panels.turns[creases.panels].max(axis=1, initial=0)
+    is_false = np.abs(creases.angles) < _KINK * np.minimum(turns, 1)
+    if (is_flat := (turns <= _BENT) | (order == 1)).any():
+        flat = Creases(*(column[is_flat] for column in creases))
+        is_false[is_flat] = _on_curves(flat, panels.sizes)
+    return is_false
+
+
 def _error(creases: Creases, panels: Panels, order: int, volume: float) -> float:
     """The error of the runs of flat panels, plus that of the curved ones."""
     is_flat = (panels.turns[creases.panels] <= _BENT).all(axis=1) | (order == 1)
@@ -57,12 +67,8 @@ def _error(creases: Creases, panels: Panels, order: int, volume: float) -> float
 def _share(
     creases: Creases, panels: Panels, is_triangle: np.ndarray, order: int, volume: float
 ) -> float:
-    turns = np.abs(creases.angles)
-    if order == 1:
-        is_false = _on_curves(creases, panels.sizes)
-    else:
-        kinks, turns = turns, panels.turns[creases.panels].max(axis=1)
-        is_false = kinks < _KINK * np.minimum(turns, 1)
+    turns = np.abs(creases.angles) if order == 1 else panels.turns[creases.panels].max(axis=1)
+    is_false = false_creases(creases, panels, order)
     if not is_false.any():
         return 0.0
     pairs, _, lengths, shares, angles = (column[is_false] for column in creases)

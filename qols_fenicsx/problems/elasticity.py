@@ -23,6 +23,7 @@ from qols_fenicsx.geometry.domain import (
     shape_tolerance,
     weight_of,
 )
+from qols_fenicsx.geometry.smooth_normals import smooth_normals
 from qols_fenicsx.least_squares.functional import LeastSquares
 from qols_fenicsx.parallel import anywhere
 from qols_fenicsx.problems.error_control import ErrorControl
@@ -35,7 +36,7 @@ from qols_fenicsx.problems.stiffness import check_stiffness, read_materials
 from qols_fenicsx.problems.supports import (
     Motions,
     check_functional,
-    check_plane,
+    guides,
     planes,
     split_by_freedom,
     supports,
@@ -71,6 +72,7 @@ class ElasticityProblem(Problem):
         traction: The value of σ n.
         pressure: A pressure P, meaning σ n = -P n.
         symmetry: The keys of plane parts with u·n = 0 and no shear.
+        sliding: The same for parts that may be curved.
         plane: In 2D, whether the "strain" or the "stress" is plane.
         spring: The stiffness k of an elastic support, meaning σ n = -k u.
         expansion: The coefficient α of thermal expansion.
@@ -97,6 +99,7 @@ class ElasticityProblem(Problem):
         traction: Datum = None,
         pressure: Datum = None,
         symmetry: Any = None,
+        sliding: Any = None,
         plane: str = "strain",
         spring: Datum = None,
         expansion: Datum = None,
@@ -126,17 +129,20 @@ class ElasticityProblem(Problem):
             pressure=(pressure, ()),
             spring=(spring, ()),
             symmetry=(planes(symmetry), ()),
+            sliding=(planes(sliding, "sliding"), ()),
         )
         conditions = off_the_axis(axis := axis_of(domain), "displacement", conditions)
         self.displacement, self.rollers, self.traction, self.pressure, *others = conditions
-        self.spring, symmetry, self.free = others
-        check_plane(hierarchy_of(domain), symmetry)
+        self.spring, symmetry, sliding, self.free = others
+        symmetry, self.sliding = guides(domain, symmetry, sliding)
         self.symmetry = symmetry | axis
         self.check()
 
     def least_squares(self, degree: int, length_scale: float) -> LeastSquares:
         """The functional in displacement and pressure."""
-        check_functional(self, degree, stiffness=self.stiffness is not None)
+        check_functional(
+            self, degree, stiffness=self.stiffness is not None, sliding=bool(self.sliding)
+        )
         return elasticity(self._solid(), degree, length_scale)
 
     def error_control(self) -> ErrorControl:
@@ -227,7 +233,7 @@ class ElasticityProblem(Problem):
         if anywhere(labelled.comm, locks):
             held, moduli = self.displacement, [self.young, nu]
             constraint, why = incompressibility(
-                hierarchy, moduli, held, held | self.symmetry, locks
+                hierarchy, moduli, held, held | self.symmetry | self.sliding, locks
             )
             constraint = constraint._replace(
                 compliance=section.weight * (1 - 2 * nu) / (2 * mu * nu), sealed=self._sealed()
@@ -268,6 +274,7 @@ class ElasticityProblem(Problem):
             fields=fields,
             obstacle=obstacle,
             names=Names(("momentum", "displacement"), eliminated=("pressure",)),
+            sliding=self.sliding,
         )
 
     def _tensors(self, u: Expr, pressure: Expr) -> tuple[Expr, Expr]:
@@ -301,14 +308,15 @@ class ElasticityProblem(Problem):
         return self.traction.plus(self.pressure.map(lambda P: -P * n))
 
     def _supports(self) -> tuple[Dirichlet, ...]:
-        return supports(self.displacement, self.symmetry, self.rollers)
+        normals = smooth_normals(hierarchy_of(self.domain), self.sliding).field
+        return supports(self.displacement, self.symmetry, normals, self.rollers)
 
     def _motions(self) -> Motions:
         """They depend on the mesh alone, unless there are springs, whose Constants may change."""
         hierarchy, known = hierarchy_of(self.domain), self._known_motions
         if known is None or known.hierarchy is not hierarchy or self.spring:
             known = self._known_motions = Motions.left_by(
-                self.domain, self._supports(), self.spring
+                self.domain, self._supports(), self.sliding, self.spring
             )
         return known
 

@@ -16,8 +16,9 @@ from qols_fenicsx.formulations.continuum import Body
 from qols_fenicsx.formulations.stokes import Flow, stokes
 from qols_fenicsx.formulations.vorticity import vorticity
 from qols_fenicsx.galerkin.law import Law
-from qols_fenicsx.galerkin.weak_form import Names, Tractions, WeakForm
+from qols_fenicsx.galerkin.weak_form import Dirichlet, Names, Tractions, WeakForm
 from qols_fenicsx.geometry.domain import Domain, hierarchy_of, labelled_of, weight_of
+from qols_fenicsx.geometry.smooth_normals import curvature, smooth_normals
 from qols_fenicsx.least_squares.functional import LeastSquares
 from qols_fenicsx.mesh.labelled import measures
 from qols_fenicsx.parallel import anywhere, total, total_count
@@ -28,7 +29,7 @@ from qols_fenicsx.problems.hooke import Hooke
 from qols_fenicsx.problems.problem import Problem, affordable_degree, own_functional
 from qols_fenicsx.problems.regions import incompressibility
 from qols_fenicsx.problems.section import Section, axis_of, off_the_axis
-from qols_fenicsx.problems.supports import Motions, check_functional, check_plane, planes, supports
+from qols_fenicsx.problems.supports import Motions, check_functional, guides, planes, supports
 from qols_fenicsx.quadrature.integrals import imbalance, touches
 
 # By dimension: the most cells of a first mesh on which a certified run has degree three.
@@ -54,6 +55,7 @@ class StokesProblem(Problem):
         traction: The value of (2ν ε(u) - p I) n.
         outflow: A pressure P, meaning ν ∂u/∂n - p n = -P n. Poiseuille flow passes through.
         symmetry: The keys of plane parts with u·n = 0 and no shear.
+        sliding: The same for parts that may be curved.
     """
 
     formulations = ("velocity-pressure", "vorticity")
@@ -70,6 +72,7 @@ class StokesProblem(Problem):
         traction: Datum = None,
         outflow: Datum = None,
         symmetry: Any = None,
+        sliding: Any = None,
     ):
         super().__init__(domain)
         d = domain.mesh.topology.dim
@@ -81,9 +84,10 @@ class StokesProblem(Problem):
             traction=(traction, (d,)),
             outflow=(outflow, ()),
             symmetry=(planes(symmetry), ()),
+            sliding=(planes(sliding, "sliding"), ()),
         )
         conditions = off_the_axis(axis := axis_of(domain), "velocity", conditions)
-        self.velocity, self.traction, self.outflow, symmetry, uncovered = conditions
+        self.velocity, self.traction, self.outflow, symmetry, sliding, uncovered = conditions
         if uncovered:
             comm, points = domain.mesh.comm, labelled_of(domain).side_points(uncovered.sides)
             raise ValueError(
@@ -91,9 +95,9 @@ class StokesProblem(Problem):
                 f"leaves out {total_count(comm, len(points))} facets, of total "
                 f"{'length' if d == 2 else 'area'} {total(comm, measures(points)):.6g}."
             )
-        check_plane(hierarchy_of(domain), symmetry)
+        symmetry, self.sliding = guides(domain, symmetry, sliding)
         self.symmetry = symmetry | axis
-        motions = Motions.left_by(domain, supports(self.velocity, self.symmetry))
+        motions = Motions.left_by(domain, self._supports(), self.sliding)
         if motions.free.size:
             piece = int(np.argmax(motions.free[:, 0].any(axis=1)))
             raise ValueError(
@@ -112,7 +116,7 @@ class StokesProblem(Problem):
             raise ValueError(
                 f"formulation must be one of {list(self.formulations)}, not {formulation!r}."
             )
-        check_functional(self, degree)
+        check_functional(self, degree, sliding=bool(self.sliding))
         if formulation != "vorticity":
             return stokes(flow, degree, length_scale)
         if flow.body.exposed or self.symmetry or not flow.is_uniform:
@@ -182,9 +186,27 @@ class StokesProblem(Problem):
         """The work on v of the traction at the walls and planes of symmetry, from the volume."""
         flow, u, n = self._flow(), fields["u"], ufl.FacetNormal(self.domain.mesh)
         section, swelling = Section(self.domain), flow.nu * flow.g
-        rest = (self.velocity | self.symmetry).map(lambda _: -swelling * n)
-        stress = self._stress(u, fields["pressure"] + swelling)
-        return section.work(stress, flow.body.force, flow.pull(u) | rest, v)
+        walls = (self.velocity | self.symmetry | self.sliding).map(lambda _: ufl.zero(len(n)))
+        pull = (self.traction | walls).map(lambda t: t - swelling * n)
+        pull |= self.outflow.map(lambda P: self._turning(u) - P * n)
+        return section.work(
+            self._stress(u, fields["pressure"] + swelling), flow.body.force, pull, v
+        )
+
+    def _turning(self, u: Expr) -> Expr:
+        """What the traction has beyond ν ∂u/∂n - p n. Only tangential derivatives occur."""
+        n, spread = (
+            ufl.FacetNormal(self.domain.mesh),
+            ufl.tr(Section(self.domain).gradient(u, ufl.grad(u))),
+        )
+        return self.viscosity * (ufl.grad(u).T * n - spread * n)
+
+    def _supports(self) -> tuple[Dirichlet, ...]:
+        return supports(self.velocity, self.symmetry, self._normals)
+
+    @property
+    def _normals(self) -> BoundaryField:
+        return smooth_normals(hierarchy_of(self.domain), self.sliding).field
 
     @property
     def _newton(self) -> Hooke:
@@ -200,11 +222,12 @@ class StokesProblem(Problem):
         """The form with νΔu where that holds the conditions, and otherwise with the strain."""
         hierarchy, flow, nu = hierarchy_of(self.domain), self._flow(), self.viscosity
         n, held = ufl.FacetNormal(self.domain.mesh), self.velocity
-        constraint, obstacle = incompressibility(hierarchy, [nu], held, held | self.symmetry)
+        closed = held | self.symmetry | self.sliding
+        constraint, obstacle = incompressibility(hierarchy, [nu], held, closed)
         inflow = self.traction.map(lambda t: t - nu * flow.g * n) | self.outflow.map(
             lambda P: -P * n
         )
-        is_laplacian = flow.is_uniform and not self.traction
+        is_laplacian = flow.is_uniform and not self.traction and (self.outflow or not self.sliding)
         grad_div = weights.constant(self.domain, _GRAD_DIV[len(n)]) * nu
         swelling = -(grad_div + (0 if is_laplacian else nu)) * flow.g * ufl.Identity(3)
         section = Section(self.domain)
@@ -214,16 +237,16 @@ class StokesProblem(Problem):
             shear = nu * whole if is_laplacian else 2 * nu * ufl.sym(whole)
             return section.law(shear + (grad_div * ufl.tr(whole) - p) * ufl.Identity(3))
 
-        def turning(u: Expr) -> Expr:
-            spread = ufl.tr(section.gradient(u, ufl.grad(u)))
-            return section.weight * nu * (ufl.grad(u).T * n - spread * n)
+        def curving(u: Expr) -> BoundaryField:
+            """With νΔu, a curved wall is free of shear if it pulls by its curvature."""
+            return self._normals.map(lambda normal: -nu * curvature(normal) * u)
 
         def excess(u: Expr) -> Expr:
-            swelling = section.weight * nu * flow.g * n
-            return swelling + turning(u) if is_laplacian else swelling
+            swelling = nu * flow.g * n
+            return section.weight * (swelling + self._turning(u) if is_laplacian else swelling)
 
         def follower(u: Expr) -> BoundaryField:
-            return self.outflow.map(lambda _: turning(u))
+            return self.outflow.map(lambda _: section.weight * self._turning(u))
 
         def fields(u: Expr, gradient: Expr, p: Expr) -> dict[str, Expr]:
             curl = [
@@ -236,16 +259,23 @@ class StokesProblem(Problem):
             obstacle = "an outflow beside a traction or a varying viscosity is unsymmetric"
         return WeakForm(
             hierarchy,
-            Law(hierarchy.labelled, (len(n),), volume, weight=section.weight),
+            Law(
+                hierarchy.labelled,
+                (len(n),),
+                volume,
+                curving if is_laplacian else None,
+                weight=section.weight,
+            ),
             section.loads(
                 self.force, inflow, None if self.divergence is None else swelling, self.divergence
             ),
-            supports(held, self.symmetry),
+            self._supports(),
             constraint=constraint,
             fields=fields,
             tractions=Tractions(excess, follower if is_unsymmetric else None),
             obstacle=own_functional(self, StokesProblem) or obstacle,
             names=Names(("momentum", "velocity"), others=("vorticity",)),
+            sliding=self.sliding,
             unit=weights.smallest(self.domain, weights.cell_means(self.domain, nu)),
         )
 

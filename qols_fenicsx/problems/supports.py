@@ -14,6 +14,7 @@ from qols_fenicsx.forms.quadrature_values import on_sides
 from qols_fenicsx.galerkin.weak_form import Dirichlet
 from qols_fenicsx.geometry.domain import Domain, hierarchy_of
 from qols_fenicsx.geometry.keys import is_key
+from qols_fenicsx.geometry.smooth_normals import smooth_normals
 from qols_fenicsx.mesh.hierarchy import Hierarchy
 from qols_fenicsx.parallel import gathered
 from qols_fenicsx.problems.expressions import Datum
@@ -25,14 +26,14 @@ _SAME, _BENT = 1e-4, 0.75
 _USE_GALERKIN = "so leave formulation, test_spaces and test_meshes at their defaults."
 
 
-def planes(keys: Any) -> dict | None:
-    """The keys of `symmetry` as a condition."""
+def planes(keys: Any, keyword: str = "symmetry") -> dict | None:
+    """The keys of `symmetry` or `sliding` as a condition."""
     if keys is None:
         return None
     if is_key(keys):
         return {keys: 0.0}
     if not isinstance(keys, (Sequence, set, np.ndarray)):
-        raise TypeError(f"symmetry must be a list of tags, names or predicates, not {keys!r}.")
+        raise TypeError(f"{keyword} must be a list of tags, names or predicates, not {keys!r}.")
     return dict.fromkeys(keys, 0.0)
 
 
@@ -57,15 +58,32 @@ def split_by_freedom(given: Datum, dim: int) -> tuple[Datum, Datum]:
     return {key: datum for key, datum in given.items() if key not in partly}, partly
 
 
+def guides(
+    domain: Domain, symmetry: BoundaryField, sliding: BoundaryField
+) -> tuple[BoundaryField, BoundaryField]:
+    """The facets with u·n = 0, as those that need no smoothed normal and those that do.
+
+    A plane may run on into a curve, and so is smoothed with it.
+    """
+    hierarchy, none = hierarchy_of(domain), BoundaryField(domain.mesh)
+    _check_plane(hierarchy, symmetry)
+    is_curved = smooth_normals(hierarchy, sliding).doubt > 0
+    return (none, symmetry | sliding) if is_curved else (symmetry | sliding, none)
+
+
 def supports(
-    held: BoundaryField, symmetry: BoundaryField, rollers: BoundaryField | None = None
+    held: BoundaryField,
+    symmetry: BoundaryField,
+    normals: BoundaryField,
+    rollers: BoundaryField | None = None,
 ) -> tuple[Dirichlet, ...]:
     """The Dirichlet conditions of a body. Rollers have the rows of `split_by_freedom`."""
-    n = ufl.FacetNormal(held.mesh)
-    sliding = symmetry.map(lambda _: ufl.zero(len(n))).parts
+    zero = ufl.zero(held.mesh.topology.dim)
+    across = symmetry.map(lambda _: ufl.FacetNormal(held.mesh))
+    across |= normals.map(lambda n: n / ufl.sqrt(ufl.dot(n, n)))
     return (
         *map(Dirichlet, held.parts),
-        *(Dirichlet(part, ufl.outer(n, n)) for part in sliding),
+        *(Dirichlet(p._replace(value=zero), ufl.outer(p.value, p.value)) for p in across.parts),
         *(
             Dirichlet(part._replace(value=part.value[1, :]), ufl.diag(part.value[0, :]))
             for part in (rollers.parts if rollers else ())
@@ -73,7 +91,7 @@ def supports(
     )
 
 
-def check_plane(hierarchy: Hierarchy, symmetry: BoundaryField) -> None:
+def _check_plane(hierarchy: Hierarchy, symmetry: BoundaryField) -> None:
     """Raise unless each part consists of planes."""
     labelled = hierarchy.labelled
     for number, part in enumerate(symmetry.parts):
@@ -82,7 +100,9 @@ def check_plane(hierarchy: Hierarchy, symmetry: BoundaryField) -> None:
         normals = np.concatenate(gathered(labelled.comm, distinct[:: len(distinct) // 100 + 1]))
         angles = np.linalg.norm(normals[:, None] - normals, axis=2)
         if np.any((angles > _SAME) & (angles < _BENT)):
-            raise ValueError(f"symmetry: the facets of entry {number} are curved, not plane.")
+            raise ValueError(
+                f"symmetry: the facets of entry {number} are curved, not plane. Use `sliding`."
+            )
 
 
 def check_functional(problem: Problem, degree: int, **features: bool) -> None:
@@ -119,12 +139,16 @@ class Motions:
         cls,
         domain: Domain,
         conditions: Sequence[Dirichlet],
+        sliding: BoundaryField,
         springs: BoundaryField | None = None,
     ) -> "Motions":
-        """The motions that keep to some conditions, and that stretch no spring."""
+        """The motions that keep to some conditions, and that stretch no spring.
+
+        They may cross the sliding faces by as much as the normal is in doubt.
+        """
         hierarchy, mesh, dim = hierarchy_of(domain), domain.mesh, domain.mesh.topology.dim
         held = BoundaryField(mesh, tuple(part for part, Q in conditions if Q is None))
-        guides = tuple(part._replace(value=Q) for part, Q in conditions if Q is not None)
+        partly = tuple(part._replace(value=Q) for part, Q in conditions if Q is not None)
         is_held, size = touches(hierarchy, held), dim * (dim + 1) // 2
         if springs:
             is_held |= is_nonzero(hierarchy, springs)
@@ -133,17 +157,22 @@ class Motions:
         moments = piece_integrals(hierarchy, ufl.as_vector([1, *ufl.SpatialCoordinate(mesh)]), 4)
         centres = moments[:, 1:] / moments[:, :1]
         gram = np.zeros((len(is_held), size, size))
-        if guides:
+        if partly:
             basis = _basis(hierarchy, centres)
-            crossing = BoundaryField(mesh, guides).map(lambda Q: basis * Q * basis.T)
+            crossing = BoundaryField(mesh, partly).map(lambda Q: basis * Q * basis.T)
             gram = piece_integrals(hierarchy, crossing, 2)
         if domain.is_revolved:
             # Any motion but that along the axis stretches the hoops.
             gram = gram * np.diag([0, 1, 0]) + np.diag([1, 0, 1]) * hierarchy.length_scale
         values, vectors = np.linalg.eigh(gram)
-        is_free = (values <= 1e-10 * values[:, -1:]) & ~is_held[:, None]
+        slack = 1e-10 * values[:, -1:]
+        if sliding:
+            sizes = piece_integrals(hierarchy, sliding.map(lambda _: basis * basis.T), 2)
+            doubt = smooth_normals(hierarchy, sliding).doubt
+            slack = slack + doubt**2 * np.einsum("pik,pij,pjk->pk", vectors, sizes, vectors)
+        is_free = (values <= slack) & ~is_held[:, None]
         free = vectors.swapaxes(1, 2) * is_free[..., None]
-        return cls(hierarchy, centres, free[:, : is_free.sum(axis=1).max()])
+        return cls(hierarchy, centres, free[:, is_free.any(axis=0)])
 
     def fields(self) -> list[Expr]:
         """The motions, each on all pieces at once."""
