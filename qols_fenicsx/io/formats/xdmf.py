@@ -136,7 +136,7 @@ def _resolve_references(root: ET.Element) -> None:
             path = element.get("Reference", "")
             path = (element.text or "").strip() if path.upper() == "XML" else path
             pointer = re.fullmatch(r"xpointer\((.*/Geometry[^/]*)\)", element.get("xpointer", ""))
-            if not (path := path or (pointer and not element.get("href") and pointer[1])):
+            if not (path := pointer[1] if pointer and not element.get("href") else path):
                 break
             try:
                 target = top.find(f".{path}")

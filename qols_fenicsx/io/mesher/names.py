@@ -115,7 +115,7 @@ def import_unplaced(
         )
         roots.append(file.add(*records))
     for index, face in enumerate(painted):
-        records = (
+        style = (
             f"COLOUR_RGB('',{','.join(f'{byte / 255:.9f}' for byte in index.to_bytes(3))})",
             "FILL_AREA_STYLE_COLOUR('',{})",
             "FILL_AREA_STYLE('',({}))",
@@ -125,7 +125,7 @@ def import_unplaced(
             "PRESENTATION_STYLE_ASSIGNMENT(({}))",
             f"STYLED_ITEM('',({{}}),#{face})",
         )
-        styles.append(f"#{file.add(*records)}")
+        styles.append(f"#{file.add(*style)}")
     if styles:
         kind = "MECHANICAL_DESIGN_GEOMETRIC_PRESENTATION_REPRESENTATION"
         roots.append(file.add(f"{kind}('',({','.join(styles)}),#{context})"))
