@@ -179,3 +179,14 @@ def test_the_cauchy_problem_converges_best_near_its_data(demo):
 def test_advection_is_accurate_beside_its_layer(demo):
     for ours, supg in demo("advection", "--cells 8")["errors"].values():
         assert ours < 1e-3 < supg
+
+
+def test_the_sink_warms_and_cools_and_keeps_its_heat(demo):
+    found = demo("transient", "--accuracy 3e-2")
+    first, _, hottest, last = found["temperatures"]
+    # Radiation and convection take a few percent of the 25 W, so nearly all of it stays.
+    volumes = [found["domain"].volume(name) for name in ("aluminium", "copper")]
+    rise = 25 * 60 / np.dot(volumes, [2.43e-3, 3.45e-3])
+    assert 0.8 * rise < last.value - 25 < rise < hottest.value - 25 < 1.2 * rise
+    # The step response of the linear sink has risen by 2.687 K after a second.
+    assert abs(first.value - 27.687) < first.error + 0.003

@@ -32,7 +32,7 @@ from qols_fenicsx.results import Certificate, Quantity, shares, with_shape
 
 UNRESOLVED = "each degree changes the solution by much, as where a layer is thinner than the cells"
 # The bar is so many times the extrapolated rest, and at least this share of the last change.
-_MARGIN, _LEAST = 2.0, 0.5
+_MARGIN, _LEAST, _LEAST_IN_TIME = 2.0, 0.5, 1.0
 # The products of the cells' norms overstate a change, of which they count this share.
 _ALIGNED = 0.5
 # A last change of this share of the energy norm, which also fits no rate, is not resolved.
@@ -75,7 +75,10 @@ class MomentAssessment(Assessment):
             slack = _MARGIN * abs(values[3] - values[2]) + spread
             if dual is not None and not (functional and functional.is_flux):
                 sums = summed(self._comm, [dual.weights[2].sum(), *self._drift])
-                slack += _ELSEWHERE * abs(sums[0]) * sums[1] / sums[2]
+                slack += abs(sums[0]) * (_ELSEWHERE * sums[1] / sums[2] + moment.doubt)
+            elif moment.doubt:
+                change = largest(self._comm, np.abs(moment.degrees[2].u - degrees.origin))
+                slack += abs(values[2]) * moment.doubt / change
             self.slack[goal] = slack - spread
             slack += _ROUND_OFF * scale
             local = self._parts(values[:3], dual, scale, slack) + scale * self._misintegrated
@@ -211,9 +214,10 @@ class MomentAssessment(Assessment):
         before, last = summed(self._comm, [own.first @ other[0], local.sum()])
         ratio, steps = min(last / before, 1) if before else 0, np.abs(np.diff(values))
         change = max(_ALIGNED * last, steps[1], ratio * steps[0])
+        # In time, the degrees do not converge from one side, and so may agree more by chance.
+        least = _LEAST_IN_TIME if self.solved[1].shift else _LEAST
         # A change within the noise shows no rate.
-        rest = max(_MARGIN * float(remainder(ratio, degree)), _LEAST)
-        size = max(rest * (change - noise), _LEAST * change)
+        size = max(_MARGIN * float(remainder(ratio, degree)) * (change - noise), least * change)
         local = local if last else own.last**2
         return size * local / (total(self._comm, local) or 1)
 

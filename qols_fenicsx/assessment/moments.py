@@ -41,12 +41,14 @@ class Moment(NamedTuple):
     Attributes:
         degrees: It at three degrees, the highest last.
         cruder: The last of those, with a larger error of the iteration or of the time steps.
+        doubt: A further error of u all over, which that one may not show.
         shift: About the reciprocal of the time; or zero for a steady state.
         factors: The values of the timed factors.
     """
 
     degrees: Sequence[Nodal]
     cruder: Nodal
+    doubt: float = 0.0
     shift: float = 0.0
     factors: Sequence[float] = ()
 

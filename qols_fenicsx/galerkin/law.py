@@ -68,7 +68,8 @@ class Law:
         facets: Gives the outflow on some facets, from u.
         joints: Gives what crosses the joints, from the jump [u] of a scalar u.
         weight: A factor of all three, such as 2πr for a body of revolution.
-        mass: The factor of the derivative in time: a capacity, or a density.
+        mass: The factor of the derivative in time: a capacity, or a density. It is None if it
+            depends on u.
     """
 
     labelled: LabelledMesh
@@ -77,7 +78,7 @@ class Law:
     facets: FacetLaw | None = None
     joints: FacetLaw | None = None
     weight: Expr | float = 1
-    mass: Expr | float = 1
+    mass: Expr | float | None = 1
 
     @property
     def components(self) -> int:

@@ -33,6 +33,7 @@ _CONVERGED, _ROUND_OFF = 1e-11, 1e-8
 # A matrix is renewed once a step gains less than the first factor, and it was made so many times
 # further away than that step is long.
 _SLOW, _FAR = 0.2, 3.0
+_SLOWEST = 0.98
 
 
 class Balance:
@@ -82,7 +83,6 @@ class Newton:
         self.balance, self.steps = Balance(form, self.pencil), 0
         space = self.pencil.space
         self._anchor = space.unknowns(start) if isinstance(start, fem.Function) else start
-        self._contraction = 1.0
 
     def steady(self) -> tuple[np.ndarray, np.ndarray]:
         """The steady solution from the start, and the last step towards it."""
@@ -129,11 +129,10 @@ class Newton:
                     break
                 u, history = (u + history[-1][0]) / 2, history[-1:]
                 continue
-            # Before the second step, the last solve's rate stands in for this one's, and ages.
-            rate = size / before if history else max(self._contraction, 1e-3) ** 0.8
-            self._contraction = min(rate, 1)
+            # Until a second step shows how well the matrix fits, the first may be far too short.
+            rate = min(size / before, _SLOWEST) if history else _SLOWEST
             rate = max(rate, mismatch := abs(1 - near / shift) if shift else 0)
-            if length <= _CONVERGED * scale or length * min(2 * rate, 1) <= wanted:
+            if length <= _CONVERGED * scale or 2 * length * rate / (1 - rate) <= wanted:
                 return u + step, step
             moved = largest(comm, np.abs(u - self._anchor))
             if history and rate > _SLOW + mismatch and (halvings or moved > _FAR * length):
@@ -161,7 +160,7 @@ class Newton:
 
     def _renew(self, u: np.ndarray) -> None:
         self.pencil.renew(self._tangent(self.pencil.space.function(u)))
-        self._anchor, self._contraction = u, 1.0
+        self._anchor = u
 
     def _level(self, start: float) -> float:
         """The uniform u at which as much heat leaves as enters."""

@@ -373,7 +373,7 @@ def weak_form_of(problem: EllipticProblem) -> WeakForm:
         facets=lambda u: problem.robin.map(lambda pair: pair[0] * u),
         joints=lambda jump: problem.contact.map(lambda h: h * jump),
         weight=problem.weight,
-        mass=problem.capacity,
+        mass=None if holds(problem.capacity, problem.unknown) else problem.capacity,
     )
     loads, obstacle = loads_of(weighted(problem)), asymmetry(problem)
     if is_nonlinear(problem):

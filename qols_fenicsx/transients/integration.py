@@ -90,12 +90,12 @@ def integrated(
         finally:
             status.erase()
         moments = [
-            Moment(*pair, shift, schedule.at(time))
-            for pair, shift, time in zip(found, schedule.shifts, schedule.times, strict=True)
+            Moment(*own, shift=shift, factors=schedule.at(time))
+            for own, shift, time in zip(found, schedule.shifts, schedule.times, strict=True)
         ]
         if times[0] == 0:
             first = [Nodal(u) for u in initial]
-            moments.insert(0, Moment(first, first[2], schedule.shifts[0], schedule.at(0)))
+            moments.insert(0, Moment(first, first[2], 0, schedule.shifts[0], schedule.at(0)))
         yield Integrated(degrees, moments, work)
 
 

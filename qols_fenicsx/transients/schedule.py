@@ -18,6 +18,8 @@ from qols_fenicsx.transients.profiles import Profile
 
 # One shift serves the times within so many decades.
 _DECADES = 2.0
+# It is so many times their reciprocal, since a shift that is too small misses a thin layer.
+_AHEAD = 3.0
 
 
 class Schedule:
@@ -37,8 +39,8 @@ class Schedule:
         ages = self.times - self.jumps[np.searchsorted(self.jumps, (1 - 1e-9) * self.times) - 1]
         low, high = np.log10([ages.min(), times[-1]])
         count = int(np.clip(np.ceil((high - low) / _DECADES), 1, MOST_SHIFTS))
-        self.poles = 10 ** -(low + (high - low) * (np.arange(count) + 0.5) / count)
-        self.shifts = self.poles[np.abs(np.log(np.outer(ages, self.poles))).argmin(axis=1)]
+        self.poles = _AHEAD * 10 ** -(low + (high - low) * (np.arange(count) + 0.5) / count)
+        self.shifts = self.poles[np.abs(np.log(np.outer(ages, self.poles / _AHEAD))).argmin(axis=1)]
 
     def at(self, time: float) -> list[float]:
         """The factors just before a time."""

@@ -25,7 +25,7 @@ _ROWS = np.empty(0), np.array([(1 - _GAMMA) / 2]), _WEIGHTS[:2]
 # The weights, less those of the method of order two that has the first two stages.
 _ERROR = _WEIGHTS - np.array([_GAMMA, 1 - 2 * _GAMMA, 0]) / (1 - _GAMMA)
 # A stage is solved to this share of a step's tolerance, in at most so many iterations.
-_ITERATION, _MOST_ITERATIONS = 0.02, 15
+_ITERATION, _MOST_ITERATIONS = 0.005, 15
 # No step resolves the start of a transient. So the first ones pass whatever their error, if they
 # are short, since diffusion then forgets that error.
 _FORGIVEN = 2
@@ -94,14 +94,15 @@ class Stepper:
     ):
         self._paths, self._schedule, self._peaks, self._report = paths, schedule, peaks, report
         self._pencil, self._scale, self.steps = paths[0].newton.pencil, 0.0, 0
+        self._doubt = 0.0
         self.extremes = [np.full_like(paths[-1].state.u, sign * np.inf) for sign in (1, -1)]
 
-    def solve(self, tolerance: float) -> Iterator[tuple[list[Nodal], Nodal]]:
-        """At each time, the solution at the three degrees, and a cruder one at the highest."""
+    def solve(self, tolerance: float) -> Iterator[tuple[list[Nodal], Nodal, float]]:
+        """At each time, the first three attributes of a `Moment`."""
         lowest = self._paths[0]
         for _ in self._walk([lowest], _ROUGH):
             pass
-        self.steps = 0
+        self.steps, self._doubt = 0, 0.0
         for *paths, halved in self._walk([*self._paths, lowest], tolerance):
             pairs = zip(halved.state, paths[0].state, strict=True)
             changes = [self._pencil.space.function(a - b) for a, b in pairs]
@@ -109,7 +110,7 @@ class Stepper:
             for path in paths:
                 more = map(path.newton.pencil.space.unknowns, changes)
                 found.append(Nodal(*(a + b for a, b in zip(path.state, more, strict=True))))
-            yield found, paths[-1].state
+            yield found, paths[-1].state, self._doubt
 
     def _walk(self, paths: list[Path], tolerance: float) -> Iterator[list[Path]]:
         """The paths at each output. Between two stops, a step is their span over a power of two."""
@@ -184,9 +185,12 @@ class Stepper:
             return None, error
         self._scale = scale if scale > noise else 0
         moved = [first, *(path.step(schedule, start, end, wanted)[0] for path in paths[1:3])]
+        # The halves are solved more tightly, so that they show the error of the iteration too.
         for path in paths[3:]:
-            half = path.step(schedule, start, start + h / 2, wanted / 2)[0]
-            moved.append(half.step(schedule, start + h / 2, end, wanted / 2)[0])
+            half = path.step(schedule, start, start + h / 2, wanted / 10)[0]
+            moved.append(half.step(schedule, start + h / 2, end, wanted / 10)[0])
+        # At the kinks of a peak, the errors of two step lengths can agree by chance.
+        self._doubt += self._size(damped) if len(widths) else 0
         return moved, error
 
     def _missed_loads(self, start: float, end: float) -> float:

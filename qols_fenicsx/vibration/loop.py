@@ -135,8 +135,9 @@ def _form_of(problem: Problem) -> WeakForm:
 
 def _cells_with_mass(problem: Problem) -> float:
     form, labelled = problem.error_control().weak_form, labelled_of(problem.domain)
-    mass = ufl.as_ufl((form or _form_of(problem)).law.mass)
-    if not (cells := total(labelled.comm, on_cells(labelled, mass).max(axis=1) > 0)):
+    if (mass := (form or _form_of(problem)).law.mass) is None:
+        raise ValueError("modes needs a linear problem, but the capacity depends on u.")
+    if not (cells := total(labelled.comm, on_cells(labelled, ufl.as_ufl(mass)).max(axis=1) > 0)):
         raise ValueError("modes needs a mass, but the density or capacity is zero everywhere.")
     return cells
 
