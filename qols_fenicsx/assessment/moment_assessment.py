@@ -213,6 +213,9 @@ class MomentAssessment(Assessment):
         local = own.last * other[1]
         before, last = summed(self._comm, [own.first @ other[0], local.sum()])
         ratio, steps = min(last / before, 1) if before else 0, np.abs(np.diff(values))
+        if steps[1] > last:
+            # The products miss an error from earlier times, so the values must show its rate.
+            ratio = max(ratio, min(steps[1] / (steps[0] or 1), 1 - 2 / degree))
         change = max(_ALIGNED * last, steps[1], ratio * steps[0])
         # In time, the degrees do not converge from one side, and so may agree more by chance.
         least = _LEAST_IN_TIME if self.solved[1].shift else _LEAST
