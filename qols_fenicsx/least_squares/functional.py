@@ -161,7 +161,9 @@ class LeastSquares:
             with together(self.domain.mesh.comm):
                 return residual(v)
 
-        self._terms.duals[name] = DualResidual(form, shape, degree, norm, clamped, core, element)
+        self._terms.duals[name] = DualResidual(
+            form, shape, int(degree), norm, clamped, core, element
+        )
 
     def trace_residual(
         self, name: str, residual: BoundaryField, degree: int, norm: H1Norm | HdivNorm | HcurlNorm
@@ -178,7 +180,9 @@ class LeastSquares:
             check_mesh_of(f"The residual {name!r}", part.value, self.domain.mesh)
         if not isinstance(norm, H1Norm | HdivNorm | HcurlNorm):
             raise TypeError(f"{name!r}: a {type(norm).__name__} has no trace. Use dual_residual.")
-        if residual and isinstance(norm, HcurlNorm):
+        if not residual:
+            return
+        if isinstance(norm, HcurlNorm):
             mesh, n = self.domain.mesh, ufl.FacetNormal(self.domain.mesh)
             boundary = BoundaryField(mesh, (Part(self._terms.hierarchy.labelled.boundary, n),))
 
@@ -186,7 +190,7 @@ class LeastSquares:
                 return residual.map(lambda r: ufl.dot(r, v - ufl.dot(v, n) * n)).integral()
 
             self.dual_residual(name, tested, degree, norm, vanishes_on=boundary.without(residual))
-        elif residual:
+        else:
             shape = residual.parts[0].value.ufl_shape
             self._terms.duals[name] = TraceResidual(residual, shape, degree, norm)
 

@@ -141,9 +141,11 @@ class Block:
         element = self.space.ufl_element()
         if type(self.norm) is Norm or element.is_mixed:
             return False
-        kinds = {ufl.HCurl: (HcurlNorm, CurlSeminorm), ufl.HDiv: HdivNorm}
-        kind = kinds.get(element.sobolev_space, (H1Norm, SumNorm))
-        return isinstance(self.norm, (kind, L2Norm))
+        if element.sobolev_space == ufl.HCurl:
+            return isinstance(self.norm, HcurlNorm | CurlSeminorm | L2Norm)
+        if element.sobolev_space == ufl.HDiv:
+            return isinstance(self.norm, HdivNorm | L2Norm)
+        return isinstance(self.norm, H1Norm | SumNorm | L2Norm)
 
     @property
     def has_equal_components(self) -> bool:

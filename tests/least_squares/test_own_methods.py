@@ -75,7 +75,6 @@ def test_the_block_forms_assemble_to_the_same_solution():
         system.solution(system.rhs)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("test_spaces", ["paper", "reduced"])
 def test_the_residuals_make_up_the_estimator_of_any_trial_function(test_spaces):
     with qols.Solver(mixed_problem(), test_spaces=test_spaces) as solver:
@@ -193,7 +192,6 @@ def quasilinear(ls, x, boundary, degree):
     ls.trace_residual("dirichlet", mismatch, degree + 1, qols.HdivNorm())
 
 
-@pytest.mark.parallel
 def test_gauss_newton_adapts_a_quasilinear_problem():
     solution = qols.adapt(Posed(2, 2, quasilinear), max_dofs=200, progress=False)
     u0, u = solution.problem.least_squares(2, 1).exact, solution.u
