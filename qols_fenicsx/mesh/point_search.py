@@ -64,9 +64,13 @@ class PointSearch:
         self._reaches = [0.0, self._flat_slack]
         if far := max(slack, self._curved_share) * self._extent:
             self._reaches += [far / 30, far] if slack else [far]
-            mesh.topology.create_connectivity(dim, dim - 1)
+            mesh.topology.create_connectivity(dim - 1, dim)
             facets = mesh.topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)
-            self._is_outer = np.bincount(facets[own].ravel(), minlength=facets.size)[facets] == 1
+            self._is_outer = np.isin(facets, dmesh.exterior_facet_indices(mesh.topology))
+            if cells is not None:
+                self._is_outer |= (
+                    np.bincount(facets[own].ravel(), minlength=facets.size)[facets] == 1
+                )
         boxes = hulls(mesh) if is_curved else mesh
 
         @cache
@@ -81,21 +85,23 @@ class PointSearch:
     def __call__(self, x: np.ndarray) -> Located:
         """Give each point to the first rank with a nearest cell. All ranks give the same points."""
         cells, gaps, reference = np.zeros(len(x), np.int32), np.full(len(x), np.inf), 0.0 * x
-        least = gaps.copy()
+        least, is_close = gaps.copy(), np.zeros(len(x), dtype=bool)
         for reach in self._reaches:
             if len(missed := np.flatnonzero(np.isinf(least))):
                 for rows, *found in self._within(x[missed], reach):
                     is_nearer = found[1] < gaps[missed[rows]]
-                    for column, values in zip((cells, gaps, reference), found, strict=True):
+                    for column, values in zip(
+                        (cells, gaps, reference, is_close), found, strict=True
+                    ):
                         column[missed[rows[is_nearer]]] = values[is_nearer]
                 least = least_of(self._comm, gaps)
-        is_nearest = (gaps == least) & (gaps < np.inf)
+        is_nearest = is_close & (gaps == least)
         ranks = least_of(self._comm, np.where(is_nearest, self._comm.rank, np.inf))
         is_mine = ranks == self._comm.rank
         return Located(is_mine, cells[is_mine], reference[is_mine], x[np.isinf(ranks)])
 
     def _within(self, x: np.ndarray, reach: float) -> Iterator[tuple[np.ndarray, ...]]:
-        """In batches: the rows of points, cells within reach, the gaps and the places in them."""
+        """In batches: rows of points, their cells, gaps and places, and whether they count."""
         dim, is_far = x.shape[1], reach > self._flat_slack
         if (tree := self._tree(reach, is_far)) is None:
             return
@@ -119,10 +125,10 @@ class PointSearch:
                 if is_far and self._curved_share:
                     facets = np.where(self._is_outer[cell], beyond, -np.inf).argmax(axis=1)
                     slack = slack + self._curved_share * self._radii(nodes, facets)
-                gaps[gaps > np.minimum(reach, slack)] = np.inf
+                gaps[gaps > reach] = np.inf
                 best = _least(point, gaps)
                 is_open[point[gaps == 0]] = False
-                yield point[best], cell[best], gaps[best], inside[best]
+                yield point[best], cell[best], gaps[best], inside[best], (gaps <= slack)[best]
 
     def _radii(self, nodes: np.ndarray, facets: np.ndarray) -> np.ndarray:
         """The radii of curvature of these facets of their cells, or zero where they are flat."""
