@@ -65,7 +65,7 @@ def run(name, contrast, seed, path):
     example, _, seconds, target = CASES[name]
     problem, exact, diffusion = example(contrast)
     result = train(problem, seconds, target, seed, path)
-    error = nn.h1_error(problem.domain, result.u, exact, resolution=2)
+    error = nn.h1_error(problem.domain, result.u, exact, resolution=1 + (problem.domain.dim == 2))
     flux = flux_error(result.model, exact, diffusion, problem.domain.dim)
     seconds = result.history[-1].cpu_seconds
     return error / norm(problem, exact), flux, seconds, result.estimator / error
@@ -76,18 +76,20 @@ def main():
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--contrasts", nargs="+", type=float)
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     args = parser.parse_args()
     torch.set_num_threads(1)
     print("| case | contrast | error | worst | flux error | CPU s | estimator/error |")
     with tempfile.TemporaryDirectory() as folder:
         for name in args.cases:
-            for contrast in CASES[name][1]:
+            for contrast in args.contrasts or CASES[name][1]:
                 runs = [run(name, contrast, seed, f"{folder}/run.pt") for seed in args.seeds]
                 errors, fluxes, seconds, ratios = zip(*runs, strict=True)
+                error, flux = statistics.median(errors), statistics.median(fluxes)
                 print(
-                    f"| {name} | {contrast} | {statistics.median(errors):.1e} | {max(errors):.1e} "
-                    f"| {statistics.median(fluxes):.1e} | {min(seconds):.0f} to {max(seconds):.0f} "
+                    f"| {name} | {contrast:g} | {error:.1e} | {max(errors):.1e} "
+                    f"| {flux:.1e} | {min(seconds):.0f} to {max(seconds):.0f} "
                     f"| {min(ratios):.2f} to {max(ratios):.2f} |",
                     flush=True,
                 )

@@ -42,7 +42,7 @@ def test_only_the_tangential_flux_jumps_and_the_loss_has_the_models_derivatives(
         dirichlet=0.0,
         interface=levels,
     )
-    network = nn.MLP(7, 10, layers=1)
+    network = nn.MLP(7, 13, layers=1)
     model = nn.train(problem, optimizer=STILL, epochs=1, network=network).model
     for point, normal in [
         ((0.5, 0.2, 0.3), (1, 0, 0)),
@@ -90,7 +90,7 @@ def test_a_disc_in_a_uniform_field(contrast, method):
 
     level = sphere(0.5)
     problem = inclusion(2, level, contrast, dirichlet=exact)
-    options = dict(optimizer=nn.GaussNewton(points=200), network=nn.MLP(4, 6, width=8, layers=2))
+    options = dict(optimizer=nn.GaussNewton(points=200), network=nn.MLP(4, 7, width=8, layers=2))
     result = nn.train(problem, method=method, epochs=35, **options)
     error = nn.h1_error(problem.domain, result.u, exact)
     assert error < 1e-2  # the norm of the solution is 2, and a smooth network misses by 0.1
@@ -167,7 +167,7 @@ def test_a_named_jump_and_a_steep_slope_are_not():
         (sphere(0.5), dict(method="qols2", optimizer="gauss-newton"), "use qols1-weak"),
         (None, dict(method="qols2", optimizer="gauss-newton"), "an interface="),
         (sphere(0.5), dict(optimizer=nn.AdamW(integration="adaptive")), "miss an inclusion"),
-        (sphere(0.5), dict(network=torch.nn.Linear(2, 3)), r"\(n, 4\) to \(n, 6\)"),
+        (sphere(0.5), dict(network=torch.nn.Linear(2, 3)), r"\(n, 4\) to \(n, 7\)"),
     ],
 )
 def test_what_cannot_work_is_refused(interface, options, message):

@@ -8,6 +8,7 @@ negative side. The flux is
 where the vectors q₀ and q₁ and the skew matrix S are outputs, and b vanishes on the interfaces.
 Wherever s∇b jumps, it does so along the normal n, and n·Sn = 0. So q is in H(div) for any Lipschitz
 levels, also at an inclusion's corners, and its divergence needs no second derivative of them.
+Neighbouring materials take different outputs for S. With one, the network builds itself a step.
 
 The factors keep the outputs of size one at any contrast: s is the size of the flux in a material,
 c is the least s, and m is continuous and falls from s to the lesser s at each interface.
@@ -57,8 +58,8 @@ class Kinks:
         return torch.cat(columns, dim=1)
 
     def extra_outputs(self, dim: int) -> int:
-        """The number of outputs of q₁ and S, which follow those of w and q₀."""
-        return dim * (dim + 1) // 2 if self.levels else 0
+        """The number of outputs of q₁ and the two S, which follow those of w and q₀."""
+        return dim**2 if self.levels else 0
 
     def trial(self, x: Tensor) -> Trial:
         """The fields at (n, d) points. They are differentiable in the points, if those ask it."""
@@ -69,7 +70,8 @@ class Kinks:
         with torch.inference_mode(False), torch.enable_grad():
             y = x if x.requires_grad else x.clone().requires_grad_()
             z = self.inputs(y).T[dim:]
-            s, m, b = self._factors(materials(self.levels, y), z[::2] + z[1::2] + TINY)
+            material = materials(self.levels, y)
+            s, m, b = self._factors(material, z[::2] + z[1::2] + TINY)
             *slopes, grad_m, grad_b = (
                 torch.autograd.grad(f.sum(), y, None, True, x.requires_grad)[0].T
                 for f in (*z, m, b)
@@ -81,13 +83,15 @@ class Kinks:
             return Field(own.value, [g + h for g, h in zip(own.grad[:dim], chain, strict=True)])
 
         w, *outputs = map(output, range(1 + dim + self.extra_outputs(dim)))
-        c, normal, q, div_q = min(self.scales.values()), s * grad_b, [], Form()
+        c, q, div_q = min(self.scales.values()), [], Form()
         for i in range(dim):
             q0, q1 = outputs[i], outputs[dim + i].times(m if y is x else m.detach(), grad_m)
             q.append(q0.value * c + q1.value)
             div_q += q0.grad[i] * c + q1.grad[i]
-        pairs = itertools.combinations(range(dim), 2)
-        for (i, j), entry in zip(pairs, outputs[2 * dim :], strict=True):
+        odd = torch.stack([material >> k for k in range(len(self.levels))]).sum(0) % 2
+        normals = s * odd * grad_b, s * (1 - odd) * grad_b
+        terms = itertools.product(normals, itertools.combinations(range(dim), 2))
+        for (normal, (i, j)), entry in zip(terms, outputs[2 * dim :], strict=True):
             q[i], q[j] = q[i] + entry.value * normal[j], q[j] - entry.value * normal[i]
             div_q += entry.grad[i] * normal[j] - entry.grad[j] * normal[i]
         return Trial(w, q, div_q)

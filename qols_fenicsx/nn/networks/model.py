@@ -52,9 +52,13 @@ class Model(torch.nn.Module):
 
     def forward(self, points: Tensor | ArrayLike) -> Tensor:
         """All outputs, (n, outputs)."""
+        return self._outputs(points, with_flux=True)
+
+    def _outputs(self, points: Tensor | ArrayLike, with_flux: bool) -> Tensor:
+        """Across interfaces the flux costs far more than u, and its columns may be left wrong."""
         if not isinstance(points, Tensor):
             with torch.no_grad():
-                return self.forward(torch.from_numpy(np.array(points, dtype=np.float64)))
+                return self._outputs(torch.from_numpy(np.array(points, dtype=float)), with_flux)
         if not points.is_floating_point():
             points = points.double()
         if points.ndim != 2 or points.shape[1] != len(self.centre):
@@ -66,7 +70,9 @@ class Model(torch.nn.Module):
         self._warn_if_outside(x, torch.finfo(points.dtype).eps)
         inputs = self._kinks.inputs(x.cpu()) if self._kinks else x
         y = self.network(inputs.to(next(self.network.parameters())))
-        if self._kinks and "flux" in self.fields:
+        if self._kinks and not with_flux:
+            y = y[:, : len(self.scale)] if y.ndim == 2 else y
+        elif self._kinks and "flux" in self.fields:
             jet = y.T[None].cpu()
             y = torch.stack([jet[0, 0], *(q(jet) for q in self._kinks.trial(x.cpu()).q)], 1).to(x)
         return (y.reshape(len(x), len(self.scale)) * self.scale + self.offset).to(points)
@@ -104,5 +110,6 @@ class Model(torch.nn.Module):
     def _field(self, name: str, points: Tensor | ArrayLike) -> Tensor:
         if name not in self.fields:
             raise ValueError(f"This model has no {name}, only {' and '.join(self.fields)}.")
-        parts = self(points).split(list(self.fields.values()), dim=1)
+        outputs = self._outputs(points, name == "flux") if self._kinks else self(points)
+        parts = outputs.split(list(self.fields.values()), dim=1)
         return dict(zip(self.fields, parts, strict=True))[name]

@@ -61,7 +61,7 @@ def train(
         seed: Of the initial weights and the points.
         network: Your own trial network, which is copied. It gets points of the reference domain,
             in [-1, 1]ᵈ, and must treat each on its own. Each interface adds two inputs. The
-            flux across interfaces takes d(d + 1)/2 more outputs.
+            flux across interfaces takes d² more outputs.
         test_network: Likewise, the test network of Algorithm 1. `ResNet` is the default for both
             there, and `MLP` for Gauss-Newton.
         device: Where AdamW evaluates the networks.

@@ -31,7 +31,7 @@ OPTIONS = dict(method="qols1-weak", optimizer=nn.GaussNewton(points=100))
 
 if __name__ == "__main__":
     torch.manual_seed(0)
-    options = OPTIONS | dict(network=nn.MLP(4, 6, width=5, layers=2))
+    options = OPTIONS | dict(network=nn.MLP(4, 7, width=5, layers=2))
     saved = nn.train(problem(), epochs=3, checkpoint=FOLDER / "interface.pt", **options)
     losses = [record.loss for record in nn.train(problem(), epochs=5, **options).history]
     expected = {"outputs": saved.model(POINTS).tolist(), "losses": losses}
