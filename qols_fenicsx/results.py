@@ -39,6 +39,20 @@ class ShapeDerivative(NamedTuple):
         return self._replace(parts=factor * self.parts)
 
 
+class Rivals(NamedTuple):
+    """What keeps the bar of a maximum or a minimum wide.
+
+    Attributes:
+        errors: The field's error on each owned cell in which the extreme may lie.
+        best: The bar at the best place alone.
+        is_derivative: Whether the field is one of the gradient of u.
+    """
+
+    errors: np.ndarray
+    best: float
+    is_derivative: bool
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Certificate:
     """How far u is from the exact solution, in the energy norm.
@@ -121,6 +135,7 @@ class Quantity:
     where: tuple[float, ...] | None = None
     _cell_size: float = 0.0
     _noise: float = 0.0
+    _rivals: Rivals | None = None
 
     @property
     def guaranteed(self) -> bool:
@@ -223,6 +238,11 @@ def shape_of(found: Certificate | Quantity) -> ShapeDerivative | None:
 def cell_size_of(found: Quantity) -> float:
     """The diameter of the cell in which a maximum or a minimum lies."""
     return found._cell_size  # noqa: SLF001
+
+
+def rivals_of(found: Quantity) -> Rivals | None:
+    """The places in which a maximum or a minimum may lie."""
+    return found._rivals  # noqa: SLF001
 
 
 def noise_of(found: Quantity) -> float:

@@ -10,6 +10,7 @@ from typing import Any, cast
 import numpy as np
 
 from qols_fenicsx.adaptivity.progress import Table
+from qols_fenicsx.adaptivity.resumption import CellSizes
 from qols_fenicsx.adaptivity.run import Run
 from qols_fenicsx.adaptivity.stopping_criteria import Ending
 from qols_fenicsx.adaptivity.target import Target
@@ -163,6 +164,8 @@ def has_remeshed(run: Run, tracks: list[Track]) -> bool:
         if sizes := track.size_field():
             track.shape.obstacle = run.remesh(sizes)
             if track.shape.obstacle is None:
+                # The new mesh takes the step that the old one would have taken.
+                run.refine_to(CellSizes(track.solution.domain, track.depth()))
                 for own in tracks:
                     own.restart()
                 return True

@@ -76,13 +76,16 @@ class Marker:
         self._graded.depths = {name: depth for name, depth, _ in rows}
         self._graded.last_peaks = {name for name, _, is_last in rows if is_last}
 
-    def __call__(self, indicators: Indicators, wanted: float, room: float) -> np.ndarray:
+    def __call__(
+        self, indicators: Indicators, wanted: float, room: float, halvings: np.ndarray | None = None
+    ) -> np.ndarray:
         """The depth of bisection at each cell's vertices.
 
         Args:
-            estimate: Where the error lies.
+            indicators: Where the error lies.
             wanted: The share of it that would do.
             room: How many times the cells would end the run. "graded" goes only a little further.
+            halvings: How often "graded" must halve each cell's diameter in any case.
         """
         labelled, squares = indicators.labelled, indicators.squares
         if self._marking == "uniform" or (indicators.free == 0 and self._marking != "graded"):
@@ -90,7 +93,9 @@ class Marker:
         elif self._marking == "graded":
             share = max(1 - self._theta, (0.9 * wanted) ** 2)
             squares = squares if indicators.free else 1.0 * (indicators.left > 0)
-            return self._graded(indicators, squares, indicators.free * share, room)
+            least = 0 * squares if halvings is None else np.ceil(labelled.dim * halvings)
+            room = room if halvings is None else min(room, Graded.GROWTH_AT_A_PEAK)
+            return self._graded(indicators, squares, indicators.free * share, room, least)
         else:
             choose = bulk if self._marking == "bulk" else maximum
             depth = choose(labelled.comm, squares, self._theta)[:, None]
@@ -118,6 +123,7 @@ class Graded:
     """
 
     GROWTH = 2.0  # The most by which the marked bisections multiply the cells.
+    GROWTH_AT_A_PEAK = 4.0  # A ridge on a coarse mesh needs this, and more is not foreseeable.
     RANGE = 32.0  # The threshold lies at most this far below the largest squared indicator.
     DEEPEST = 16
     MOST_PEAK_CELLS = 400
@@ -129,7 +135,12 @@ class Graded:
         self.last_peaks: set[int] = set()
 
     def __call__(
-        self, indicators: Indicators, squares: np.ndarray, goal: float, room: float
+        self,
+        indicators: Indicators,
+        squares: np.ndarray,
+        goal: float,
+        room: float,
+        least: np.ndarray,
     ) -> np.ndarray:
         """The depth of bisection at each cell's vertices, for a sum of squares near `goal`."""
         labelled = indicators.labelled
@@ -158,6 +169,7 @@ class Graded:
             chance = bisection_rule.mix(labelled.lineage) / 2.0**64
             raised = threshold * (top / threshold * (2 * gain) ** (2 * chance)) ** restraint
             times = np.maximum(bisections(raised)[:, None], np.rint(peaks * (1 - restraint)))
+            times = np.maximum(times, np.rint(least * (1 - restraint))[:, None])
             return np.minimum(times, indicators.left[:, None]).astype(np.int8)
 
         return self._fitted(labelled, depth, room)

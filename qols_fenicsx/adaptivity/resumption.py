@@ -1,4 +1,4 @@
-"""Resuming a run whose checkpoint was made on another first mesh of the same CAD model."""
+"""Going on from a mesh that came from another first mesh of the same CAD model."""
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -29,12 +29,14 @@ def _distinct(domain: Domain, name: str) -> list[int]:
 
 
 class CellSizes:
-    """The sizes of a mesh's cells, known on all ranks."""
+    """The sizes of a mesh's cells, after any bisections at their vertices, known on all ranks."""
 
-    def __init__(self, domain: Domain):
+    def __init__(self, domain: Domain, depth: np.ndarray | None = None):
         parts = gathered(domain.mesh.comm, cell_points(domain.mesh))
         points = np.concatenate(parts)
         self._tree, self._sizes = KDTree(points.mean(axis=1)), measures(points)
+        if depth is not None:
+            self._sizes /= 2.0 ** np.concatenate(gathered(domain.mesh.comm, depth.min(axis=1)))
 
     def depth(self, domain: Domain) -> np.ndarray | None:
         """The bisections that bring another mesh's cells nearer to these; None if they are."""

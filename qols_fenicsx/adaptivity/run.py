@@ -196,14 +196,17 @@ class Run:
         return stored.extra.get("marking", [])
 
     def _imitate(self, stored: checkpoint.Stored, path: str | PathLike) -> None:
-        """Bisect until the cells are about as small as those of another mesh of the model."""
+        """Go on from a file that was made on another mesh of the model."""
         warnings.warn(
             f"{path} was made on another first mesh of this model. The run goes on from the "
             "present one, which is refined to the stored cells' sizes.",
             stacklevel=4,
         )
-        sizes = CellSizes(stored.domain)
         self._take_up(stored)
+        self.refine_to(CellSizes(stored.domain))
+
+    def refine_to(self, sizes: CellSizes) -> None:
+        """Bisect a first mesh until its cells are about this small."""
         while (depth := sizes.depth(self._domain)) is not None:
             self._bisect(depth)
 

@@ -7,6 +7,9 @@ import numpy as np
 
 from qols_fenicsx.adaptivity.target import ErrorEstimate
 from qols_fenicsx.geometry.domain import Domain, labelled_of
+from qols_fenicsx.geometry.gap import Gap
+from qols_fenicsx.parallel import gathered
+from qols_fenicsx.quadrature.frames import nodes
 from qols_fenicsx.results import ShapeDerivative
 
 _STRAIGHT = (
@@ -62,9 +65,16 @@ class ShapeControl:
             return None
         is_guide = estimate.error <= max(_UNRESOLVED * (estimate.size or 0), asked)
         is_early = estimate.error > _FAR * asked
-        if change.error <= (_TOO_WIDE_EARLY if is_early else _TOO_WIDE) * asked or not is_guide:
+        is_wide = change.error > (_TOO_WIDE_EARLY if is_early else _TOO_WIDE) * asked
+        order, share = change.gap.model.order, _AIM * asked / max(change.error, 1e-300)
+        at_rivals = self._at_rivals(estimate, change.gap)
+        # A stress feels the kinks between cubic cells as soon as those are bisected.
+        is_kinked = order == 3 <= self._degree and not self._rounds and len(at_rivals) > 0
+        if not (is_kinked or (is_wide and is_guide)):
             return None
-        order, share = change.gap.model.order, _AIM * asked / change.error
+        if is_kinked:
+            order, share = order + 1, 10 * share
+        share = share if is_guide else 1
         factors = _factors(np.abs(change.parts), order, share)
         # A higher order is the cheaper way, where most facets would have to be split.
         while np.mean(factors**-2.0) > 2 and 3 <= order <= min(self._degree, 4):
@@ -79,8 +89,21 @@ class ShapeControl:
         else:
             self._rounds, chosen = self._rounds + 1, factors < 1
             points, sizes = change.gap.vertices[0], factors * _sizes(change)
-            return SizeField(points[chosen].tolist(), sizes[chosen].tolist(), order)
+            rows = np.concatenate([np.column_stack([points, sizes])[chosen], at_rivals])
+            return SizeField(rows[:, :-1].tolist(), rows[:, -1].tolist(), order)
         return None
+
+    def _at_rivals(self, estimate: ErrorEstimate, gap: Gap) -> np.ndarray:
+        """Rows of a point and a size, all over the curved sides on which a stress may peak."""
+        halvings, dim = estimate.halvings(self._degree), gap.corners.shape[2]
+        if halvings is None or not (estimate.rivals and estimate.rivals.is_derivative):
+            return np.empty((0, dim + 1))
+        own, corners = halvings[gap.sides // (dim + 1)], gap.corners @ gap.model.corners[gap.facets]
+        sizes = _lengths(corners) * np.minimum(2**-own, _FACTORS[1])
+        rows = np.insert(nodes(dim - 1, 3) @ corners, dim, sizes[:, None], axis=2)
+        is_curved = gap.model.gap[gap.facets].any(axis=(1, 2))
+        comm = estimate.indicators.function_space.mesh.comm
+        return np.concatenate(gathered(comm, rows[(own > 0) & is_curved].reshape(-1, dim + 1)))
 
     def warn(self, domain: Domain, estimate: ErrorEstimate, is_last: bool) -> None:
         """Warn the caller of `adapt` once, as soon as it is clear that the shape costs too much."""
@@ -102,7 +125,7 @@ class ShapeControl:
 def _factors(parts: np.ndarray, order: int, share: float) -> np.ndarray:
     """The factors for the sizes that leave this share of the parts, with the fewest facets."""
     rate = order + 1
-    for threshold in parts.max() * 0.8 ** np.arange(200):
+    for threshold in (parts.max() or 1) * 0.8 ** np.arange(200):
         factors = (threshold / np.maximum(parts, threshold)) ** (1 / (rate + 2))
         factors = np.where(factors < 0.95, np.clip(factors, *_FACTORS), 1)
         if parts @ factors**rate <= max(share, 1.5 * _FACTORS[0] ** rate) * parts.sum():
@@ -110,8 +133,14 @@ def _factors(parts: np.ndarray, order: int, share: float) -> np.ndarray:
     return factors
 
 
+def _lengths(corners: np.ndarray) -> np.ndarray:
+    """The mean length of the edges of each facet."""
+    return np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).mean(axis=1)
+
+
 def _sizes(change: ShapeDerivative) -> np.ndarray:
     """The mean length of the edges of the facets around each vertex."""
     corners, numbers = change.gap.model.corners, change.gap.vertices[1].ravel()
-    lengths = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).mean(axis=1)
-    return np.bincount(numbers, np.repeat(lengths, corners.shape[1])) / np.bincount(numbers)
+    return np.bincount(numbers, np.repeat(_lengths(corners), corners.shape[1])) / np.bincount(
+        numbers
+    )

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
 from dolfinx import fem
 
 from qols_fenicsx.bounds.prager_synge import JUMPS, ROUGH
@@ -11,7 +12,16 @@ from qols_fenicsx.engine.settings import check_positive
 from qols_fenicsx.estimates.dual_weighted_residual import JOINT
 from qols_fenicsx.estimates.quadrature_errors import UNSEEN, unseen
 from qols_fenicsx.goals.goal import Goal, check_goal
-from qols_fenicsx.results import Certificate, Quantity, ShapeDerivative, blended, noise_of, shape_of
+from qols_fenicsx.results import (
+    Certificate,
+    Quantity,
+    Rivals,
+    ShapeDerivative,
+    blended,
+    noise_of,
+    rivals_of,
+    shape_of,
+)
 from qols_fenicsx.solution import Solution, assessing
 
 # An estimator is confirmed by a bound of up to this many times the tolerance.
@@ -20,8 +30,8 @@ CONFIRMS = 2.0
 _ADAPTED = 3
 # An estimated bar falls less evenly than a bound, and a near miss costs a whole level.
 _AIM = 0.75
-# The bar of a maximum is that of its worst rival, so every rival must be refined.
-_AIM_AT_A_PEAK = 0.35
+# The bar of a maximum is that of its worst rival, and the worst of many is far from the typical.
+_AIM_AT_A_PEAK = 0.5
 
 
 class ErrorEstimate(NamedTuple):
@@ -38,6 +48,7 @@ class ErrorEstimate(NamedTuple):
         shape_error: What the mesh's shape may add.
         shape: Where that comes from, if it was measured against a CAD model.
         aim: The share of the allowed size at which the next mesh aims.
+        rivals: For a maximum or a minimum, the cells in which it may lie.
     """
 
     name: str
@@ -50,6 +61,7 @@ class ErrorEstimate(NamedTuple):
     shape_error: float = 0.0
     shape: ShapeDerivative | None = None
     aim: float = 1.0
+    rivals: Rivals | None = None
 
     @property
     def allowed(self) -> float:
@@ -77,6 +89,16 @@ class ErrorEstimate(NamedTuple):
         """The share of the energy error that would do."""
         is_open = self.error > max(self.allowed, 0)
         return (self.aim * max(self.allowed, 0) / self.error) ** (1 / self.order) if is_open else 0
+
+    def halvings(self, degree: int) -> np.ndarray | None:
+        """How often the diameter of each rival's cell must be halved, at this degree."""
+        if self.rivals is None or self.allowed <= 0:
+            return None
+        excess = np.maximum(self.rivals.errors / (_AIM_AT_A_PEAK * self.allowed), 1)
+        # These are errors of one degree more.
+        needed = np.log2(excess) / (degree + 2 - self.rivals.is_derivative)
+        # A peak that is not resolved has no rate to go by.
+        return np.minimum(needed, 1 if self.flaw else 2)
 
 
 @dataclass(frozen=True)
@@ -117,7 +139,10 @@ class Target:
                 estimate = estimate._replace(asked=max(estimate.asked, 2 * noise_of(quantity)))
             # The shorter the step that is left, the better it can be foreseen.
             aim = max(_AIM, estimate.wanted)
-            aim = _AIM_AT_A_PEAK if self.goal.sense else aim
+            if rivals := rivals_of(quantity):
+                # The rivals are refined by themselves, so the indicators answer for the best place.
+                aim = _AIM_AT_A_PEAK * quantity.error / (rivals.best or 1)
+                estimate = estimate._replace(rivals=rivals)
             return estimate._replace(order=2, aim=1.0 if quantity.guaranteed else aim)
         estimate = ErrorEstimate(
             "estimator", solution.estimator, self._allowed(0), solution.indicators

@@ -27,6 +27,7 @@ class Track:
         self._rules = lambda: (Stopping(target, max_dofs), Marker(marking, theta, degree))
         self.target, self.shape = target, ShapeControl(degree, may_remesh=target.is_certified)
         self.ending: Ending | None = None
+        self._degree = degree
         self.restart()
 
     @property
@@ -57,4 +58,6 @@ class Track:
     def depth(self) -> np.ndarray:
         """The depth of bisection that it asks for, at each cell's vertices."""
         room = self._stopping.room(self.solution)
-        return self.marker(self._indicators, self.estimate.wanted, room)
+        return self.marker(
+            self._indicators, self.estimate.wanted, room, self.estimate.halvings(self._degree)
+        )

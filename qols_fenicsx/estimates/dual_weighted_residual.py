@@ -238,7 +238,7 @@ class DualWeighted:
         if isinstance(goal, Probe):
             linearised = goal.linearised(form, fields)
             assert linearised is not None
-            values, size, _, misfit = linearised
+            values, size, misfit, _ = linearised
             return values.mean() + work, size, np.abs(values - values.mean()).max() + misfit
         space = LagrangeSpace(frames, self._degree + 1, form.shape)
         zero = State(0 * form.state(fields).u)

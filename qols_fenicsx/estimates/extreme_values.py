@@ -12,7 +12,7 @@ import numpy as np
 from qols_fenicsx.goals.extremum import Extremum, Place, Survey
 from qols_fenicsx.parallel import largest, total
 from qols_fenicsx.quadrature.frames import cellwise_values
-from qols_fenicsx.results import Quantity, noise_of, shares
+from qols_fenicsx.results import Quantity, Rivals, noise_of, shares
 
 _UNRESOLVED = "the peak at {} is not resolved, and its exact value may be infinite"
 # A peak that one degree more changes by this share of the field's size is not resolved.
@@ -22,6 +22,8 @@ _MOST_CHANGE, _MOST_CHANGE_ON_AN_EDGE = 0.2, 0.06
 _WIDEST = 0.5
 # What a cell hides falls by at most this factor with each degree. It caps the sum at six changes.
 _SLOWEST = 0.85
+# A place's bar is up to so many times what its cell hides. The rest comes from other cells.
+_WIDER = 3.0
 
 
 def extreme_value(goal: Extremum, survey: Survey, measure: Callable[[Place], Quantity]) -> Quantity:
@@ -35,8 +37,14 @@ def extreme_value(goal: Extremum, survey: Survey, measure: Callable[[Place], Qua
     labelled, comm = survey.frames.labelled, survey.frames.labelled.comm
     place, best = goal.place(survey, survey.peaks), largest(comm, survey.peaks)
     found = measure(place)
-    excess = (_reach(survey, goal.field != "u", survey.peaks == best) - best).clip(min=0)
+    reach, hidden = _reach(survey, goal.field != "u", survey.peaks == best)
+    excess = (reach - best).clip(min=0)
     error, local = max(found.error, largest(comm, excess)), _parts(found)
+
+    # The best value may yet fall by its bar, and every cell that could then win needs a small one.
+    rivals = Rivals(np.zeros(len(local)), found.error, goal.field != "u")
+    widening = np.clip(found.error / (largest(comm, hidden[survey.peaks == best]) or 1), 1, _WIDER)
+    np.maximum.at(rivals.errors, survey.cells, widening * hidden * (reach + found.error > best))
 
     # A rival's error may come from afar, and only its own adjoint says from where.
     rival = goal.place(survey, excess)
@@ -45,7 +53,7 @@ def extreme_value(goal: Extremum, survey: Survey, measure: Callable[[Place], Qua
         error = max(error, goal.sign * (other.value - found.value) + other.error)
         local += _parts(other)
     excess = np.bincount(survey.cells, excess**2, len(local))
-    local += error * excess / (total(comm, excess) or 1)
+    local += found.error * excess / (total(comm, excess) or 1)
 
     found = replace(found, error=float(error), indicators=shares(labelled, error, local))
     change = largest(comm, np.abs(survey.changes[survey.peaks == best]))
@@ -55,18 +63,20 @@ def extreme_value(goal: Extremum, survey: Survey, measure: Callable[[Place], Qua
         found = replace(
             found, reason=_UNRESOLVED.format(shown(place.x, 1e-9 * place.size)), resolved=False
         )
-    return replace(found, where=place.x, _cell_size=place.size)
+    return replace(found, where=place.x, _cell_size=place.size, _rivals=rivals)
 
 
-def _reach(survey: Survey, is_derivative: bool, is_best: np.ndarray) -> np.ndarray:
-    """How high the exact field may be on each cell or side, beside that at the best place."""
-    comm, changes = survey.frames.labelled.comm, survey.changes
+def _reach(survey: Survey, is_derivative: bool, is_best: np.ndarray) -> tuple[np.ndarray, ...]:
+    """How high the exact field may be on each cell or side, and what the cell itself may hide."""
+    comm, samples, changes = survey.frames.labelled.comm, survey.samples, survey.changes
     # What is even all over a cell comes from afar, and counts where it differs from the best's.
     even, own = changes.mean(axis=1), np.ptp(changes, axis=1)
-    # From the field's slope to its last change, the terms of its expansion fall at this rate.
-    fall = own / np.maximum(np.ptp(survey.samples, axis=1), own + 1e-300)
-    rate = np.minimum(fall ** (1 / max(survey.degree - 1 - is_derivative, 1)), _SLOWEST)
-    return survey.peaks + np.abs(even - largest(comm, even[is_best])) + own * rate / (1 - rate)
+    # From the gradient of u to its last change, the terms of its expansion fall at this rate.
+    slope = np.abs(samples).max(axis=1) if is_derivative else np.ptp(samples, axis=1) / 2
+    rate = np.minimum((own / (2 * slope + 1e-300)) ** (1 / (survey.degree - 1)), _SLOWEST)
+    hidden = np.minimum(np.abs(changes), own[:, None]) * (rate / (1 - rate))[:, None]
+    rise = (samples + hidden).max(axis=1) - samples.max(axis=1)
+    return survey.peaks + rise + np.abs(even - largest(comm, even[is_best])), hidden.max(axis=1)
 
 
 def shown(x: tuple[float, ...], resolution: float) -> str:

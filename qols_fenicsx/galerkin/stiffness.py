@@ -14,6 +14,7 @@ from qols_fenicsx.galerkin.boundary_fit import BoundaryFit
 from qols_fenicsx.galerkin.law import CHUNK, Law
 from qols_fenicsx.galerkin.weak_form import WeakForm, matrix_at
 from qols_fenicsx.galerkin.weak_residual import Quadrature
+from qols_fenicsx.la import cholesky
 from qols_fenicsx.parallel import anywhere
 from qols_fenicsx.petsc import Workspace
 from qols_fenicsx.quadrature.frames import lagrange
@@ -61,9 +62,18 @@ def stiffness_block(
 
     bonded = _bonded_where_stiff(form, space)
     block = Block(workspace, space.frames.labelled, space.space, form.law.norm)
-    block.adopt(space.matrix(workspace, _constrained(local(), fit)))
     block.coarser = coarser if space.degree > 1 or bonded is not None else None
+    block.adopt(space.matrix(workspace, _constrained(local(), fit), kind=_storage(form, block)))
     return block
+
+
+def _storage(form: WeakForm, block: Block) -> str:
+    """Blocks are quicker to fill and to sweep, but few solvers take them. MUMPS reads only half."""
+    is_large = form.shape == (3,) and block.degree > 2 and block.global_size > cholesky.limit(3)
+    is_plain = cholesky.HAS_MUMPS and form.constraint is None and not block.workspace.is_tuned("")
+    if not (is_large and is_plain and block.labelled.dim == 3):
+        return "aij"
+    return "sbaij" if cholesky.suits(block) else "baij"
 
 
 def _bonded_where_stiff(form: WeakForm, space: LagrangeSpace) -> WeakForm | None:

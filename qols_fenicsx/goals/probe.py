@@ -1,5 +1,6 @@
 """A field of a weak form at one point, in each of the cells that hold the point."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_pre_traversal
 
 from qols_fenicsx.data.foreign_field import ForeignField
 from qols_fenicsx.data.transfer import terminals_of
@@ -28,14 +30,19 @@ class Linearised(NamedTuple):
     Attributes:
         values: Its values in all ranks' cells.
         size: The size of all its components.
-        load: The derivative of the mean.
         misfit: What the projections of data from other meshes may change in it directly.
+        differentiate: Gives `load`.
     """
 
     values: np.ndarray
     size: float
-    load: PointLoad
     misfit: float
+    differentiate: Callable[[], PointLoad]
+
+    @property
+    def load(self) -> PointLoad:
+        """The derivative of the mean, which takes longer than all the rest. Collective."""
+        return self.differentiate()
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,12 +87,18 @@ class Probe:
 
         values = np.concatenate(gathered(comm, sampled(chosen).sum(axis=1)))
         size = np.sqrt(total(comm, sampled(field) ** 2) / len(points))
-        # The von Mises stress has no derivative where it is zero.
-        slopes = [np.nan_to_num(sampled(ufl.diff(chosen, v))) / len(points) for v in variables]
-        value, gradient = (slope if form.shape else slope[None] for slope in slopes[:2])
-        load = PointLoad(at, value, gradient, slopes[2] * inside[self.cells, None])
+
+        def slope(by: Expr) -> np.ndarray:
+            is_absent = by not in set(unique_pre_traversal(chosen))
+            # The von Mises stress has no derivative where it is zero.
+            found = sampled(ufl.zero(*by.ufl_shape) if is_absent else ufl.diff(chosen, by))
+            return np.nan_to_num(found) / len(points)
+
+        def load() -> PointLoad:
+            value, gradient = (slope(v) if form.shape else slope(v)[None] for v in variables[:2])
+            return PointLoad(at, value, gradient, slope(variables[2]) * inside[self.cells, None])
+
         misfit = 0.0
         for datum in (t for t in terminals_of([chosen]) if isinstance(t, ForeignField)):
-            slope = np.nan_to_num(sampled(ufl.diff(chosen, datum))).sum(axis=1)
-            misfit += total(comm, np.abs(slope) * datum.misfits[self.cells]) / len(points)
-        return Linearised(values, float(size), load, misfit)
+            misfit += total(comm, np.abs(slope(datum).sum(axis=1)) * datum.misfits[self.cells])
+        return Linearised(values, float(size), misfit, load)

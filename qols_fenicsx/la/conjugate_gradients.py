@@ -33,6 +33,9 @@ class ConjugateGradients:
         workspace, size = system.workspace, block.size
         self._comm, self._nullspace = workspace.comm, system.nullspaces.get(name)
         block = pinned(system, name)
+        if factorise and block.matrix.getType() in ("seqbaij", "mpibaij"):
+            entries, block = block.matrix.convert("aij", PETSc.Mat()), dataclasses.replace(block)
+            block.adopt(workspace.keep(entries))
         self._ksp = ksp = workspace.keep(PETSc.KSP().create(workspace.comm))
         ksp.setOptionsPrefix(workspace.prefix)
         ksp.setOperators(block.matrix)

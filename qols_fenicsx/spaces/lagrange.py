@@ -115,6 +115,7 @@ class LagrangeSpace:
         workspace: Workspace,
         contributions: Iterable[Contribution],
         pattern: np.ndarray | None = None,
+        kind: str = "aij",
     ) -> PETSc.Mat:
         """The sum of local matrices, each shaped (node, component, node, component).
 
@@ -122,15 +123,19 @@ class LagrangeSpace:
             workspace: The owner of the result.
             contributions: The matrices.
             pattern: Rows of nodes that couple. By default they are the cells and the joints.
+            kind: PETSc's format: single entries, blocks ("baij"), or the upper ones ("sbaij").
         """
         size, width = self.owned * self.components, self.components
         counts = self._couplings(self._pattern() if pattern is None else pattern)
         matrix = workspace.keep(PETSc.Mat().create(workspace.comm))
         matrix.setSizes([(size, None)] * 2, bsize=width)
-        matrix.setType(PETSc.Mat.Type.AIJ)
-        matrix.setPreallocationNNZ(tuple(np.repeat(width * counts.T, width, axis=1)))
+        matrix.setType(kind)
+        rows = width if kind == "aij" else 1
+        matrix.setPreallocationNNZ(tuple(np.repeat(rows * counts.T, rows, axis=1)))
         # Preallocation sets this only on ranks that own rows, and assembly hangs if ranks differ.
         matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
+        if kind == "sbaij":
+            matrix.setOption(PETSc.Mat.Option.IGNORE_LOWER_TRIANGULAR, True)
         for nodes, local in contributions:
             if len(nodes):
                 numbers = self.numbers[nodes]
