@@ -22,6 +22,8 @@ _MOST_CHANGE, _MOST_CHANGE_ON_AN_EDGE = 0.2, 0.06
 _WIDEST = 0.5
 # What a cell hides falls by at most this factor with each degree. It caps the sum at six changes.
 _SLOWEST = 0.85
+# A hot spot that is narrower than its cell shows only its flanks, so u gets this margin.
+_FLANKS = 4.0
 # A place's bar is up to so many times what its cell hides. The rest comes from other cells.
 _WIDER = 3.0
 
@@ -74,7 +76,8 @@ def _reach(survey: Survey, is_derivative: bool, is_best: np.ndarray) -> tuple[np
     # From the gradient of u to its last change, the terms of its expansion fall at this rate.
     slope = np.abs(samples).max(axis=1) if is_derivative else np.ptp(samples, axis=1) / 2
     rate = np.minimum((own / (2 * slope + 1e-300)) ** (1 / (survey.degree - 1)), _SLOWEST)
-    hidden = np.minimum(np.abs(changes), own[:, None]) * (rate / (1 - rate))[:, None]
+    rest = rate / (1 - rate) * (1 if is_derivative else _FLANKS)
+    hidden = np.minimum(np.abs(changes), own[:, None]) * rest[:, None]
     rise = (samples + hidden).max(axis=1) - samples.max(axis=1)
     return survey.peaks + rise + np.abs(even - largest(comm, even[is_best])), hidden.max(axis=1)
 
