@@ -25,7 +25,7 @@ _FILLET, _STRETCH = 1.75, 3.0
 _GROWTH = 1.0
 # Cells are graded to segments in 2D, and to concave radii in 3D, below this share of the diagonal.
 # Beside them Gmsh makes slivers, which bisection keeps, and on which a stress seems to be infinite.
-_SMALL = 1 / 60
+_SMALL = 1 / 80
 # In 3D each segment costs some 20 cells. Of more than a few, only those at tiny radii are graded.
 _FEW, _TINY = 50, 1 / 200
 # Parts have many small holes, whose cells are not stretched. They count as this many times as wide.
