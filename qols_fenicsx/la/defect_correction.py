@@ -71,6 +71,8 @@ class DefectCorrection:
         initial = None
         if tolerance.is_relative and anywhere(comm, x != 0):
             initial = self._residual(equations.right_hand_side(0 * x), 0 * x).size
+            if initial == 0:
+                x[:] = 0  # Without loads that is the solution, which no guess would ever reach.
         for name, nullspace in system.nullspaces.items():
             nullspace.remove(x[system.slices[name]])
         b = equations.right_hand_side(x)

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from contextlib import closing
 from pathlib import Path
 
 from petsc4py import PETSc
@@ -13,6 +14,8 @@ from dolfinx import fem
 from helpers import box, side
 
 import qols_fenicsx as qols
+from qols_fenicsx.discrete_problem import DiscreteProblem
+from qols_fenicsx.engine.settings import Settings
 from qols_fenicsx.forms import jit
 from qols_fenicsx.petsc import Workspace
 
@@ -216,3 +219,11 @@ def test_no_failed_factorisation_passes_for_a_solution(keywords, block, options)
     problem = qols.EllipticProblem(qols.Domain(box(2, 24)), source=1.0, dirichlet=1.0)
     with pytest.raises(qols.ConvergenceError, match="not finite"):
         qols.solve(problem, petsc_options={block + k: v for k, v in options.items()}, **keywords)
+
+
+def test_a_guess_does_not_keep_a_problem_without_loads_from_zero():
+    problem = qols.EllipticProblem(qols.Domain(box(2, 3)), dirichlet=0.0)
+    with closing(DiscreteProblem(problem, Settings(solver="direct", test_spaces="minimal"))) as d:
+        guess = d.solve().fields
+        guess["u"].interpolate(lambda x: np.sin(7 * x[0]) + x[1])
+        assert not d.solve(guess).fields["u"].x.array.any()
