@@ -69,7 +69,7 @@ def inf_sup(
     return constants
 
 
-def _richer[R: (DualResidual, TraceResidual)](residual: R, extra: int) -> R:
+def _richer(residual: DualResidual | TraceResidual, extra: int) -> DualResidual | TraceResidual:
     if isinstance(residual, DualResidual) and residual.element is not None:
         return dataclasses.replace(residual, element=_raised(residual.element, extra))
     return dataclasses.replace(residual, degree=residual.degree + extra)
