@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Mapping
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -20,7 +19,6 @@ from qols_fenicsx.geometry.domain import (
     Domain,
     hierarchy_of,
     labelled_of,
-    shape_tolerance,
     weight_of,
 )
 from qols_fenicsx.geometry.smooth_normals import smooth_normals
@@ -28,21 +26,22 @@ from qols_fenicsx.least_squares.functional import LeastSquares
 from qols_fenicsx.parallel import anywhere
 from qols_fenicsx.problems.error_control import ErrorControl
 from qols_fenicsx.problems.expressions import Datum
-from qols_fenicsx.problems.hooke import Hooke, measures_of, stored
+from qols_fenicsx.problems.hooke import Hooke, fields_of, stored
 from qols_fenicsx.problems.problem import Problem, affordable_degree, own_functional
 from qols_fenicsx.problems.regions import incompressibility
-from qols_fenicsx.problems.section import Section, axis_of, off_the_axis
+from qols_fenicsx.problems.section import Section, axis_of, check_off_the_axis, leading
 from qols_fenicsx.problems.stiffness import check_stiffness, read_materials
 from qols_fenicsx.problems.supports import (
     Motions,
     check_functional,
     guides,
+    holding,
     planes,
     split_by_freedom,
     supports,
 )
 from qols_fenicsx.problems.thermal import thermal_strain
-from qols_fenicsx.quadrature.integrals import imbalance, imbalances, is_nonzero, touches
+from qols_fenicsx.quadrature.integrals import imbalance, is_nonzero, touches
 
 # Above this Poisson ratio, a material gets a pressure as an unknown of its own.
 _LOCKS = 0.45
@@ -131,7 +130,11 @@ class ElasticityProblem(Problem):
             symmetry=(planes(symmetry), ()),
             sliding=(planes(sliding, "sliding"), ()),
         )
-        conditions = off_the_axis(axis := axis_of(domain), "displacement", conditions)
+        if axis := axis_of(domain):
+            held, rollers, pulled, pressed, sprung, *_ = conditions
+            held |= holding(hierarchy_of(domain), rollers, 1)
+            check_off_the_axis(axis, displacement=held, traction=pulled | pressed, spring=sprung)
+            conditions = [condition.without(axis) for condition in conditions]
         self.displacement, self.rollers, self.traction, self.pressure, *others = conditions
         self.spring, symmetry, sliding, self.free = others
         symmetry, self.sliding = guides(domain, symmetry, sliding)
@@ -177,7 +180,8 @@ class ElasticityProblem(Problem):
         for sides, k, _ in self.spring.parts:
             if anywhere(comm, on_sides(hierarchy.labelled, k, sides, 4) < 0):
                 raise ValueError("spring must not be negative.")
-        self._check_balance()
+        force, _, loads, *_ = Section(self.domain).loads(self.force, self._loads())
+        self._motions().check_balance(self.domain, force, loads)
         if (sealed := self._sealed()).any():
             n, weight = ufl.FacetNormal(self.domain.mesh), weight_of(self.domain)
             held = self.displacement | self.rollers.map(lambda rows: rows[1, :])
@@ -194,7 +198,8 @@ class ElasticityProblem(Problem):
         """The strain, the stress, and its measures."""
         labelled, u = labelled_of(self.domain), fields["u"]
         degree = u.ufl_element().embedded_superdegree - 1 + labelled.is_curved
-        return stored(labelled, degree, self._tensors(u, fields["pressure"]), self._fields)
+        tensors = self._tensors(u, fields["pressure"])
+        return stored(labelled, degree, tensors, Section(self.domain).size)
 
     def vibrating(self) -> Self:
         """The same solid without its thermal strain. It needs a density."""
@@ -211,7 +216,7 @@ class ElasticityProblem(Problem):
 
     def stress(self, fields: Mapping[str, fem.Function]) -> Expr:
         """σ, from the displacement and the pressure."""
-        return Section(self.domain).shown(self._tensors(fields["u"], fields["pressure"])[1])
+        return leading(self._tensors(fields["u"], fields["pressure"])[1], Section(self.domain).size)
 
     def strain_energy(self, u: Expr) -> Expr:
         """2μ |ε(u)|², the part of σ:ε that stays finite at a Poisson ratio of 0.5."""
@@ -256,7 +261,8 @@ class ElasticityProblem(Problem):
         def fields(u: Expr, gradient: Expr, p: Expr) -> dict[str, Expr]:
             whole = section.gradient(u, gradient)
             own = pressure(whole, p, self._swelling)
-            return {"pressure": own, **self._fields(*hooke.tensors(whole, own, self._theta))}
+            tensors = hooke.tensors(whole, own, self._theta)
+            return {"pressure": own, **fields_of(*tensors, section.size)}
 
         held_back = swelling = None
         if self.thermal_strain is not None:
@@ -280,10 +286,6 @@ class ElasticityProblem(Problem):
     def _tensors(self, u: Expr, pressure: Expr) -> tuple[Expr, Expr]:
         hooke = self._hooke
         return hooke.tensors(hooke.section.gradient(u, ufl.grad(u)), pressure, self._theta)
-
-    def _fields(self, strain: Expr, stress: Expr) -> dict[str, Expr]:
-        shown = Section(self.domain).shown
-        return {"stress": shown(stress), **measures_of(stress), "strain": shown(strain)}
 
     @property
     def _hooke(self) -> Hooke:
@@ -345,20 +347,3 @@ class ElasticityProblem(Problem):
             return self.stress({"u": u, "pressure": p})
 
         return Solid(body, stress, self._mu, a, self._loads(), self._swelling)
-
-    def _check_balance(self) -> None:
-        hierarchy, motions = hierarchy_of(self.domain), self._motions()
-        force, _, loads, *_ = Section(self.domain).loads(self.force, self._loads())
-        sizes = ufl.sqrt(force**2), loads.map(lambda t: ufl.sqrt(t**2))
-        share = shape_tolerance(self.domain) if motions.free.size else 0
-        works = np.zeros(motions.free.shape[:2])
-        for i, motion in enumerate(motions.fields()):
-            terms = [ufl.dot(force, motion), loads.map(partial(ufl.dot, motion))]
-            works[:, i] = imbalances(hierarchy, terms, *sizes, share=share)
-        if works.any():
-            piece = int(np.argmax(np.abs(works).max(axis=1)))
-            raise ValueError(
-                f"Nothing prevents {motions.describe(piece, works[piece] @ motions.free[piece])}, "
-                "and the force, traction and pressure drive it. Give a displacement, a spring or a "
-                "symmetry."
-            )

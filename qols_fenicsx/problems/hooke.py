@@ -1,7 +1,7 @@
 """Hooke's law, and the measures of stress by which a solid is judged."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import basix.ufl
 import numpy as np
@@ -14,7 +14,7 @@ from qols_fenicsx.forms.boundary_field import BoundaryField
 from qols_fenicsx.forms.compilation import evaluate
 from qols_fenicsx.forms.interpreter import interpret
 from qols_fenicsx.mesh.labelled import LabelledMesh
-from qols_fenicsx.problems.section import Section
+from qols_fenicsx.problems.section import Section, leading
 from qols_fenicsx.problems.stiffness import stress_of
 
 _I = ufl.Identity(3)
@@ -70,43 +70,50 @@ class Hooke:
         return stress if self.stiffness is None else stress + stress_of(self.stiffness, elastic)
 
 
-def measures_of(stress: Expr) -> dict[str, Expr]:
-    """Von Mises's value of a 3 by 3 stress, its principal values, and Tresca's.
+def fields_of(strain: Expr, stress: Expr, size: int) -> dict[str, Expr]:
+    """A solid's fields, from two 3 by 3 tensors of which so many rows are shown.
 
     The sine of Lode's angle is the length of a tensor, and not the root of a difference. So
     principal values that agree keep all their digits, and have a derivative.
     """
     deviator = ufl.dev(stress)
-    size = ufl.sqrt(ufl.inner(deviator, deviator) + _TINY)
-    unit = deviator / size
+    length = ufl.sqrt(ufl.inner(deviator, deviator) + _TINY)
+    unit = deviator / length
     square = ufl.dev(unit * unit)
     cosine = ufl.inner(unit, square)
     rest = square - cosine * unit
     angle = ufl.atan2(ufl.sqrt(ufl.inner(rest, rest) + _TINY), cosine) / 3
-    parts = [np.sqrt(2 / 3) * size * ufl.cos(angle - 2 * np.pi * i / 3) for i in range(3)]
+    parts = [np.sqrt(2 / 3) * length * ufl.cos(angle - 2 * np.pi * i / 3) for i in range(3)]
     return {
+        "stress": leading(stress, size),
         "von_mises": ufl.sqrt(1.5 * ufl.inner(deviator, deviator)),
+        "strain": leading(strain, size),
         "principal": ufl.as_vector([ufl.tr(stress) / 3 + part for part in parts]),
         "tresca": parts[0] - parts[2],
     }
 
 
+@cache
+def _of_a_symbol(size: int) -> dict[str, Expr]:
+    """Those fields as the interpreter takes them, of one symbol for both tensors."""
+    both = ufl.Constant(ufl.Mesh(basix.ufl.element("P", "triangle", 1, shape=(2,))), (2, 3, 3))
+    fields = fields_of(both[0, :, :], both[1, :, :], size)
+    return {name: expand_derivatives(field) for name, field in fields.items()}
+
+
 def stored(
-    labelled: LabelledMesh,
-    degree: int,
-    tensors: tuple[Expr, Expr],
-    fields: Callable[[Expr, Expr], dict[str, Expr]],
+    labelled: LabelledMesh, degree: int, tensors: tuple[Expr, Expr], size: int
 ) -> dict[str, fem.Function]:
-    """Fields of two 3 by 3 tensors, as discontinuous Functions. Only the tensors are compiled."""
+    """The same as discontinuous Functions. Only the two tensors are compiled."""
     mesh, cells = labelled.mesh, np.arange(len(labelled.names), dtype=np.int32)
     points = basix.ufl.element("DG", mesh.basix_cell(), degree).basix_element.points
     values = evaluate(mesh, ufl.as_tensor(list(tensors)), points, cells)
     values = np.ascontiguousarray(np.moveaxis(values, (0, 1), (-2, -1)))
-    symbol, functions = ufl.Constant(mesh, (2, 3, 3)), {}
-    for name, field in fields(symbol[0, :, :], symbol[1, :, :]).items():
+    functions = {}
+    for name, field in _of_a_symbol(size).items():
         space = labelled.space(("DG", degree, field.ufl_shape))
         functions[name] = function = fem.Function(space, name=name)
-        found = interpret(expand_derivatives(field), lambda _: values)
+        found = interpret(field, lambda _: values)
         columns = function.x.array.reshape(-1, space.dofmap.bs).T
         columns[:, space.dofmap.list[cells]] = found.reshape(len(columns), *values.shape[-2:])
         function.x.scatter_forward()

@@ -3,8 +3,6 @@
 The third direction lies across the plane. In a body of revolution, it is that of the hoop.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 import ufl
 from ufl.core.expr import Expr
@@ -24,11 +22,12 @@ class Section:
 
     Attributes:
         weight: The factor of all integrals.
+        size: The rows of a solution's tensors, which leave out the third direction of a prism.
     """
 
     def __init__(self, domain: Domain):
         self._dim, self._is_revolved = domain.mesh.topology.dim, domain.is_revolved
-        self.weight = weight_of(domain)
+        self.weight, self.size = weight_of(domain), 3 if self._is_revolved else self._dim
         if self._is_revolved:
             r = ufl.SpatialCoordinate(domain.mesh)[0]
             least = Constant(domain.mesh, np.float64(_ON_THE_AXIS * domain.length_scale))
@@ -45,9 +44,8 @@ class Section:
 
     def law(self, stress: Expr) -> tuple[Expr, Expr]:
         """The flux and the source that do the work of a stress."""
-        if not self._is_revolved:
-            return self._in_plane(stress), ufl.zero(self._dim)
-        return self._in_plane(stress), ufl.as_vector([self._per_radius * stress[2, 2], 0])
+        hoop = self._per_radius * stress[2, 2] if self._is_revolved else 0
+        return leading(stress, self._dim), ufl.as_vector([hoop, 0, 0][: self._dim])
 
     def loads(
         self,
@@ -71,14 +69,12 @@ class Section:
         outside = traction.map(lambda t: self.weight * ufl.dot(t, v))
         return self.weight * inside * ufl.dx - outside.integral()
 
-    def shown(self, tensor: Expr) -> Expr:
-        """A tensor as a solution has it, which is without the third direction of a prism."""
-        return tensor if self._is_revolved else self._in_plane(tensor)
 
-    def _in_plane(self, tensor: Expr) -> Expr:
-        if self._dim == 3:
-            return tensor
-        return ufl.as_matrix([[tensor[i, j] for j in range(2)] for i in range(2)])
+def leading(tensor: Expr, size: int) -> Expr:
+    """So many rows and columns of a 3 by 3 tensor."""
+    if size == 3:
+        return tensor
+    return ufl.as_matrix([[tensor[i, j] for j in range(size)] for i in range(size)])
 
 
 def axis_of(domain: Domain) -> BoundaryField:
@@ -92,16 +88,11 @@ def axis_of(domain: Domain) -> BoundaryField:
     return BoundaryField(domain.mesh, (Part(sides, ufl.zero()),) * is_there)
 
 
-def off_the_axis(
-    axis: BoundaryField, keyword: str, conditions: Sequence[BoundaryField]
-) -> list[BoundaryField]:
-    """Conditions without the axis, which is no boundary. The first gives all of u."""
-    if not axis:
-        return list(conditions)
-    kept = [condition.without(axis) for condition in conditions]
-    if len(kept[0].parts) < len(conditions[0].parts):
-        raise ValueError(
-            f"{keyword} is given on the axis alone, which lies inside the body and can bear no "
-            "force. The axis needs no condition."
-        )
-    return kept
+def check_off_the_axis(axis: BoundaryField, **conditions: BoundaryField) -> None:
+    """Raise if one of these supports or loads lies on the axis alone, where it could not act."""
+    for keyword, condition in conditions.items() if axis else ():
+        if len(condition.without(axis).parts) < len(condition.parts):
+            raise ValueError(
+                f"{keyword} is given on the axis alone, which lies inside the body and can bear no "
+                "force. The axis needs no condition."
+            )

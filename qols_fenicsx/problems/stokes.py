@@ -28,7 +28,7 @@ from qols_fenicsx.problems.expressions import Datum
 from qols_fenicsx.problems.hooke import Hooke
 from qols_fenicsx.problems.problem import Problem, affordable_degree, own_functional
 from qols_fenicsx.problems.regions import incompressibility
-from qols_fenicsx.problems.section import Section, axis_of, off_the_axis
+from qols_fenicsx.problems.section import Section, axis_of, check_off_the_axis, leading
 from qols_fenicsx.problems.supports import Motions, check_functional, guides, planes, supports
 from qols_fenicsx.quadrature.integrals import imbalance, touches
 
@@ -86,7 +86,9 @@ class StokesProblem(Problem):
             symmetry=(planes(symmetry), ()),
             sliding=(planes(sliding, "sliding"), ()),
         )
-        conditions = off_the_axis(axis := axis_of(domain), "velocity", conditions)
+        if axis := axis_of(domain):
+            check_off_the_axis(axis, velocity=conditions[0], outflow=conditions[2])
+            conditions = [condition.without(axis) for condition in conditions]
         self.velocity, self.traction, self.outflow, symmetry, sliding, uncovered = conditions
         if uncovered:
             comm, points = domain.mesh.comm, labelled_of(domain).side_points(uncovered.sides)
@@ -176,7 +178,7 @@ class StokesProblem(Problem):
 
     def stress(self, fields: Mapping[str, fem.Function]) -> Expr:
         """2ν ε(u) - p I."""
-        return Section(self.domain).shown(self._stress(fields["u"], fields["pressure"]))
+        return leading(self._stress(fields["u"], fields["pressure"]), Section(self.domain).size)
 
     def strain_energy(self, u: Expr) -> Expr:
         """2ν |ε(u)|², the power that is dissipated per volume."""

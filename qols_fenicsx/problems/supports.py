@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,14 +13,14 @@ from qols_fenicsx.forms.boundary_field import BoundaryField
 from qols_fenicsx.forms.compilation import Constant
 from qols_fenicsx.forms.quadrature_values import on_sides
 from qols_fenicsx.galerkin.weak_form import Dirichlet
-from qols_fenicsx.geometry.domain import Domain, hierarchy_of
+from qols_fenicsx.geometry.domain import Domain, hierarchy_of, shape_tolerance
 from qols_fenicsx.geometry.keys import is_key
 from qols_fenicsx.geometry.smooth_normals import smooth_normals
 from qols_fenicsx.mesh.hierarchy import Hierarchy
 from qols_fenicsx.parallel import gathered
 from qols_fenicsx.problems.expressions import Datum
 from qols_fenicsx.problems.problem import Problem
-from qols_fenicsx.quadrature.integrals import is_nonzero, piece_integrals, touches
+from qols_fenicsx.quadrature.integrals import imbalances, is_nonzero, piece_integrals, touches
 
 # Normals closer than this, in radians, belong to one plane; up to the second angle, to a curve.
 _SAME, _BENT = 1e-4, 0.75
@@ -56,6 +57,13 @@ def split_by_freedom(given: Datum, dim: int) -> tuple[Datum, Datum]:
         return (given, None) if rows(given) is None else (None, rows(given))
     partly = {key: rows(datum) for key, datum in given.items() if rows(datum) is not None}
     return {key: datum for key, datum in given.items() if key not in partly}, partly
+
+
+def holding(hierarchy: Hierarchy, rollers: BoundaryField, component: int) -> BoundaryField:
+    """Those of the rollers that hold this component."""
+    each = (BoundaryField(rollers.mesh, (part,)) for part in rollers.parts)
+    kept = (own for own in each if is_nonzero(hierarchy, own.map(lambda r: r[0, component])).any())
+    return BoundaryField(rollers.mesh, tuple(own.parts[0] for own in kept))
 
 
 def guides(
@@ -179,6 +187,22 @@ class Motions:
         labelled, rows = self.hierarchy.labelled, self.free[self.hierarchy.pieces].swapaxes(0, 1)
         basis = _basis(self.hierarchy, self.centres) if len(rows) else None
         return [ufl.dot(labelled.cellwise(row), basis) for row in rows]
+
+    def check_balance(self, domain: Domain, force: Expr, loads: BoundaryField) -> None:
+        """Raise if a force and some loads on the boundary drive one of the motions."""
+        sizes = ufl.sqrt(force**2), loads.map(lambda t: ufl.sqrt(t**2))
+        share = shape_tolerance(domain) if self.free.size else 0
+        works = np.zeros(self.free.shape[:2])
+        for i, motion in enumerate(self.fields()):
+            terms = [ufl.dot(force, motion), loads.map(partial(ufl.dot, motion))]
+            works[:, i] = imbalances(self.hierarchy, terms, *sizes, share=share)
+        if works.any():
+            piece = int(np.argmax(np.abs(works).max(axis=1)))
+            raise ValueError(
+                f"Nothing prevents {self.describe(piece, works[piece] @ self.free[piece])}, "
+                "and the force, traction and pressure drive it. Give a displacement, a spring or a "
+                "symmetry."
+            )
 
     def describe(self, piece: int, motion: np.ndarray) -> str:
         """A combination of the basis, in words."""

@@ -42,10 +42,15 @@ _HIDDEN = 0.3
 
 
 class Found(NamedTuple):
-    """The modes of one mesh at the highest degree, with the unknowns and iterations of that."""
+    """The modes of one mesh at the highest degree, with the figures of that solve.
+
+    Attributes:
+        is_noisy: Whether round-off makes most of the widest bar.
+    """
 
     eigenvalues: list[Quantity]
     fields: list[dict[str, fem.Function]]
+    is_noisy: bool
     dofs: int
     iterations: int
     solver: str
@@ -81,7 +86,8 @@ def found_on(form: WeakForm, gap: Gap | None, count: int, degree: int, tolerance
     change, remaining = summed(form.frames.labelled.comm, [last.sum(axis=1), rest.sum(axis=1)])
     # Under a constraint, an eigenvalue need not fall by all the energy of the change.
     fall = np.clip((values[1] - values[2])[used] / np.maximum(change, 1e-300), -1, 1)
-    value = np.sort(values[2, used] - fall * remaining)
+    # The remainder is added to the flexibility, so that even a mesh that locks leaves λ positive.
+    value = np.sort(values[2, used] * (1 + remaining / values[2, used]) ** -fall)
     error = np.maximum(whole.error[used], remaining + _HIDDEN * change)
     local = rest + _HIDDEN * last
     moved = [_shape(form, gap, top.fields[i], top.values[i]) for i in used] if gap else []
@@ -95,7 +101,9 @@ def found_on(form: WeakForm, gap: Gap | None, count: int, degree: int, tolerance
         if moved:
             found = with_shape(found, max((moved[j] for j in alike), key=lambda m: m.error))
         eigenvalues.append(found)
-    return Found(eigenvalues, top.fields[:count], *figures)
+    worst = np.argmax(error[:count] / value[:count])
+    is_noisy = 3 * top.round_off[worst] > error[worst]
+    return Found(eigenvalues, top.fields[:count], is_noisy, *figures)
 
 
 def _solved(

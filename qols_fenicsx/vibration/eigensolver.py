@@ -20,10 +20,10 @@ from qols_fenicsx.la.preconditioners import use_function
 from qols_fenicsx.la.saddle_point import ConvergenceError
 from qols_fenicsx.parallel import summed
 
-# Modes up to this share above the last one wanted are kept, since a higher degree may swap them.
-_NEAR = 0.05
+# Modes up to this share above the last one wanted are corrected too, since they may be its twins.
+_NEAR = 0.005
 # A mode from a lower degree is corrected until this share of its gain is left.
-_LEFT, _REDUCTION, _MOST_STEPS = 0.005, 0.02, 30
+_LEFT, _REDUCTION, _MOST_STEPS = 0.01, 0.03, 30
 
 
 class Spectrum(NamedTuple):
@@ -31,13 +31,15 @@ class Spectrum(NamedTuple):
 
     Attributes:
         values: The eigenvalues. There are a few more than were asked for.
-        noise: What the solver may have left in each.
+        noise: What the solver and round-off may have left in each.
+        round_off: That part of it. In a slender body, large entries of the matrix cancel.
         fields: The unknowns of each mode.
         overlaps: The products in mass of each mode with those of the lower degree.
     """
 
     values: np.ndarray
     noise: np.ndarray
+    round_off: np.ndarray
     fields: list[dict[str, fem.Function]]
     overlaps: np.ndarray
 
@@ -97,10 +99,11 @@ class Eigensolver:
         """The modes, from a search of the whole space or else from those of a lower degree."""
         known = [self._equations.start(fields) for fields in lower.fields] if lower else []
         values, noise, modes = self._corrected(self._searched() if searches else np.array(known))
+        round_off = self._round_off(modes)
         overlaps = self._products([self._inertia(x) for x in modes], known or modes)
         signs = np.where(self._products(modes, [self._ramp()])[:, 0] < 0, -1, 1)[:, None]
         fields = [self._equations.fields(x) for x in signs * modes]
-        return Spectrum(values, noise, fields, signs * overlaps)
+        return Spectrum(values, noise + round_off, round_off, fields, signs * overlaps)
 
     def _searched(self) -> np.ndarray:
         """The modes by Lanczos's method, which can miss a copy of a multiple eigenvalue.
@@ -113,7 +116,7 @@ class Eigensolver:
             new = self._lanczos(max(self._count - len(values), 1), vectors, seed)
             last = sorted(values)[self._count - 1] if values else np.inf
             values, vectors = values + [value for value, _ in new], vectors + [v for _, v in new]
-            if new[0][0] > (1 + _NEAR) * last:
+            if new[0][0] >= (1 - self._tolerance) * last:
                 break
         return np.array([self._padded(vector.array_r) for vector in vectors])
 
@@ -121,14 +124,14 @@ class Eigensolver:
         self, wanted: int, known: list[PETSc.Vec], seed: int
     ) -> list[tuple[float, PETSc.Vec]]:
         SLEPc, workspace, size = slepc(), self._system.workspace, self._u.stop
-        tolerance = 0.3 * np.sqrt(self._tolerance)
+        tolerance = 0.7 * np.sqrt(self._tolerance)
         eps = workspace.keep(SLEPc.EPS().create(workspace.comm))
         mass = PETSc.Mat().createPython([(size, None)] * 2, self._mass, comm=workspace.comm)
         eps.setOperators(self._system.trials["u"].matrix, workspace.keep(mass))
         eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
         eps.setTarget(0.0)
         eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
-        eps.setDimensions(wanted, 2 * wanted + 8)
+        eps.setDimensions(wanted, 2 * wanted + 10)
         eps.setTolerances(tolerance, 300)
         eps.setPurify(False)
         transform = workspace.keep(eps.getST())
@@ -160,6 +163,7 @@ class Eigensolver:
     def _corrected(self, modes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Inverse iteration on the modes that need it, with Rayleigh and Ritz's step."""
         modes, first = np.array([self._admitted(x) for x in modes]), None
+        before = np.full(len(modes), np.inf)
         for _ in range(_MOST_STEPS):
             forces, inertias = (
                 np.array([*map(f, modes)]) for f in (self._stiffness, self._inertia)
@@ -167,20 +171,26 @@ class Eigensolver:
             values, mixing = eigh(self._products(modes, forces), self._products(modes, inertias))
             modes, forces, inertias = (mixing.T @ rows for rows in (modes, forces, inertias))
             first = values if first is None else first
-            allowed = _LEFT * np.abs(first - values) + self._tolerance * values
+            allowed = (
+                _LEFT * np.abs(first - values) + self._tolerance * values + self._round_off(modes)
+            )
             left, corrected = np.zeros(len(values)), modes.copy()
             for i, value in enumerate(values):
                 defect = self._linear.residual(value * inertias[i] - forces[i], modes[i])
                 left[i] = defect.size**2
-                is_wanted = value - 4 * left[i] <= (1 + _NEAR / 10) * values[self._count - 1]
-                if is_wanted and left[i] > allowed[i]:
+                is_wanted = value - 4 * left[i] <= (1 + _NEAR) * values[self._count - 1]
+                # In a dense spectrum, a residual is left that hardly moves the eigenvalue.
+                if is_wanted and min(left[i], before[i] - value) > allowed[i]:
                     corrected[i] = self._admitted(modes[i] + self._linear.step(defect, _REDUCTION))
                 else:
                     allowed[i] = np.inf
             if np.isinf(allowed).all():
                 break
-            modes = corrected
+            modes, before = corrected, values
         return values, 2 * left + self._tolerance * values, modes
+
+    def _round_off(self, modes: np.ndarray) -> np.ndarray:
+        return np.array([self._system.round_off(x) for x in modes]) ** 2 / np.finfo(float).eps
 
     def _admitted(self, x: np.ndarray) -> np.ndarray:
         if self._kernel is not None:

@@ -25,14 +25,14 @@ from qols_fenicsx.parallel import from_first, total
 from qols_fenicsx.problems.problem import Problem, carried_problem, refresh
 from qols_fenicsx.quadrature.frames import cellwise_values
 from qols_fenicsx.results import Quantity, shape_of, shares
-from qols_fenicsx.vibration.bars import found_on
+from qols_fenicsx.vibration.bars import Found, found_on
 from qols_fenicsx.vibration.eigensolver import slepc
 from qols_fenicsx.vibration.result import Modes, Shape, frequency
 
 # By dimension: the most cells of a first mesh on which the highest degree is five, and not four.
 _AFFORDABLE = {2: 20_000, 3: 500}
 # The solver leaves this share of the accuracy, as far as round-off lets it.
-_ALGEBRAIC, _ROUND_OFF = 1e-4, 1e-12
+_ALGEBRAIC, _ROUND_OFF = 3e-4, 1e-12
 # The search needs so many cells for each mode, and for as many again.
 _CELLS_PER_MODE = 6
 # A near miss costs a whole level.
@@ -79,7 +79,9 @@ def modes(
     while _cells_with_mass(problem) < _CELLS_PER_MODE * (count + 2):
         problem = problem.refined()
     tolerance, start = max(_ALGEBRAIC * accuracy, _ROUND_OFF), time.perf_counter()
-    marker, shape = Marker("graded", None, degree - 1), ShapeControl(degree - 1, may_remesh=True)
+    # A solid's error lies along edges, where a bisection gains no more than at the first degree.
+    gain = degree - 1 if labelled.dim == 2 else 1
+    marker, shape = Marker("graded", None, gain), ShapeControl(degree - 1, may_remesh=True)
     history: list[Level] = []
     while True:
         domain = problem.domain
@@ -100,13 +102,13 @@ def modes(
             try:
                 carried_problem(problem, Remeshing(domain, domain))
                 problem = carried_problem(problem, Remeshing(domain, remeshed(domain, *field)))
-                marker = Marker("graded", None, degree - 1)
+                marker = Marker("graded", None, gain)
                 continue
             except ValueError as error:
                 shape.obstacle = str(error).rstrip(".")
         indicators = Indicators.of(domain, estimate.indicators)
         is_met = estimate.is_small and estimate.flaw is None
-        obstacle = _obstacle(estimate, indicators, found.dofs, cap)
+        obstacle = _obstacle(estimate, indicators, found, cap)
         shape.warn(domain, estimate, is_last=is_met or obstacle is not None)
         if is_met or obstacle:
             break
@@ -155,11 +157,13 @@ def _worst(problem: Problem, eigenvalues: list[Quantity], accuracy: float) -> Er
     return ErrorEstimate("error", error, accuracy, indicators, flaw, 1.0, 2, share, change, _AIM)
 
 
-def _obstacle(estimate: ErrorEstimate, indicators: Indicators, dofs: int, cap: float) -> str | None:
+def _obstacle(
+    estimate: ErrorEstimate, indicators: Indicators, found: Found, cap: float
+) -> str | None:
     """Why refining further is pointless or not allowed, if it is."""
-    if dofs >= cap:
+    if found.dofs >= cap:
         return f"it reached {cap:,.0f} unknowns. Set max_dofs to go further"
-    if estimate.error < 5 * _ROUND_OFF or indicators.stuck > 4 * indicators.free:
+    if found.is_noisy or estimate.error < 5 * _ROUND_OFF or indicators.stuck > 4 * indicators.free:
         return "it reached the resolution of floating point"
     return None
 

@@ -121,8 +121,10 @@ def test_what_does_not_suit_a_revolved_body_is_refused():
     solid = {"domain": section(), "young": 1, "poisson": 0.3}
     with pytest.raises(ValueError, match="thin plate"):
         qols.ElasticityProblem(**solid, plane="stress")
-    with pytest.raises(ValueError, match="on the axis alone"):
-        qols.ElasticityProblem(**solid, displacement={side(0, 0): (0, 0)})
+    qols.ElasticityProblem(**solid, displacement={side(0, 0): (0, None)})
+    for held in (0, 0), (None, 0):
+        with pytest.raises(ValueError, match="on the axis alone"):
+            qols.ElasticityProblem(**solid, displacement={side(0, 0): held})
     with pytest.raises(ValueError, match="cannot carry a revolved domain"):
         qols.solve(qols.ElasticityProblem(**solid), test_spaces="paper")
     with pytest.raises(ValueError, match=r"revolved domain.*material varies"):

@@ -120,3 +120,14 @@ def test_what_has_no_modes_is_refused(monkeypatch):
     monkeypatch.setitem(sys.modules, "slepc4py", None)
     with pytest.raises(ImportError, match="needs slepc4py"):
         modes(tapered(WORLD), 1, 0.1)
+
+
+def test_a_slender_beam_has_its_round_off_in_its_bar():
+    domain = qols.Domain(dmesh.create_rectangle(WORLD, [(0, 0), (1, 1e-3)], (12, 1)))
+    beam = qols.ElasticityProblem(domain, young=12e6, poisson=0, density=1)
+    with pytest.warns(RuntimeWarning, match="resolution of floating point"):
+        found = modes(beam, 1, 1e-6)
+    # Shear and rotary inertia lower Euler and Bernoulli's value by about 1e-5.
+    assert (
+        encloses(found.eigenvalues, [4.73004074**4], 2e-5) and found.frequencies[0].relative < 1e-3
+    )
