@@ -41,16 +41,22 @@ def clocked(run, repeats=2):
 
 
 def step_response(domain, has_peer):
-    def response(accuracy):
+    def response(accuracy, degree=None):
         course = qols.evolve(
-            sink(domain), TIMES, initial=25.0, goal=CHIP, accuracy=accuracy, progress=False
+            sink(domain),
+            TIMES,
+            initial=25.0,
+            goal=CHIP,
+            accuracy=accuracy,
+            degree=degree,
+            progress=False,
         )
         return course, np.array(
             [(q.value, q.error + q.shape_error) for q in course.measure(CHIP)]
         ).T
 
     (course, (values, bars)), seconds = clocked(lambda: response(1e-3))
-    _, (exact, doubts) = response(1e-4)
+    _, (exact, doubts) = response(1.5e-4, degree=6)
     error, size = np.abs(values - exact).max(), exact.max()
     print(f"Rises: {np.round(exact - 25, 4).tolist()}, to {doubts.max():.1e}")
     print(

@@ -267,6 +267,7 @@ class MomentAssessment(Assessment):
 
     def _energy_error(self) -> Certificate:
         degrees, moment = self._entered()
+        degrees.close()
         frames, top = degrees.form.frames, degrees.pencils[2]
         given, best = frames.polynomials(self.fields["u"])[None], moment.degrees[2].u
         degree = max(top.space.degree, frames.degree(given))

@@ -98,8 +98,12 @@ class Degrees:
             yield
         finally:
             self._users -= 1
-            for pencil in () if self._users else self.pencils:
-                pencil.close()
+            self.close()
+
+    def close(self) -> None:
+        """Free the matrices, unless a block keeps them. A later use builds them again."""
+        for pencil in () if self._users else self.pencils:
+            pencil.close()
 
     def _shifted(self, shift: float) -> tuple[EllipticProblem, WeakForm]:
         if shift not in self.kept:

@@ -20,7 +20,11 @@ class NonlinearAssessment(MomentAssessment):
         newtons = [Newton(self._form, tangent, degree, u) for degree in range(top - 2, top + 1)]
         pencils = [newton.pencil for newton in newtons]
         degrees = Degrees(self.discrete, pencils, linearised(self.problem, u), tangent(u))
-        found = [newton.steady() for newton in newtons]
+        try:
+            found = [newton.steady() for newton in newtons]
+        except Exception:
+            degrees.close()
+            raise
         best, step = found[2]
         return degrees, Moment([Nodal(own) for own, _ in found], Nodal(best - step))
 

@@ -23,7 +23,7 @@ from qols_fenicsx.spaces.lagrange import LagrangeSpace
 # The solvers of so many shifts are kept, which bounds the memory.
 MOST_SHIFTS = 4
 # Each matrix serves about so many solves, which is what its factorisation is worth.
-_SOLVES = 10
+_SOLVES = 30
 # Within this ratio, another shift's solver costs fewer iterations than a new one is worth.
 _NEAR = 1.15
 
@@ -74,7 +74,7 @@ class Pencil:
         near = [s for s in self._solvers if shift / _NEAR <= s <= shift * _NEAR]
         return min(near, key=lambda s: abs(s - shift), default=shift)
 
-    def solve(self, load: np.ndarray, shift: float, reduction: float = 1e-8) -> np.ndarray:
+    def solve(self, load: np.ndarray, shift: float, reduction: float = 1e-6) -> np.ndarray:
         """The x without held unknowns that has (K + s M) x = load at the others."""
         self._solvers[shift] = self._solvers.pop(shift, None) or self._solver(shift)
         linear = self._solvers[shift][1]

@@ -49,6 +49,7 @@ from qols_fenicsx.problems.linearisation import (
     weighted,
 )
 from qols_fenicsx.problems.problem import Problem, affordable_degree, named_data, own_functional
+from qols_fenicsx.problems.section import axis_of
 from qols_fenicsx.problems.thermal import projected
 from qols_fenicsx.problems.variables import Variable, Variables
 from qols_fenicsx.quadrature.integrals import imbalance, is_nonzero, touches
@@ -149,6 +150,15 @@ class EllipticProblem(Problem):
         *fields, insulated = self.conditions(**conditions)
         given = dict(zip(conditions, fields, strict=True))
         self.dirichlet, neumann, robin, convection, self.radiation = fields
+        if self.dirichlet and (axis := axis_of(domain)):
+            # A bare datum has taken the axis, which lies inside the body.
+            insulated |= self.dirichlet.combined(axis, lambda *_: ufl.zero())
+            self.dirichlet = self.dirichlet.without(axis)
+            if isinstance(dirichlet, Mapping) and len(dirichlet) > len(self.dirichlet.parts):
+                raise ValueError(
+                    "dirichlet is given on the axis, a line that cannot hold a temperature. The "
+                    "axis needs no condition."
+                )
         self.absolute_zero = checked_zero(absolute_zero, self.radiation)
         self.ambient = convection.map(lambda pair: pair[1])
         robin = added(robin, convection.map(lambda p: ufl.as_vector([p[0], p[0] * p[1]])))
@@ -302,6 +312,13 @@ def in_time(problem: Problem, initial: Datum) -> EllipticProblem:
     twin.provenance = replace(problem.provenance, traced=list(problem.provenance.traced))
     reader = Reader(labelled_of(problem.domain), twin.provenance.traced)
     twin.initial, twin.is_steady = coefficient(twin.domain, reader, "initial", initial, [()]), False
+    return twin
+
+
+def without_time(problem: Problem) -> Problem:
+    """A problem from `in_time` as it was posed, on its present mesh."""
+    twin: Any = copy.copy(problem)
+    twin.initial, twin.is_steady = None, True
     return twin
 
 

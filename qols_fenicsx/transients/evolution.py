@@ -21,7 +21,7 @@ from qols_fenicsx.engine.record import Level
 from qols_fenicsx.engine.settings import Settings
 from qols_fenicsx.failures import together
 from qols_fenicsx.goals.goal import Goal, check_goal
-from qols_fenicsx.problems.elliptic import in_time
+from qols_fenicsx.problems.elliptic import in_time, without_time
 from qols_fenicsx.problems.expressions import Datum
 from qols_fenicsx.problems.problem import Problem, refresh, snapshot
 from qols_fenicsx.quadrature.frames import cellwise_values
@@ -182,7 +182,9 @@ class _Run(Run):
         while not is_done:
             with integrated(discrete, self._times, self._tolerance) as (degrees, moments, work):
                 instants = [Instant(degrees, case.origin, moment) for moment in moments]
-                self.course = Course(case.problem, self._times, instants, self._targets[0].goal)
+                self.course = Course(
+                    without_time(case.problem), self._times, instants, self._targets[0].goal
+                )
                 is_done = self._has_settled(instants)
                 estimate = instants[-1].certificate
         cells, dofs = (

@@ -60,7 +60,7 @@ class Projection:
                 cruder = found
                 break
             for shift in islice(shifts, max(_ROUND, len(poles))):
-                solved = (self._pencil.solve(load, shift) for load in block)
+                solved = (self._pencil.solve(load, shift, tolerance) for load in block)
                 block = [self._masses[-1] for vector in solved if self._takes(vector)]
             cruder, found = found, self._states(False)
             change, size = (largest(comm, np.abs(found[0] - v)) for v in (cruder[0], self._initial))

@@ -14,6 +14,7 @@ import qols_fenicsx as qols
 from benchmarks import heat_cases
 
 LEFT, RIGHT, goals = side(0, 0), side(0, 1), qols.goals
+ENDS = qols.union(side(1, 0), side(1, 1))
 
 
 def square(**data):
@@ -147,10 +148,13 @@ def test_a_heated_wire_is_a_whole_body():
 
 
 def test_bars_on_the_axis_hold_for_bessels_function():
+    """The bare condition leaves the axis alone."""
     rod = qols.Domain(box(2, 2)).revolved()
-    problem = qols.EllipticProblem(rod, reaction=25.0, dirichlet={RIGHT: 1.0})
+    problem = qols.EllipticProblem(rod, reaction=25.0, dirichlet=1.0, neumann={ENDS: 0.0})
     enclosed(problem, goals.mean(), 0.4 * i1(5) / i0(5), 1e-6)
     enclosed(problem, goals.point((0, 0.5)), 1 / i0(5), 1e-3)
+    with pytest.raises(ValueError, match="axis needs no condition"):
+        qols.EllipticProblem(rod, dirichlet={LEFT: 0.0, RIGHT: 1.0})
 
 
 def test_a_radiating_tube_keeps_its_guarantee():

@@ -11,6 +11,7 @@ from helpers import WORLD, box, side
 
 import qols_fenicsx as qols
 from benchmarks import heat_cases
+from qols_fenicsx.la import cholesky
 
 LEFT, RIGHT, goals, N = side(0, 0), side(0, 1), qols.goals, np.arange(1, 20_001)
 # A conductivity of one, which makes a problem take time steps.
@@ -63,6 +64,17 @@ def test_a_pulse_into_an_insulated_block(dim, diffusion):
     course = enclosed(problem, [0.02, 0.1, 1], 0.0, face, lambda t: step(t) - step(t - 0.1), 5e-3)
     assert [q.value for q in course.measure(goals.mean())] == pytest.approx([0.02, 0.1, 0.1], 1e-3)
     assert course[-1].evaluate([[0.5] * dim])[0] == pytest.approx(0.1, 1e-2)
+
+
+def test_multigrid_serves_where_a_mesh_is_too_large_to_factorise(monkeypatch):
+    monkeypatch.setattr(cholesky, "pays_with_mumps", lambda *_: False)
+    monkeypatch.setattr(cholesky, "suits", lambda block: block.degree == 1)
+    problem, mean = block(dirichlet={LEFT: 0.0, RIGHT: 0.0}), goals.mean()
+
+    def exact(t):
+        return 2 / np.pi * np.exp(-(np.pi**2) * t)
+
+    enclosed(problem, [1e-3, 0.1], lambda x: ufl.sin(np.pi * x[0]), mean, exact, 1e-5)
 
 
 def test_the_heat_that_leaves_a_quenched_wall():
