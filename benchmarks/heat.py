@@ -56,7 +56,7 @@ def step_response(domain, has_peer):
         ).T
 
     (course, (values, bars)), seconds = clocked(lambda: response(1e-3))
-    _, (exact, doubts) = response(1.5e-4, degree=6)
+    _, (exact, doubts) = response(3e-4, degree=6)
     error, size = np.abs(values - exact).max(), exact.max()
     print(f"Rises: {np.round(exact - 25, 4).tolist()}, to {doubts.max():.1e}")
     print(

@@ -26,13 +26,13 @@ from qols_fenicsx.goals.goal import Functional, Goal
 from qols_fenicsx.goals.probe import Probe
 from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.parallel import anywhere, largest, summed, total
-from qols_fenicsx.problems.elliptic import weak_form_of
+from qols_fenicsx.problems.elliptic_forms import weak_form_of
 from qols_fenicsx.problems.problem import named_data
 from qols_fenicsx.results import Certificate, Quantity, shares, with_shape
 
 UNRESOLVED = "each degree changes the solution by much, as where a layer is thinner than the cells"
 # The bar is so many times the extrapolated rest, and at least this share of the last change.
-_MARGIN, _LEAST, _LEAST_IN_TIME = 2.0, 0.5, 1.0
+_MARGIN, _LEAST, _LEAST_IN_TIME = 2.0, 0.5, 1.5
 # The products of the cells' norms overstate a change, of which they count this share.
 _ALIGNED = 0.5
 # A last change of this share of the energy norm, which also fits no rate, is not resolved.

@@ -24,7 +24,8 @@ from qols_fenicsx.galerkin.weak_residual import TestFunctions, WeakResidual, ene
 from qols_fenicsx.goals.goal import Functional
 from qols_fenicsx.goals.reactions import held_at
 from qols_fenicsx.parallel import total
-from qols_fenicsx.problems.elliptic import EllipticProblem, weak_form_of
+from qols_fenicsx.problems.elliptic import EllipticProblem
+from qols_fenicsx.problems.elliptic_forms import weak_form_of
 from qols_fenicsx.problems.linearisation import linearised, shifted, weighted
 
 

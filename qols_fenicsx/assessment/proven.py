@@ -25,7 +25,8 @@ from qols_fenicsx.goals.earlier_meshes import EarlierMeshes
 from qols_fenicsx.goals.extremum import Extremum
 from qols_fenicsx.goals.goal import Functional, Goal
 from qols_fenicsx.parallel import anywhere
-from qols_fenicsx.problems.elliptic import EllipticProblem, weak_form_of
+from qols_fenicsx.problems.elliptic import EllipticProblem
+from qols_fenicsx.problems.elliptic_forms import weak_form_of
 from qols_fenicsx.problems.linearisation import has_laws
 from qols_fenicsx.results import Certificate, Quantity, blended, with_shape
 

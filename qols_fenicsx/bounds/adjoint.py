@@ -22,7 +22,8 @@ from qols_fenicsx.galerkin.weak_form import Loads, Names
 from qols_fenicsx.geometry.domain import hierarchy_of, labelled_of
 from qols_fenicsx.goals.goal import Functional
 from qols_fenicsx.parallel import anywhere
-from qols_fenicsx.problems.elliptic import EllipticProblem, floating_pieces, weak_form_of
+from qols_fenicsx.problems.elliptic import EllipticProblem
+from qols_fenicsx.problems.elliptic_forms import floating_pieces, weak_form_of
 from qols_fenicsx.quadrature.integrals import piece_integrals
 
 _QUADRATURE = 14

@@ -16,7 +16,8 @@ from qols_fenicsx.forms.compilation import Constant
 from qols_fenicsx.geometry.domain import hierarchy_of
 from qols_fenicsx.mesh.pieces import regions_between
 from qols_fenicsx.parallel import anywhere, gathered
-from qols_fenicsx.problems.elliptic import EllipticProblem, floating_pieces
+from qols_fenicsx.problems.elliptic import EllipticProblem
+from qols_fenicsx.problems.elliptic_forms import floating_pieces
 from qols_fenicsx.quadrature.frames import Frames
 from qols_fenicsx.quadrature.integrals import GEOMETRY_DEGREE, cell_weights
 

@@ -29,7 +29,8 @@ from qols_fenicsx.forms.boundary_field import BoundaryField
 from qols_fenicsx.geometry.domain import labelled_of
 from qols_fenicsx.goals.goal import Functional
 from qols_fenicsx.parallel import summed, total
-from qols_fenicsx.problems.elliptic import EllipticProblem, floating_pieces, loads_of
+from qols_fenicsx.problems.elliptic import EllipticProblem
+from qols_fenicsx.problems.elliptic_forms import floating_pieces, loads_of
 from qols_fenicsx.quadrature.adaptive_quadrature import CAUTION, AdaptiveQuadrature, Checked
 from qols_fenicsx.quadrature.frames import Frames
 from qols_fenicsx.quadrature.points import Points, dot, times

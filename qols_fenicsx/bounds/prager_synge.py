@@ -20,7 +20,8 @@ from qols_fenicsx.bounds.radiation import COLD, Radiation
 from qols_fenicsx.bounds.residual import ROUND_OFF, Residual, ResidualBound
 from qols_fenicsx.geometry.domain import labelled_of
 from qols_fenicsx.parallel import anywhere, largest, total
-from qols_fenicsx.problems.elliptic import EllipticProblem, loads_of
+from qols_fenicsx.problems.elliptic import EllipticProblem
+from qols_fenicsx.problems.elliptic_forms import loads_of
 from qols_fenicsx.quadrature.frames import Frames
 from qols_fenicsx.quadrature.integrals import BALANCED
 from qols_fenicsx.quadrature.points import Points, dot, times

@@ -14,7 +14,8 @@ from qols_fenicsx.formulations.elliptic import resolvable
 from qols_fenicsx.geometry.domain import labelled_of
 from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.parallel import largest, total
-from qols_fenicsx.problems.elliptic import EllipticProblem, equation_of
+from qols_fenicsx.problems.elliptic import EllipticProblem
+from qols_fenicsx.problems.elliptic_forms import equation_of
 from qols_fenicsx.results import Quantity, blended, shares
 from qols_fenicsx.spaces.norms import H1Norm
 

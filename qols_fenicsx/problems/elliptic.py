@@ -4,55 +4,50 @@ import copy
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.core.expr import Expr
 
 from qols_fenicsx.forms.boundary_field import BoundaryField
-from qols_fenicsx.forms.compilation import Constant
-from qols_fenicsx.forms.quadrature_values import interpolated, on_cells, on_sides
-from qols_fenicsx.formulations.elliptic import Equation, elliptic_norms, released
+from qols_fenicsx.forms.quadrature_values import interpolated, on_cells
+from qols_fenicsx.formulations.elliptic import elliptic_norms, released
 from qols_fenicsx.formulations.mild import mild
 from qols_fenicsx.formulations.mild_weak import mild_weak
 from qols_fenicsx.formulations.second_order import second_order
 from qols_fenicsx.formulations.ultra_weak import ultra_weak
-from qols_fenicsx.galerkin.law import Law
-from qols_fenicsx.galerkin.newton_engine import Nonlinearity
-from qols_fenicsx.galerkin.weak_form import Dirichlet, Loads, Names, WeakForm
 from qols_fenicsx.geometry.domain import Domain, hierarchy_of, labelled_of, weight_of
 from qols_fenicsx.least_squares.functional import LeastSquares
-from qols_fenicsx.parallel import anywhere, collectively
+from qols_fenicsx.parallel import collectively
 from qols_fenicsx.problems.contact import check_conductances, read_contact
 from qols_fenicsx.problems.data import check_finite, coefficient
+from qols_fenicsx.problems.elliptic_forms import (
+    asymmetry,
+    equation_of,
+    floating_pieces,
+    is_nonlinear,
+    nonlinearity_of,
+    weak_form_of,
+)
 from qols_fenicsx.problems.error_control import ErrorControl
 from qols_fenicsx.problems.expressions import Datum, Reader
 from qols_fenicsx.problems.heat_checks import (
     check_convection,
-    check_laws,
-    check_range,
     check_signs,
     check_variables,
     checked_zero,
 )
 from qols_fenicsx.problems.linearisation import (
     added,
-    ambient_mean,
-    at_u,
-    has_laws,
     holds,
-    linearised,
-    outflow,
     weighted,
 )
 from qols_fenicsx.problems.problem import Problem, affordable_degree, named_data, own_functional
 from qols_fenicsx.problems.section import axis_of
 from qols_fenicsx.problems.thermal import projected
 from qols_fenicsx.problems.variables import Variable, Variables
-from qols_fenicsx.quadrature.integrals import imbalance, is_nonzero, touches
+from qols_fenicsx.quadrature.integrals import imbalance, is_nonzero
 from qols_fenicsx.spaces.norms import H1Norm
 
 FORMULATIONS = {
@@ -218,13 +213,15 @@ class EllipticProblem(Problem):
 
     def error_control(self) -> ErrorControl:
         """The bounds are proven. A certified run takes the highest degree that its mesh affords."""
-        plain = weighted(self)
+        plain, form = weighted(self), weak_form_of(self)
+        obstacle = own_functional(self, EllipticProblem) or form.obstacle
+        others = tuple(name for name in FORMULATIONS if name != "second-order")
         reaction = None if plain.reaction is None else abs(plain.reaction)
         return ErrorControl(
             energy=H1Norm(plain.diffusion, reaction, boundary=plain.robin.map(lambda p: abs(p[0]))),
-            weak_form=weak_form_of(self),
+            weak_form=replace(form, obstacle=obstacle, names=form.names._replace(others=others)),
             elliptic=plain,
-            nonlinearity=_nonlinearity(self) if is_nonlinear(self) else None,
+            nonlinearity=nonlinearity_of(self) if is_nonlinear(self) else None,
             certified_degree=affordable_degree(self, _AFFORDABLE),
             # Its u is nearly the best in the energy norm, whatever the source and advection.
             certified_formulation="mild-weak",
@@ -320,117 +317,3 @@ def without_time(problem: Problem) -> Problem:
     twin: Any = copy.copy(problem)
     twin.initial, twin.is_steady = None, True
     return twin
-
-
-def is_nonlinear(problem: EllipticProblem) -> bool:
-    """Whether the equation is nonlinear. In a steady one, the capacity plays no part."""
-    stores = not problem.is_steady and holds(problem.capacity, problem.unknown)
-    return bool(problem.radiation) or has_laws(problem) or stores
-
-
-def floating_pieces(problem: EllipticProblem) -> np.ndarray:
-    """For each piece of the mesh, whether a constant can be added to u there."""
-    hierarchy = hierarchy_of(problem.domain)
-    fixed = touches(hierarchy, problem.dirichlet) | problem.is_tangent | (not problem.is_steady)
-    if not fixed.all():
-        u, pairs = problem.unknown, problem.robin | problem.radiation
-        fixed |= is_nonzero(hierarchy, pairs.map(lambda p: 1.0 if holds(p, u) else p[0]))
-        fixed |= holds(problem.source, u)
-        fixed |= is_nonzero(hierarchy, problem.reaction)
-    return ~fixed
-
-
-def equation_of(problem: EllipticProblem) -> Equation:
-    """A problem's data as the formulations take them."""
-    p, floating = problem, floating_pieces(problem)
-    cells = floating[hierarchy_of(p.domain).pieces] if floating.any() else False
-    coefficients = p.diffusion, p.advection, p.reaction, p.source, p.source_flux
-    conditions = p.dirichlet, p.neumann, p.robin
-    return Equation(p.domain, *coefficients, *conditions, cells, BoundaryField(p.domain.mesh))
-
-
-def loads_of(problem: EllipticProblem) -> Loads:
-    """A problem's right-hand side, without the insulated parts."""
-    inflow = _without_zeros(problem.neumann | problem.robin.map(lambda pair: pair[1]))
-    return Loads(problem.source, problem.source_flux, inflow, jump=problem.free_jump or None)
-
-
-def _without_zeros(field: BoundaryField) -> BoundaryField:
-    parts = (part for part in field.parts if not isinstance(part.value, ufl.classes.Zero))
-    return BoundaryField(field.mesh, tuple(parts))
-
-
-def weak_form_of(problem: EllipticProblem) -> WeakForm:
-    """The usual weak form. A nonlinear law holds its source, its inflow and its capacity."""
-    hierarchy, floating = hierarchy_of(problem.domain), floating_pieces(problem)
-    b, c, g2, value = (
-        problem.advection,
-        problem.reaction,
-        problem.source_flux,
-        partial(at_u, problem),
-    )
-
-    def volume(u: Expr, gradient: Expr, _: Expr) -> tuple[Expr, Expr | float]:
-        carried = 0 if b is None else ufl.dot(b, gradient)
-        return value(problem.diffusion, u) * gradient, carried if c is None else carried + c * u
-
-    def balance(u: Expr, gradient: Expr, rate: Expr) -> tuple[Expr, Expr]:
-        flux, sink = volume(u, gradient, rate)
-        sink += 0 if problem.source is None else -value(problem.source, u)
-        return flux, sink if problem.is_steady else sink + value(problem.capacity, u) * rate
-
-    def fields(u: Expr, gradient: Expr, p: Expr) -> dict[str, Expr]:
-        flux = volume(u, gradient, p)[0]
-        return {"flux": flux if g2 is None else flux + g2}
-
-    law = Law(
-        hierarchy.labelled,
-        (),
-        volume,
-        facets=lambda u: problem.robin.map(lambda pair: pair[0] * u),
-        joints=lambda jump: problem.contact.map(lambda h: h * jump),
-        weight=problem.weight,
-        mass=None if holds(problem.capacity, problem.unknown) else problem.capacity,
-    )
-    loads, obstacle = loads_of(weighted(problem)), asymmetry(problem)
-    if is_nonlinear(problem):
-        entering = _without_zeros(problem.neumann).map(lambda heat: -heat)
-        law = replace(law, volume=balance, facets=lambda u: outflow(problem, u) | entering)
-        loads = Loads(None, loads.source_flux, BoundaryField(problem.domain.mesh))
-        obstacle = "it has radiation or nonlinear data"
-    others = tuple(name for name in FORMULATIONS if name != "second-order")
-    return WeakForm(
-        hierarchy,
-        law,
-        loads,
-        tuple(map(Dirichlet, problem.dirichlet.parts)),
-        (hierarchy.labelled.cellwise(floating[hierarchy.pieces]),) if floating.any() else (),
-        fields=fields,
-        obstacle=own_functional(problem, EllipticProblem) or obstacle,
-        names=Names(eliminated=("flux",), others=others),
-    )
-
-
-def _nonlinearity(problem: EllipticProblem) -> Nonlinearity:
-    def tangent(at: fem.Function | float) -> WeakForm:
-        u = at if isinstance(at, fem.Function) else Constant(problem.domain.mesh, np.float64(at))
-        check_laws(problem, u)
-        return weak_form_of(linearised(problem, u))
-
-    return Nonlinearity(tangent, partial(ambient_mean, problem), partial(check_range, problem))
-
-
-def asymmetry(problem: EllipticProblem) -> str | None:
-    """Why a problem is not symmetric and coercive, if it is not."""
-    if problem.is_tangent:
-        return None
-    labelled, reaction = labelled_of(problem.domain), problem.reaction
-    if problem.advection is not None:
-        return "advection makes the problem unsymmetric"
-    if reaction is not None and anywhere(labelled.comm, on_cells(labelled, reaction) < 0):
-        return "the reaction is negative"
-    for sides, pair, _ in problem.robin.parts:
-        is_given = not holds(pair, problem.unknown)
-        if is_given and anywhere(labelled.comm, on_sides(labelled, pair[0], sides, 4) < 0):
-            return "the Robin coefficient is negative"
-    return None

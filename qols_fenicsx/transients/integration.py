@@ -61,7 +61,7 @@ def integrated(
         try:
             if laws:
                 paths = [
-                    Path.starting(n, form, schedule, u)
+                    Path.starting(n, problem, form, schedule, u)
                     for n, u in zip(newtons, initial, strict=True)
                 ]
                 stepper = Stepper(

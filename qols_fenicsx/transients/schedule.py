@@ -7,10 +7,12 @@ import numpy as np
 from dolfinx import fem
 
 from qols_fenicsx.forms.boundary_field import BoundaryField
+from qols_fenicsx.forms.quadrature_values import quadrature
 from qols_fenicsx.galerkin.pencil import MOST_SHIFTS, Pencil
 from qols_fenicsx.galerkin.weak_form import Loads
 from qols_fenicsx.parallel import collectively, largest
 from qols_fenicsx.problems.elliptic import EllipticProblem
+from qols_fenicsx.problems.linearisation import at_u, holds
 from qols_fenicsx.quadrature.frames import nodes
 from qols_fenicsx.quadrature.points import Points, Rule
 from qols_fenicsx.spaces.lagrange import LagrangeSpace
@@ -20,6 +22,7 @@ from qols_fenicsx.transients.profiles import Profile
 _DECADES = 2.0
 # It is so many times their reciprocal, since a shift that is too small misses a thin layer.
 _AHEAD = 3.0
+_MOST_PROJECTIONS = 12
 
 
 class Schedule:
@@ -69,14 +72,35 @@ def interpolated(problem: EllipticProblem, space: LagrangeSpace) -> fem.Function
 
 def initial_state(problem: EllipticProblem, pencil: Pencil, end: float) -> np.ndarray:
     """The projection of the initial state, which keeps its heat where it is not smooth."""
-    form, near = pencil.form, interpolated(problem, pencil.space)
-    missed = form.law.weight * form.law.mass * (problem.initial - near)
-    u = pencil.space.unknowns(near)
-    load = pencil.residual(
-        replace(form, loads=Loads(missed, None, BoundaryField(problem.domain.mesh))), 0 * u
-    )
-    sizes = [largest(pencil.comm, np.abs(vector)) for vector in (load, pencil.mass(u))]
-    if sizes[0] <= 1e-13 * sizes[1]:
-        return u
-    # At so large a shift, the pencil is the mass matrix.
-    return u + pencil.solve(1e30 / end * load, 1e30 / end, 1e-11)
+    u = pencil.space.unknowns(interpolated(problem, pencil.space))
+    return with_initial_heat(problem, pencil, u, end)
+
+
+def with_initial_heat(
+    problem: EllipticProblem, pencil: Pencil, u: np.ndarray, end: float
+) -> np.ndarray:
+    """A state, with its free unknowns changed until it holds the heat of the initial one."""
+    near, comm, (points, weights) = pencil.space.function(u), pencil.comm, quadrature(1, 5)
+    gap, capacity, is_linear = problem.initial - near, problem.capacity, True
+    if holds(capacity, problem.unknown):
+        along = (at_u(problem, capacity, near + float(share) * gap) for share in points[:, 0])
+        capacity, is_linear = (
+            sum(w * c for w, c in zip(weights.tolist(), along, strict=True)),
+            False,
+        )
+    missing = Loads(problem.weight * capacity * gap, None, BoundaryField(problem.domain.mesh))
+    form, best, least = replace(pencil.form, loads=missing), u, np.inf
+    noise = 1e-13 * largest(comm, np.abs(pencil.mass(u)))
+    for _ in range(_MOST_PROJECTIONS):
+        load = pencil.free(pencil.residual(form, 0 * u))
+        if not (size := largest(comm, np.abs(load))) < least:
+            break
+        best, least = u, size
+        if size <= noise:
+            break
+        # At so large a shift, the pencil is the mass matrix.
+        u = u + pencil.solve(1e30 / end * load, 1e30 / end, 1e-11)
+        if is_linear:
+            return u
+        near.x.array[:] = pencil.space.function(u).x.array
+    return best

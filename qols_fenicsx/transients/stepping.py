@@ -14,7 +14,8 @@ from qols_fenicsx.galerkin.newton import Newton
 from qols_fenicsx.galerkin.weak_form import WeakForm
 from qols_fenicsx.la.saddle_point import ConvergenceError
 from qols_fenicsx.parallel import largest, summed
-from qols_fenicsx.transients.schedule import Schedule
+from qols_fenicsx.problems.elliptic import EllipticProblem
+from qols_fenicsx.transients.schedule import Schedule, with_initial_heat
 
 _GAMMA = 0.435866521508459
 _NODES = np.array([_GAMMA, (1 + _GAMMA) / 2, 1])
@@ -44,12 +45,25 @@ class Path:
     state: Nodal
 
     @classmethod
-    def starting(cls, newton: Newton, form: WeakForm, schedule: Schedule, u: np.ndarray) -> "Path":
-        """The path from an initial state."""
-        lifts = []
+    def starting(
+        cls,
+        newton: Newton,
+        problem: EllipticProblem,
+        form: WeakForm,
+        schedule: Schedule,
+        u: np.ndarray,
+    ) -> "Path":
+        """The path from an initial state, whose Dirichlet values then jump to the problem's."""
+        pencil, lifts = newton.pencil, []
         for case in schedule.cases:
             schedule.assign(case)
-            lifts.append(newton.pencil.lift(form))
+            lifts.append(pencil.lift(form))
+        if form.dirichlet and form.law.mass is None:
+            # A step would carry that jump too, but would lose heat if the capacity depends on u.
+            schedule.assign(schedule.at(1e-12 * schedule.times[0]))
+            u = with_initial_heat(
+                problem, pencil, pencil.free(u) + pencil.lift(form), schedule.times[-1]
+            )
         return cls(newton, np.array(lifts), Nodal(u, 0 * u))
 
     def step(
