@@ -44,10 +44,11 @@ MOST_CHANGE = 0.3
 _SHIFT, _AHEAD = 0.5, 3
 # A rest below this share of the last change is that of a smooth solution, whose sign is not known.
 _SMOOTH = 0.5
-# The share by which the extrapolated rest may be wrong: in its sum, and in each cell by itself.
+# The share by which the extrapolated rest may be wrong, as may the estimator's forecast of it.
 _WRONG_RATE = 0.3
-# Parts of unknown sign add up like random numbers. The bar is so many times their root mean square.
-_SCATTER = 2.2
+# Parts of unknown sign add up like random numbers, and the bar has so many standard deviations:
+# of the next change, and of the slow rest where u and z are not yet aligned, as on a coarse mesh.
+_SCATTER = 2.0, 1.5
 # For marking, a cell's product counts as at least this share of the product of the two norms.
 _LEAST_ALIGNED = 0.2
 # A cell's own error is within this many times its estimator. More is pollution from afar.
@@ -125,13 +126,13 @@ class DualWeighted:
         pairs = [(State(s.u),) * 2 for s in (change, z)] + [(u.states[0], change)]
         *squares, products = energies(form, self._quadrature, pairs)
         dz, size = np.sqrt(np.abs(squares))
-        rest, scattered = u.rest * products, u.left * u.own * dz
-        value += total(comm, rest * u.rest / (u.rest + _SMOOTH))
+        added = u.rest**2 / (u.rest + _SMOOTH)
+        value += total(comm, added * products)
 
         # The terms of the bar, and how the cells share them.
-        signed = total(comm, u.doubt * rest + _WRONG_RATE * u.left * products)
-        rests, scatter = np.sqrt(summed(comm, [rest @ rest, scattered @ scattered]))
-        error = abs(signed) + _WRONG_RATE * rests + _SCATTER * scatter
+        signed = total(comm, (u.doubt * u.rest + _WRONG_RATE * u.left) * products)
+        loose = u.left * u.own * dz, added * (u.own * dz - np.abs(products)).clip(min=0)
+        error = abs(signed) + np.sqrt(summed(comm, [part @ part for part in loose])) @ _SCATTER
         local = np.maximum(np.abs(products) / np.maximum(u.change, 1e-300), _LEAST_ALIGNED * dz)
         local *= u.own * (u.doubt * u.rest + u.left)
         local *= error / (total(comm, local) or 1)
