@@ -1,6 +1,7 @@
 """The shape error is measured against the CAD model, and `adapt` closes the gap."""
 
 import warnings
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,9 @@ from mesh.parts import shell
 
 import qols_fenicsx as qols
 from qols_fenicsx import goals
+from qols_fenicsx.geometry.domain import gap_of
+from qols_fenicsx.mesh.labelled import diameters
+from qols_fenicsx.parallel import largest
 
 pytest.importorskip("gmsh")
 
@@ -163,3 +167,18 @@ def test_a_released_checkpoint_of_a_cad_part_resumes_from_todays_first_mesh():
     assert solution.history[: len(stored) - 1] == stored[:-1]
     assert stored[-1].cells / 3 < solution.history[len(stored) - 1].cells < 3 * stored[-1].cells
     assert abs(solution.measure(goal).value - stored[-1].value) <= stored[-1].error
+
+
+@pytest.mark.parallel
+def test_a_run_keeps_its_refinement_when_it_meshes_again(read):
+    script = DISC + "Rectangle(2) = {0, 0, 0, 2, 2};"
+    domain = read(script + "BooleanDifference{Surface{1}; Delete;}{Surface{2}; Delete;}", order=2)
+    problem, sizes = qols.EllipticProblem(domain, source=1.0, dirichlet=0.0), []
+
+    def record(solution):
+        mesh = solution.domain.mesh
+        sizes.append((gap_of(solution.domain).model, -largest(WORLD, -diameters(mesh))))
+
+    qols.adapt(problem, goal=goals.integral(1.0), accuracy=1e-4, callback=record, progress=False)
+    steps = [new / old for (a, old), (b, new) in pairwise(sizes) if a is not b]
+    assert steps and max(steps) < 2

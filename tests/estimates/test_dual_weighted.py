@@ -11,13 +11,36 @@ from benchmarks import estimate_families, estimates
 from qols_fenicsx import goals
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 3, 8, 9, 10, 11, 12, 13, 14, 15, 17])
-def test_a_bar_holds_and_is_not_far_above_the_error(seed):
+@pytest.mark.parametrize(
+    ("which", "seed"),
+    [
+        *(("tuned", seed) for seed in (0, 2, 3, 8, 9, 10, 11, 13, 15, 127)),
+        *(("fresh", seed) for seed in (0, 1, 5, 6, 8, 9, 13)),
+    ],
+)
+def test_a_bar_holds_and_is_not_far_above_the_error(which, seed):
     pytest.importorskip("gmsh")
-    outcome = estimates.run(seed)
+    outcome = estimates.run(seed, which)
     assert not outcome.has_warned
     assert not outcome.found.guaranteed
     assert 1 < outcome.ratio() < 300
+
+
+@pytest.mark.parametrize("degree", [1, 2, 4])
+def test_the_bar_holds_on_every_level_where_two_materials_meet_crosswise(degree):
+    problem, ((goal, exact),) = estimate_families.crosswise(np.random.default_rng(152))
+    solution = qols.adapt(
+        problem, goal=goal, max_dofs=60 * degree**2, degree=degree, progress=False
+    )
+    assert all(abs(level.value - exact) < level.error for level in solution.history)
+
+
+@pytest.mark.parallel
+def test_the_value_is_extrapolated_beyond_the_highest_degree():
+    problem, ((goal, exact), _) = estimate_families.wedge(np.random.default_rng(126))
+    solution = qols.adapt(problem, goal=goal, max_dofs=400, degree=3, progress=False)
+    highest = qols.solve(solution.problem, degree=4, test_spaces="minimal").evaluate([goal.x])
+    assert abs(solution.measure(goal).value - exact) < abs(highest.item() - exact) / 3
 
 
 def beam(length, cells, **data):

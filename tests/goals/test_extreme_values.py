@@ -1,11 +1,14 @@
 """A maximum or a minimum is found with its place, and an infinite one is not chased."""
 
+import warnings
+
 import numpy as np
 import pytest
 import ufl
 from helpers import box, side, warped
 
 import qols_fenicsx as qols
+from benchmarks import estimate_families
 from qols_fenicsx import examples, goals
 
 
@@ -91,3 +94,33 @@ def test_a_bad_extreme_names_its_cause():
     ):
         with pytest.raises(ValueError, match=words):
             solution.measure(goals.maximum(**keywords))
+
+
+def test_a_ridge_on_a_curved_face_takes_a_few_meshes():
+    pytest.importorskip("gmsh")
+    problem, known = estimate_families.tube(np.random.default_rng(4))
+    goal, exact = known[-1]
+    solution = qols.adapt(problem, goal=goal, accuracy=1e-4, progress=False)
+    found = solution.measure(goal)
+    assert abs(found.value - exact) <= found.error + found.shape_error
+    assert len(solution.history) <= 4
+
+
+@pytest.mark.parametrize("radius", [0.004, 0])
+def test_a_small_fillet_is_finite_and_a_sharp_corner_is_not(radius):
+    pytest.importorskip("gmsh")
+    script = f"Rectangle(1) = {{0, 0, 0, 2, 2}}; Rectangle(2) = {{1, 1, 0, 4, 4, {radius}}};"
+    ends, planes = [side(0, 2), side(1, 2)], [side(0, 0), side(1, 0)]
+    problem = qols.ElasticityProblem(
+        estimate_families.part(script + estimate_families.CUT.format("Surface")),
+        young=1.0,
+        poisson=0.3,
+        pressure=dict.fromkeys(ends, -1.0),
+        symmetry=planes,
+    )
+    goal = goals.maximum("von_mises")
+    with warnings.catch_warnings(record=True, action="always") as said:
+        solution = qols.adapt(problem, goal=goal, accuracy=0.03, progress=False)
+    assert solution.measure(goal).resolved == bool(radius)
+    assert ["infinite at (1, 1)" in str(w.message) for w in said] == ([] if radius else [True])
+    assert len(solution.history) <= 6
