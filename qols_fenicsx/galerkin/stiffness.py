@@ -71,7 +71,8 @@ def _storage(form: WeakForm, block: Block) -> str:
     """Blocks are quicker to fill and to sweep, but few solvers take them. MUMPS reads only half."""
     is_large = form.shape == (3,) and block.degree > 2 and block.global_size > cholesky.limit(3)
     is_plain = cholesky.HAS_MUMPS and form.constraint is None and not block.workspace.is_tuned("")
-    if not (is_large and is_plain and block.labelled.dim == 3):
+    # A free body's matrix is copied, and PETSc crashes when it frees a swept copy in blocks.
+    if form.nullspace or not (is_large and is_plain and block.labelled.dim == 3):
         return "aij"
     return "sbaij" if cholesky.suits(block) else "baij"
 

@@ -96,9 +96,25 @@ def pinned(system: BlockSystem, name: str) -> Block:
         return block
     diagonal, matrix = system.diagonal(name), workspace.keep(block.matrix.copy())
     pins = system.nullspaces[name].pins(diagonal)
-    for row, spring in zip(pins + offset(workspace.comm, block.size), diagonal[pins], strict=True):
+    rows = pins + offset(workspace.comm, block.size)
+    for row, spring in zip(rows, diagonal[pins], strict=True):
         matrix.setValue(row, row, spring, addv=True)
     matrix.assemble()
-    block = dataclasses.replace(block)
-    block.adopt(matrix)
-    return block
+    springs = workspace.sparse(block.size, block.size, [(rows, rows, diagonal[pins])])
+    return _on_springs(block, matrix, springs)
+
+
+def _on_springs(block: Block, matrix: PETSc.Mat, springs: PETSc.Mat) -> Block:
+    """A block with a matrix that holds some springs. The degrees that correct it get them too."""
+    twin, keep, lower = dataclasses.replace(block), block.workspace.keep, block.coarser
+    twin.adopt(matrix)
+
+    def coarser() -> tuple[Block, PETSc.Mat]:
+        assert lower is not None
+        coarse, inclusion = lower()
+        restricted = keep(springs.ptap(inclusion))
+        coarse.matrix.axpy(1, restricted, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        return _on_springs(coarse, coarse.matrix, restricted), inclusion
+
+    twin.coarser = lower and coarser
+    return twin

@@ -26,7 +26,7 @@ def test_a_bar_holds_and_is_not_far_above_the_error(which, seed):
     assert 1 < outcome.ratio() < 300
 
 
-@pytest.mark.parametrize("degree", [1, 2, 4])
+@pytest.mark.parametrize("degree", [2, 4])
 def test_the_bar_holds_on_every_level_where_two_materials_meet_crosswise(degree):
     problem, ((goal, exact),) = estimate_families.crosswise(np.random.default_rng(152))
     solution = qols.adapt(

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import warped
+from helpers import side, warped
 
 import qols_fenicsx as qols
 from qols_fenicsx.la import cholesky
@@ -11,11 +11,19 @@ from qols_fenicsx.solution import assessing
 
 @pytest.mark.parallel
 @pytest.mark.parametrize(
-    ("kind", "worth", "solver"), [("sbaij", 1e9, "cg"), ("baij", 0, "cg"), ("baij", 0, "direct")]
+    ("kind", "worth", "solver"),
+    [("sbaij", 1e9, "cg"), ("baij", 0, "cg"), ("baij", 0, "direct"), ("aij", 0, "cg")],
 )
-def test_a_free_body_in_tension_is_exact(monkeypatch, kind, worth, solver):
+def test_a_body_in_tension_is_exact(monkeypatch, kind, worth, solver):
     monkeypatch.setattr(cholesky, "limit", lambda _, own=1: worth if own > 1 else 10)
-    problem = qols.ElasticityProblem(warped(3), young=1.0, poisson=0.25, pressure=-2.0)
+    planes = None if kind == "aij" else [side(axis, 0) for axis in range(3)]
+    problem = qols.ElasticityProblem(
+        warped(3),
+        young=1.0,
+        poisson=0.25,
+        pressure={side(axis, 1): -2.0 for axis in range(3)} if planes else -2.0,
+        symmetry=planes,
+    )
     solution = qols.solve(problem, degree=3, solver=solver)
     with assessing(solution) as found:
         stored = found.discrete.engine.matrices.system.trials["u"].matrix.getType()
