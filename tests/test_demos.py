@@ -148,6 +148,16 @@ def test_bracket_hands_its_load_to_the_wall(demo):
     assert abs(found["sag"].value + 0.18238) < found["sag"].error < 0.002
 
 
+def test_the_bracket_bears_two_loads_and_rings(demo):
+    pytest.importorskip("slepc4py")
+    found = demo("vibration", "--accuracy 0.1")
+    hanging, sideways = (solution.evaluate([(80, 20, 55)])[0] for solution in found["solutions"])
+    assert hanging[2] == pytest.approx(-0.18238, rel=0.02) and sideways[1] > 0.005
+    # NGSolve gives 1792.7 at order 4.
+    lowest = found["modes"].frequencies[0]
+    assert abs(lowest.value - 1792.7) < lowest.error < 5
+
+
 def test_the_chip_is_hottest_at_its_centre_and_its_heat_crosses_the_joint(demo):
     found = demo("chip", "--accuracy 1e-2 --stress-accuracy 0.99")
     assert found["peak"].where == pytest.approx((0, 0, -1), abs=0.5)
