@@ -19,9 +19,11 @@ from qols_fenicsx.spaces.lagrange import facet_nodes
 
 def _sides(form: WeakForm, degree: int) -> Iterator[tuple[Part, Points, np.ndarray]]:
     """Each sliding part with a rule, and the normal times the density of the body's area."""
+    if not form.sliding:
+        return
     frames = form.frames
     order = frames.degree(frames.bulges)
-    for part, _ in form.dirichlet if form.sliding else ():
+    for part, _ in form.dirichlet:
         sides = np.intersect1d(part.sides, form.sliding.sides)
         at = Points(frames, gauss(frames.dim - 1, 2 * (degree + order)), sides)
         yield part, at, at.normal * at.data(ufl.as_ufl(form.law.weight))

@@ -41,10 +41,12 @@ class Normals(NamedTuple):
     Attributes:
         field: The normal, whose length is near one. It means nothing off the facets.
         doubt: The angle by which it may miss the true one. It is zero for planes.
+        edge: The angle of the gentlest real edge between the facets.
     """
 
     field: BoundaryField
     doubt: float = 0.0
+    edge: float = np.pi
 
 
 def smooth_normals(hierarchy: Hierarchy, facets: BoundaryField) -> Normals:
@@ -68,7 +70,7 @@ def _normals(hierarchy: Hierarchy, sides: np.ndarray) -> Normals:
     labelled, order = hierarchy.labelled, map_element(hierarchy.labelled.mesh).degree
     frames, dim = Frames(labelled), labelled.dim
     parents, corners = _first_facets(labelled, sides)
-    keys, table, doubt = _on_first_mesh(hierarchy.initial, parents, order)
+    keys, table, *angles = _on_first_mesh(hierarchy.initial, parents, order)
     places = (nodes(dim - 1, order) @ corners).reshape(-1, dim)
     basis = lagrange(dim - 1, order)(places)[0].T if len(sides) else np.empty(0)
     shape = len(sides), table.shape[1], table.shape[1]
@@ -76,14 +78,14 @@ def _normals(hierarchy: Hierarchy, sides: np.ndarray) -> Normals:
 
     # A function holds one side of each cell, so a cell's further sides go to further parts.
     cells, facets = frames.facets(sides)
-    layers, parts = np.arange(len(sides)) - np.searchsorted(cells, cells), []
+    layers, parts = np.arange(len(sides)) - np.searchsorted(cells, cells), list[Part]()
     to_moments = np.linalg.inv(legendre(dim, order)(nodes(dim, order))[0])
     while anywhere(labelled.comm, own := layers == len(parts)):
         nodal = np.zeros((len(frames), len(to_moments), dim))
         nodal[cells[own, None], facet_nodes(dim, order)[facets[own]]] = values[own]
         normal = from_moments(frames, np.moveaxis(nodal, 2, 0) @ to_moments, "normal")
         parts.append(Part(sides[own], normal))
-    return Normals(BoundaryField(labelled.mesh, tuple(parts)), doubt)
+    return Normals(BoundaryField(labelled.mesh, tuple(parts)), *angles)
 
 
 def _first_facets(labelled: LabelledMesh, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -112,8 +114,8 @@ def _first_facets(labelled: LabelledMesh, sides: np.ndarray) -> tuple[np.ndarray
 
 def _on_first_mesh(
     first: LabelledMesh, wanted: np.ndarray, order: int
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """The sorted names of some facets, the normals at their nodes, and the doubt, on all ranks."""
+) -> tuple[np.ndarray, np.ndarray, float, float]:
+    """The sorted names of some facets, the normals at their nodes, and the `Normals`' angles."""
     comm, dim = first.comm, first.dim
     every = bisection_rule.name_of(first.side_vertices(first.boundary))
     sides = first.boundary[np.isin(every, np.concatenate(gathered(comm, wanted)))]
@@ -126,13 +128,18 @@ def _on_first_mesh(
         if creases is not None:
             names, points, normals = (np.concatenate(column) for column in zip(*parts, strict=True))
             keys, own = np.unique(bisection_rule.name_of(names), return_index=True)
-            node = _smooth_nodes(names[own], *creases, order)
-            found = keys, *_averaged(node, points[own], normals[own], order)
+            node, edge = _smooth_nodes(names[own], *creases, order)
+            found = keys, *_averaged(node, points[own], normals[own], order), edge
     return from_first(comm, found)
 
 
-def _smooth_nodes(names: np.ndarray, creases: Creases, panels: Panels, order: int) -> np.ndarray:
-    """A number for each node of each facet, which facets share unless a real edge parts them."""
+def _smooth_nodes(
+    names: np.ndarray, creases: Creases, panels: Panels, order: int
+) -> tuple[np.ndarray, float]:
+    """A number for each node of each facet, and the angle of the gentlest real edge.
+
+    Facets share a number unless a real edge parts them.
+    """
     places = names @ multi_indices(names.shape[1] - 1, order).T.astype(np.uint64)
     slots = np.unique(places.ravel(), return_inverse=True)[1]
     incidence = csr_array((np.ones(len(slots)), (np.arange(len(slots)), slots)))
@@ -140,7 +147,9 @@ def _smooth_nodes(names: np.ndarray, creases: Creases, panels: Panels, order: in
     pairs = np.sort(panels.of(bisection_rule.name_of(names))[links // places.shape[1]])
     joined, codes = creases.panels[false_creases(creases, panels, order)], (len(panels.sizes), 1)
     is_smooth = (pairs[:, 0] == pairs[:, 1]) | np.isin(pairs @ codes, joined @ codes)
-    return components(links[is_smooth], len(slots)).reshape(places.shape)
+    edges = creases.angles[np.isin(creases.panels @ codes, pairs[~is_smooth] @ codes)]
+    numbers = components(links[is_smooth], len(slots)).reshape(places.shape)
+    return numbers, float(np.abs(edges).min(initial=np.pi))
 
 
 def _averaged(

@@ -136,7 +136,9 @@ def _creases(
     return creases, Panels(*panels, bisection_rule.name_of(names), panel)
 
 
-def _panels(panel: np.ndarray, sizes: np.ndarray, normals: np.ndarray) -> tuple[np.ndarray, ...]:
+def _panels(
+    panel: np.ndarray, sizes: np.ndarray, normals: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The panels' sizes and turns, given each facet's panel, size and normals."""
     means = np.column_stack([np.bincount(panel, sizes * n) for n in normals.mean(axis=1).T])
     wholes = np.bincount(panel, sizes)

@@ -42,6 +42,7 @@ from qols_fenicsx.problems.supports import (
 )
 from qols_fenicsx.problems.thermal import thermal_strain
 from qols_fenicsx.quadrature.integrals import imbalance, is_nonzero, touches
+from qols_fenicsx.spaces.norms import Norm
 
 # Above this Poisson ratio, a material gets a pressure as an unknown of its own.
 _LOCKS = 0.45
@@ -154,7 +155,7 @@ class ElasticityProblem(Problem):
         # Below the order of its cells, a space does not hold the rigid motions.
         order = min(self.domain.mesh.geometry.cmaps[0].degree, 6 - labelled.dim)
         return ErrorControl(
-            energy=self._hooke,
+            energy=Norm(self._hooke.product),
             weak_form=self._weak_form(),
             degree=max(affordable_degree(self, _AFFORDABLE), order),
             prefers_minimal=True,

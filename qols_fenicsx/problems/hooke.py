@@ -59,11 +59,11 @@ class Hooke:
         first, second = (self.section.gradient(w, ufl.grad(w)) for w in (u, v))
         return ufl.inner(self.tensors(first, 0)[1], second)
 
-    def form(self, u: Expr, v: Expr, factor: Expr | float = 1) -> ufl.Form:
+    def product(self, u: Expr, v: Expr) -> ufl.Form:
         """Its integral with the springs' work, as the inner product of a norm."""
-        factor = factor * self.section.weight
-        springs = self.springs.map(lambda k: factor * k * ufl.dot(u, v))
-        return factor * self.energy(u, v) * ufl.dx + springs.integral()
+        weight = self.section.weight
+        springs = self.springs.map(lambda k: weight * k * ufl.dot(u, v))
+        return weight * self.energy(u, v) * ufl.dx + springs.integral()
 
     def _stress(self, elastic: Expr, pressure: Expr | float) -> Expr:
         stress = 2 * self.mu * elastic - pressure * _I

@@ -4,6 +4,7 @@ It takes the strains, with the shear strains doubled, to the stresses.
 """
 
 from collections.abc import Mapping
+from numbers import Real
 
 import numpy as np
 import numpy.typing as npt
@@ -104,7 +105,7 @@ def check_stiffness(labelled: LabelledMesh, stiffness: Expr, has_young: np.ndarr
 
 def _triple(keyword: str, given: npt.ArrayLike) -> np.ndarray:
     values = np.asarray(given, dtype=object)
-    if values.shape != (3,) or not all(np.isscalar(v) and np.isreal(v) for v in values):
+    if values.shape != (3,) or not all(isinstance(v, Real) for v in values):
         raise ValueError(f"orthotropic: {keyword} must be three numbers, not {given!r}.")
     if not np.isfinite(values := values.astype(float)).all():
         raise ValueError(f"orthotropic: {keyword} is not finite: {given!r}.")

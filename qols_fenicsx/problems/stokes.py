@@ -31,6 +31,7 @@ from qols_fenicsx.problems.regions import incompressibility
 from qols_fenicsx.problems.section import Section, axis_of, check_off_the_axis, leading
 from qols_fenicsx.problems.supports import Motions, check_functional, guides, planes, supports
 from qols_fenicsx.quadrature.integrals import imbalance, touches
+from qols_fenicsx.spaces.norms import Norm
 
 # By dimension: the most cells of a first mesh on which a certified run has degree three.
 _AFFORDABLE = {2: {3: 3_000}, 3: {3: 1_500}}
@@ -132,7 +133,7 @@ class StokesProblem(Problem):
     def error_control(self) -> ErrorControl:
         """Errors are estimated from adjoints, and the default pair is Taylor and Hood's."""
         return ErrorControl(
-            energy=self._newton,
+            energy=Norm(self._newton.product),
             weak_form=self._weak_form(),
             certified_degree=affordable_degree(self, _AFFORDABLE),
             prefers_minimal=True,

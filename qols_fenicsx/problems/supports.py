@@ -1,5 +1,6 @@
 """What holds a body: its supports, its planes of symmetry, and the rigid motions that are left."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -75,8 +76,15 @@ def guides(
     """
     hierarchy, none = hierarchy_of(domain), BoundaryField(domain.mesh)
     _check_plane(hierarchy, symmetry)
-    is_curved = smooth_normals(hierarchy, sliding).doubt > 0
-    return (none, symmetry | sliding) if is_curved else (symmetry | sliding, none)
+    _, doubt, edge = smooth_normals(hierarchy, sliding)
+    if edge < _BENT and not hierarchy.labelled.is_curved:
+        warnings.warn(
+            f"sliding: facets that meet at {np.degrees(edge):.2g}° are taken for a real edge, "
+            "which nothing slides across. For a curve, use curved cells or more facets.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    return (none, symmetry | sliding) if doubt else (symmetry | sliding, none)
 
 
 def supports(

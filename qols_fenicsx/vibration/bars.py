@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from qols_fenicsx.engine.engine import size_of
@@ -72,7 +73,7 @@ def found_on(form: WeakForm, gap: Gap | None, count: int, degree: int, tolerance
     for own in range(degree - 2, degree + 1):
         # A scalar's flux would hold the loads.
         posed = form if own == degree and form.shape else replace(form, names=Names())
-        spectrum, *figures = _solved(posed, own, count, tolerance, spectra)
+        spectrum, dofs, iterations, solver = _solved(posed, own, count, tolerance, spectra)
         spectra.append(spectrum)
     size, top = min(len(spectrum.values) for spectrum in spectra), spectra[2]
     values, noise = (np.array([s[i][:size] for s in spectra]) for i in (0, 1))
@@ -103,7 +104,7 @@ def found_on(form: WeakForm, gap: Gap | None, count: int, degree: int, tolerance
         eigenvalues.append(found)
     worst = np.argmax(error[:count] / value[:count])
     is_noisy = 3 * top.round_off[worst] > error[worst]
-    return Found(eigenvalues, top.fields[:count], is_noisy, *figures)
+    return Found(eigenvalues, top.fields[:count], is_noisy, dofs, iterations, solver)
 
 
 def _solved(
@@ -162,6 +163,6 @@ def _shape(
     """The change of an eigenvalue, which is that of B(u, u) - λ M(u, u) with u carried along."""
     law = form.law
     half = Constant(law.labelled.mesh, np.float64(value / 2))
-    loads = form.loads._replace(source=half * law.weight * law.mass * fields["u"])
+    loads = form.loads._replace(source=half * law.weight * ufl.as_ufl(law.mass) * fields["u"])
     answer = Answer(fields, loads)
     return shape_derivative(gap, replace(form, loads=loads), answer, answer).scaled(-1)

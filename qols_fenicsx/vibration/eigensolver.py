@@ -60,7 +60,7 @@ class _Mass:
     """The product with the mass matrix, from one scalar matrix for each cell."""
 
     def __init__(self, law: Law, matrices: GalerkinMatrices):
-        density, self._space = ufl.as_ufl(law.weight * law.mass), matrices.space
+        density, self._space = law.weight * ufl.as_ufl(law.mass), matrices.space
         self._local = np.empty((*self._space.nodes.shape, self._space.nodes.shape[1]))
         for at in matrices.quadrature.cells([density]):
             weights = at.volume * at.data(density)

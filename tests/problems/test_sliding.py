@@ -109,7 +109,8 @@ def test_a_real_kink_is_kept():
     mesh = dmesh.create_rectangle(WORLD, [(-1, 0), (1, 1)], (4, 2))
     mesh.geometry.x[:, 1] += 0.2 * np.abs(mesh.geometry.x[:, 0])
     groove = [lambda x: np.isclose(x[1], 0.2 * np.abs(x[0]))]
-    problem = qols.ElasticityProblem(qols.Domain(mesh), **STEEL, force=(1, 0), sliding=groove)
+    with pytest.warns(RuntimeWarning, match="23° are taken for a real edge"):
+        problem = qols.ElasticityProblem(qols.Domain(mesh), **STEEL, force=(1, 0), sliding=groove)
     solution = qols.solve(problem)
     assert solution.evaluate([(0, 0)])[0] == pytest.approx(0, abs=1e-12)
     assert solution.measure(goals.force(groove[0], (1, 0))).value == pytest.approx(2)
