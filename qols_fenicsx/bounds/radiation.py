@@ -11,6 +11,7 @@ from qols_fenicsx.geometry.domain import labelled_of
 from qols_fenicsx.parallel import anywhere, largest, total
 from qols_fenicsx.problems.elliptic import EllipticProblem
 from qols_fenicsx.problems.linearisation import added, linearised, weighted
+from qols_fenicsx.quadrature.adaptive_quadrature import Reduction
 from qols_fenicsx.quadrature.frames import Frames, legendre, nodes
 from qols_fenicsx.quadrature.points import Points
 from qols_fenicsx.spaces.lagrange import from_moments
@@ -30,7 +31,9 @@ class Radiation:
         self._absolute, self._sides = at - problem.absolute_zero, problem.radiation.sides
         self.tangent = weighted(linearised(problem, at))
         least = problem.radiation.map(lambda p: ufl.as_vector([p[0] * abs(self._absolute) ** 3, 0]))
-        self.alpha = added(problem.robin, least).map(lambda pair: problem.weight * pair[0])
+        alpha = added(problem.robin, least).map(lambda pair: pair[0])
+        self.alpha = alpha.map(lambda value: problem.weight * value)
+        self._cooling = problem.radiation.map(lambda pair: pair[0]), alpha
 
     @classmethod
     def near(cls, problem: EllipticProblem, u: fem.Function) -> "Radiation":
@@ -43,20 +46,17 @@ class Radiation:
         moments = lift.u @ np.linalg.inv(legendre(frames.dim, degree)(nodes(frames.dim, degree))[0])
         return cls(problem, from_moments(frames, moments, "u"))
 
-    def over_temperature(
-        self, energy: Energy, polynomials: np.ndarray | None, more: np.ndarray
-    ) -> float:
-        """A bound on |polynomials + more| / S on the radiating faces, with `more` for each side."""
+    def _largest(self, energy: Energy, ratio: Reduction) -> float:
+        """A bound on a function on the radiating faces, which is infinite unless S > 0 there."""
 
-        def ratio(at: Points, where: np.ndarray) -> np.ndarray:
-            absolute = at.data(self._absolute)
-            top = more[where, None] + (0 if polynomials is None else at.value(polynomials))
-            values = np.abs(top) / np.where(absolute > 0, absolute, 1)
-            # The samples are dense, so a peak between them is lower than their spread.
-            reach = values.max(axis=1) + np.ptp(values, axis=1)
-            return np.where(absolute.min(axis=1) > 0, reach, np.inf)
+        def reach(at: Points, where: np.ndarray) -> np.ndarray:
+            with np.errstate(all="ignore"):
+                values = np.abs(ratio(at, where))
+                # The samples are dense, so a peak between them is lower than their spread.
+                highest = values.max(axis=1) + np.ptp(values, axis=1)
+            return np.where(at.data(self._absolute).min(axis=1) > 0, highest, np.inf)
 
-        return max(largest(energy.comm, energy.sides(ratio)[self._among(energy)]), 0)
+        return max(largest(energy.comm, energy.sides(reach)[self._among(energy)]), 0)
 
     def widened(self, energy: Energy, size: float, heights: np.ndarray, eta: float) -> float:
         """A bound on a function's norm with the exact secant, from that with c S³.
@@ -69,12 +69,14 @@ class Radiation:
         """
         if not largest(energy.comm, heights) > 0:
             return size
-        share = self.over_temperature(energy, None, heights[energy.side_places[0]])
+        share = self._largest(
+            energy, lambda at, _: heights[at.cells, None] / at.data(self._absolute)
+        )
         return 4 * size + share * (eta + 4 * size) / (1 - share) if share < 1 else np.inf
 
     def is_cold(self, energy: Energy) -> bool:
         """Whether S may be at or below absolute zero on a radiating face."""
-        return self.over_temperature(energy, None, np.zeros(len(energy.sides.entities))) == np.inf
+        return self._largest(energy, lambda at, _: at.data(self._absolute)) == np.inf
 
     def remainder(
         self, primal: Residual, dual: Residual, leaving: np.ndarray, error: float
@@ -86,8 +88,12 @@ class Radiation:
             squares = energy.sides.checked(lambda at, where: residual.pairing(residual, at, where))
             return np.sqrt(abs(total(energy.comm, (squares.value + squares.error)[among])))
 
-        ratio = self.over_temperature(energy, dual.u, 1.0 * np.isin(energy.sides.entities, leaving))
-        return 3 * ratio * error**2 + gap(primal) * gap(dual) / 2
+        def weight(at: Points, _: np.ndarray) -> np.ndarray:
+            c, alpha = map(at.data, self._cooling)
+            z = at.value(dual.u) + np.isin(at.entities, leaving)[:, None]
+            return z * np.cbrt(c / np.where(c > 0, alpha, 1))
+
+        return 3 * self._largest(energy, weight) * error**2 + gap(primal) * gap(dual) / 2
 
     def _among(self, energy: Energy) -> np.ndarray:
         return np.isin(energy.sides.entities, self._sides)

@@ -22,11 +22,13 @@ class Nonlinearity(NamedTuple):
         tangent: Its linearisation.
         start: Gives a value of u to start from.
         check: Raises or warns if a solution lies where the data do not hold.
+        is_settled: If the tangent is exact, says whether a step between two u is the last.
     """
 
     tangent: Tangent
     start: Callable[[], float]
     check: Callable[[fem.Function], None]
+    is_settled: Callable[[fem.Function, fem.Function], bool] | None = None
 
 
 class NewtonEngine(GalerkinEngine):
@@ -56,6 +58,13 @@ class NewtonEngine(GalerkinEngine):
                 self.solve()
             return super().solve(loads, guess, fraction=fraction, expected=expected)
         self.close()
+        if guess and self._laws.is_settled:
+            # From a coarser mesh's solution, one step is mostly enough.
+            self.posed = self._laws.tangent(guess["u"])
+            found = super().solve(None, guess, fraction=fraction, expected=expected)
+            if self._laws.is_settled(guess["u"], found.fields["u"]):
+                return found
+            self.close()
         start = guess["u"] if guess else self._laws.start()
         newton = Newton(self._form, self._laws.tangent, int(self.settings.degree), start)
         with closing(newton.pencil):

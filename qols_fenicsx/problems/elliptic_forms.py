@@ -26,6 +26,7 @@ from qols_fenicsx.problems.linearisation import (
     ambient_mean,
     at_u,
     has_laws,
+    has_settled,
     holds,
     linearised,
     outflow,
@@ -133,7 +134,10 @@ def nonlinearity_of(problem: Elliptic) -> Nonlinearity:
         check_laws(problem, u)
         return weak_form_of(linearised(problem, u))
 
-    return Nonlinearity(tangent, partial(ambient_mean, problem), partial(check_range, problem))
+    start, check = partial(ambient_mean, problem), partial(check_range, problem)
+    return Nonlinearity(
+        tangent, start, check, None if has_laws(problem) else partial(has_settled, problem)
+    )
 
 
 def asymmetry(problem: Elliptic) -> str | None:

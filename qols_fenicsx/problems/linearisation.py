@@ -13,9 +13,12 @@ from qols_fenicsx.data.transfer import terminals_of
 from qols_fenicsx.forms.boundary_field import BoundaryField
 from qols_fenicsx.forms.compilation import Constant
 from qols_fenicsx.geometry.domain import labelled_of
-from qols_fenicsx.parallel import summed
+from qols_fenicsx.parallel import anywhere, summed
 from qols_fenicsx.quadrature.frames import Frames
 from qols_fenicsx.quadrature.points import Points, gauss
+
+# A step of this share of the absolute temperature leaves 1.5 times that share of itself.
+_SHORT = 1e-3
 
 
 def holds(datum: Expr | BoundaryField | None, *variables: Expr) -> bool:
@@ -115,6 +118,14 @@ def weighted(problem: Any) -> Any:
     twin.robin = problem.robin.map(lambda pair: ufl.as_vector([weight * entry for entry in pair]))
     twin.weight, twin.original = 1, problem.original or problem
     return twin
+
+
+def has_settled(problem: Any, before: Expr, after: Expr) -> bool:
+    """Whether a Newton step is so short that radiation's remainder is far smaller than it."""
+    frames, absolute = Frames(labelled_of(problem.domain)), before - problem.absolute_zero
+    faces = [at for at, _ in samples_of(frames, problem.radiation)]
+    is_long = [(np.abs(at.data(after - before)) > _SHORT * at.data(absolute)).any() for at in faces]
+    return not anywhere(frames.labelled.comm, any(is_long))
 
 
 def ambient_mean(problem: Any) -> float:
