@@ -49,9 +49,7 @@ def test_nafems_t3():
     enclosed(problem, [0, 8, 32], 0.0, goals.point((0.08, 0)), exact, 1e-4)
 
 
-@pytest.mark.parametrize(
-    ("dim", "diffusion"), [(3, 1.0), pytest.param(2, ONE, marks=pytest.mark.parallel)]
-)
+@pytest.mark.parametrize(("dim", "diffusion"), [(3, 1.0), (2, ONE)])
 def test_a_pulse_into_an_insulated_block(dim, diffusion):
     def step(t):
         return t + 1 / 3 - 2 * np.exp(-((np.pi * N) ** 2) * t) @ (np.pi * N) ** -2 if t > 0 else 0
@@ -64,6 +62,12 @@ def test_a_pulse_into_an_insulated_block(dim, diffusion):
     course = enclosed(problem, [0.02, 0.1, 1], 0.0, face, lambda t: step(t) - step(t - 0.1), 5e-3)
     assert [q.value for q in course.measure(goals.mean())] == pytest.approx([0.02, 0.1, 0.1], 1e-3)
     assert course[-1].evaluate([[0.5] * dim])[0] == pytest.approx(0.1, 1e-2)
+
+
+@pytest.mark.parallel
+def test_steps_keep_the_heat_that_enters():
+    problem = block(diffusion=ONE, neumann={LEFT: qols.timed(1.0, ([0], [1]))})
+    enclosed(problem, [1], 0.0, goals.mean(), lambda t: t, 0.1, degree=3)
 
 
 def test_multigrid_serves_where_a_mesh_is_too_large_to_factorise(monkeypatch):
