@@ -164,8 +164,8 @@ def has_remeshed(run: Run, tracks: list[Track]) -> bool:
         if sizes := track.size_field():
             track.shape.obstacle = run.remesh(sizes)
             if track.shape.obstacle is None:
-                # The new mesh takes the step that the old one would have taken.
-                run.refine_to(CellSizes(track.solution.domain, track.depth()))
+                # The new mesh takes the old one's next step. The mesher has seen to any rivals.
+                run.refine_to(CellSizes(track.solution.domain, track.depth(with_rivals=False)))
                 for own in tracks:
                     own.restart()
                 return True

@@ -55,9 +55,8 @@ class Track:
         if not self.has_failed:
             self.ending = self._stopping(self.solution, self.estimate, self._indicators)
 
-    def depth(self) -> np.ndarray:
+    def depth(self, with_rivals: bool = True) -> np.ndarray:
         """The depth of bisection that it asks for, at each cell's vertices."""
         room = self._stopping.room(self.solution)
-        return self.marker(
-            self._indicators, self.estimate.wanted, room, self.estimate.halvings(self._degree)
-        )
+        halvings = self.estimate.halvings(self._degree) if with_rivals else None
+        return self.marker(self._indicators, self.estimate.wanted, room, halvings)

@@ -43,7 +43,8 @@ MOST_CHANGE = 0.3
 # Corners converge like (p + 1/2)^(-a). The estimator's bubbles see three degrees further ahead.
 _SHIFT, _AHEAD = 0.5, 3
 # A rest below this share of the last change is that of a smooth solution, whose sign is not known.
-_SMOOTH = 0.5
+# By dimension, since a tetrahedron at a singular edge also holds a fast part, and shows less rest.
+_SMOOTH = {2: 0.5, 3: 0.15}
 # The share by which the extrapolated rest may be wrong, as may the estimator's forecast of it.
 _WRONG_RATE = 0.3
 # Parts of unknown sign add up like random numbers, and the bar has so many standard deviations:
@@ -126,7 +127,7 @@ class DualWeighted:
         pairs = [(State(s.u),) * 2 for s in (change, z)] + [(u.states[0], change)]
         *squares, products = energies(form, self._quadrature, pairs)
         dz, size = np.sqrt(np.abs(squares))
-        added = u.rest**2 / (u.rest + _SMOOTH)
+        added = u.rest**2 / (u.rest + _SMOOTH[frames.dim])
         value += total(comm, added * products)
 
         # The terms of the bar, and how the cells share them.

@@ -7,13 +7,18 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from qols_fenicsx.la import cholesky
 from qols_fenicsx.la.block_system import BlockSystem
 from qols_fenicsx.la.defect_correction import Defect
 from qols_fenicsx.la.krylov import iterate
 from qols_fenicsx.la.preconditioners import precondition
 from qols_fenicsx.la.saddle_point import ConvergenceError
-from qols_fenicsx.parallel import offset, total
+from qols_fenicsx.mesh.aspect_ratios import has_flat_cells
+from qols_fenicsx.parallel import offset, total, total_count
 from qols_fenicsx.spaces.blocks import Block
+
+# A wall has about 1.5 cells for each facet of its boundary, for each cell across it.
+_SHEET = 3
 
 
 class ConjugateGradients:
@@ -43,7 +48,7 @@ class ConjugateGradients:
         if workspace.given("ksp_type") in (None, "cg"):
             ksp.setNormType(PETSc.KSP.NormType.NATURAL)
         ksp.setTolerances(rtol=0, max_it=5000)
-        precondition(ksp, block, factorise)
+        precondition(ksp, block, factorise or is_sheet(block))
         ksp.setMonitor(self._report)
         self.own_rtol, _, _, most = ksp.getTolerances()
         self._most, self._solve = (
@@ -84,6 +89,16 @@ class ConjugateGradients:
     def _report(self, ksp: PETSc.KSP, number: int, residual: float) -> None:
         if self.watcher is not None:
             self.watcher(self.iterations + number, residual, ksp.getTolerances()[0])
+
+
+def is_sheet(block: Block) -> bool:
+    """Whether it is a solid of thin walls, which factorises like a surface while cycles stall."""
+    labelled = block.labelled
+    if labelled.dim < 3 or block.coarser is None or block.space.dofmap.bs == 1:
+        return False
+    is_thin = labelled.num_cells <= _SHEET * total_count(labelled.comm, len(labelled.boundary))
+    is_affordable = cholesky.pays_with_mumps(block.global_size, 3, cholesky.RESCUE)
+    return is_thin and is_affordable and has_flat_cells(labelled)
 
 
 def pinned(system: BlockSystem, name: str) -> Block:
