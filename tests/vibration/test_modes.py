@@ -131,3 +131,23 @@ def test_a_slender_beam_has_its_round_off_in_its_bar():
     assert (
         encloses(found.eigenvalues, [4.73004074**4], 2e-5) and found.frequencies[0].relative < 1e-3
     )
+
+
+def test_a_drum_is_meshed_again_until_its_shape_is_good_enough(tmp_path):
+    pytest.importorskip("gmsh")
+    (path := tmp_path / "drum.geo").write_text('SetFactory("OpenCASCADE"); Disk(1) = {0, 0, 0, 1};')
+    found = modes(qols.EllipticProblem(qols.read_mesh(path), dirichlet=0, capacity=2), 1, 1e-6)
+    (lowest,), exact = found.frequencies, 2.404825557695773 / np.sqrt(8) / np.pi
+    assert encloses([lowest], [exact]) and lowest.error + lowest.shape_error <= 1e-6 * exact
+    first = found.history[0]
+    assert abs(first.value - exact) == pytest.approx(first.shape_error / 1.35, rel=0.3)
+
+
+def test_a_slow_iteration_gives_way_to_a_factorisation(monkeypatch):
+    monkeypatch.setattr("qols_fenicsx.la.cholesky.suits", lambda _: False)
+    monkeypatch.setattr("qols_fenicsx.vibration.bars._WORTH", 0)
+    iterated = modes(tapered(WORLD), 1, 1e-3)
+    monkeypatch.setattr("qols_fenicsx.la.krylov._ITERATIONS_PER_DIGIT", 0.4)
+    rescued = modes(tapered(WORLD), 1, 1e-3)
+    assert [found.history[0].solver for found in (iterated, rescued)] == ["cg", "direct"]
+    assert all(encloses(found.frequencies, [44.617015]) for found in (iterated, rescued))
