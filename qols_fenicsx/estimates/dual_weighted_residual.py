@@ -47,6 +47,8 @@ _SHIFT, _AHEAD = 0.5, 3
 _SMOOTH = {2: 0.5, 3: 0.15}
 # The share by which the extrapolated rest may be wrong, as may the estimator's forecast of it.
 _WRONG_RATE = 0.3
+# A rest of so many changes hangs on the last digits of its rate, and has twice that share.
+_STEEP = 8.0
 # Parts of unknown sign add up like random numbers, and the bar has so many standard deviations:
 # of the next change, and of the slow rest where u and z are not yet aligned, as on a coarse mesh.
 _SCATTER = 2.0, 1.5
@@ -79,7 +81,7 @@ class _Rates(NamedTuple):
     change: np.ndarray
     size: np.ndarray
     rest: np.ndarray
-    doubt: float
+    doubt: np.ndarray
     left: np.ndarray
     is_wild: np.ndarray
 
@@ -200,9 +202,10 @@ class DualWeighted:
         top = degree + 1 + (_SHIFT if has_three else _AHEAD)
         own = np.sqrt(np.minimum(last, _POLLUTED**2 * low))
         size = np.sqrt(with_pressure(form, self._quadrature, states[1], size))
-        rest = remainder(fall, top), _WRONG_RATE if has_three else 1.0
+        rest = remainder(fall, top)
+        doubt = _WRONG_RATE * (1 + np.minimum(rest / _STEEP, 1)) if has_three else rest**0
         is_wild = has_three & ~fits(fall, top)
-        return _Rates(states, own, np.sqrt(last), size, *rest, np.sqrt(left), is_wild)
+        return _Rates(states, own, np.sqrt(last), size, rest, doubt, np.sqrt(left), is_wild)
 
     def _adjoint(
         self, goal: Functional | Probe, fields: dict[str, fem.Function]
