@@ -28,7 +28,7 @@ def response(mesh, order, steps, times):
     form = conductivity * grad(v) * grad(w) * dx + 1e-4 * v * w * ds("air")
     stiffness = ng.BilinearForm(form, symmetric=True).Assemble().mat
     mass = ng.BilinearForm(capacity * v * w * dx, symmetric=True).Assemble().mat
-    mean = ng.LinearForm(w / ng.Integrate(1 * ds("chip"), mesh) * ds("chip")).Assemble().vec
+    mean = ng.LinearForm(w / ng.Integrate(ng.CF(1) * ds("chip"), mesh) * ds("chip")).Assemble().vec
     rise, matrix, found = ng.GridFunction(space).vec, mass.CreateMatrix(), []
     for before, after in pairwise([0, *times]):
         step = (after - before) / steps
@@ -56,6 +56,9 @@ def main(path, times, exact, errors):
         for steps in (8, 32):
             values, seconds = response(mesh, order, steps, times)
             runs.append((seconds, order, steps, np.abs(values - exact).max()))
+            print(
+                "{:.1f} s at order {} with {} steps a gap: {:.1e} K".format(*runs[-1]), flush=True
+            )
         if runs[-1][3] <= min(errors):
             break
     for error in errors:

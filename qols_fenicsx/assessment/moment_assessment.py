@@ -168,7 +168,8 @@ class MomentAssessment(Assessment):
         key = goal, goal.fingerprint(self.problem, self.origin), moment.shift
         if not anywhere(self._comm, key not in degrees.kept):
             return degrees.kept[key]
-        fields, wanted = self._fields(2, moment.degrees[2]), functional
+        fields = self._fields(2, moment.degrees[2])
+        wanted: Functional | Loads | None = functional
         if not functional and (probe := self._probe(goal)):
             assert self._form is not None
             point = probe.linearised(self._form, fields)

@@ -33,7 +33,7 @@ class Nodal(NamedTuple):
     """This rank's unknowns of u, and of its derivative in time if it has one."""
 
     u: np.ndarray
-    rate: np.ndarray | None = None
+    rate: Any = None
 
 
 class Moment(NamedTuple):

@@ -62,7 +62,12 @@ def goal_bound(
         return _SHARED
     degrees = frames.degree(u), frames.degree(near.u)
     with Energy(
-        problem, frames, *degrees, loads, adjoint.loads, alpha=radiation and radiation.alpha
+        problem,
+        frames,
+        *degrees,
+        loads,
+        adjoint.loads,
+        alpha=radiation.alpha if radiation else None,
     ) as energy:
         if radiation and radiation.is_cold(energy):
             return COLD

@@ -58,7 +58,7 @@ def bound(
     u, near = admissible(frames, problem, solution)
     comm, degree, highest = frames.labelled.comm, frames.degree(u), frames.degree(near.u)
     with Energy(
-        problem, frames, degree, highest, loads, alpha=radiation and radiation.alpha
+        problem, frames, degree, highest, loads, alpha=radiation.alpha if radiation else None
     ) as energy:
         near = near._replace(u=harmonically_extended(energy, u, near.u))
         residual = Residual(energy, loads, u, near.u)

@@ -7,7 +7,7 @@ an axis for the components of u, even if that is a scalar.
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import basix.ufl
 import numpy as np
@@ -78,7 +78,7 @@ class Law:
     facets: FacetLaw | None = None
     joints: FacetLaw | None = None
     weight: Expr | float = 1
-    mass: Expr | float | None = 1
+    mass: Any = 1
 
     @property
     def components(self) -> int:

@@ -76,7 +76,9 @@ class Pencil:
 
     def solve(self, load: np.ndarray, shift: float, reduction: float = 1e-6) -> np.ndarray:
         """The x without held unknowns that has (K + s M) x = load at the others."""
-        self._solvers[shift] = self._solvers.pop(shift, None) or self._solver(shift)
+        # The latest goes last, so that the one longest unused is dropped first.
+        is_kept = shift in self._solvers
+        self._solvers[shift] = self._solvers.pop(shift) if is_kept else self._solver(shift)
         linear = self._solvers[shift][1]
         defect = linear.residual(self.free(load), load)
         return self.free(linear.step(defect, reduction)) if defect.size else 0 * load

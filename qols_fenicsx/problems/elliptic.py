@@ -139,7 +139,7 @@ class EllipticProblem(Problem):
         self.source = self.coefficient("source", source)
         self.source_flux = self.coefficient("source_flux", source_flux, [(d,)])
         self.capacity = self.coefficient("capacity", 1.0 if capacity is None else capacity)
-        conditions = {"dirichlet": (dirichlet, ()), "neumann": (neumann, ())}
+        conditions: dict[str, tuple] = {"dirichlet": (dirichlet, ()), "neumann": (neumann, ())}
         pairs = {"robin": robin, "convection": convection, "radiation": radiation}
         conditions |= {name: (datum, (2,)) for name, datum in pairs.items()}
         *fields, insulated = self.conditions(**conditions)

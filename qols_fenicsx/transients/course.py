@@ -82,8 +82,9 @@ class Course(Sequence[Solution]):
         instant = self._instants[operator.index(index)]
         with instant.discrete.hierarchy.unmoved():
             fields, found = instant.with_flux(), instant.certificate
-        figures = {"estimator": found.error, "value": None, "error": None, "shape_error": None}
-        level = dataclasses.replace(self.history[-1], **figures)
+        level = dataclasses.replace(
+            self.history[-1], estimator=found.error, value=None, error=None, shape_error=None
+        )
         return assessed_solution(self._problem, instant, fields, found.indicators, [level])
 
     def __repr__(self) -> str:

@@ -134,30 +134,28 @@ class _Envelope(Assessment):
     def quantity(self, goal: Goal) -> Quantity:
         """That value and bar, with the indicators of all times."""
         found = self.course.measure(goal)
-        top, worst = max(found, key=lambda q: abs(q.value)), max(found, key=lambda q: q.error)
-        shaped, flawed = (
+        top, shaped = (
+            max(found, key=lambda q: abs(q.value)),
             max(found, key=lambda q: q.shape_error),
-            [q for q in found if not q.resolved],
         )
-        squares = sum(
-            cellwise_values(q.indicators) ** 2
-            * (
-                q.error / (worst.error or 1)
-                if q.resolved
-                else ((worst.error or 1) / (q.error or 1)) ** 2
-            )
-            for q in found
+        error = max(q.error for q in found)
+        judged, squares = (
+            next((q for q in found if not q.resolved), top),
+            0 * cellwise_values(top.indicators),
         )
-        indicators = shares(self.discrete.hierarchy.labelled, worst.error or 1, np.asarray(squares))
-        judged = (flawed or [worst])[0]
-        found = replace(
+        for q in found:
+            # The wider a bar, the more it has to say. An unresolved one counts as the widest.
+            weight = (q.error / (error or 1)) ** 3 if q.resolved else 1
+            squares += weight * (cellwise_values(q.indicators) / (q.error or 1)) ** 2
+        return replace(
             top,
-            error=worst.error,
-            indicators=indicators,
+            error=error,
+            indicators=shares(self.discrete.hierarchy.labelled, error or 1, squares),
             reason=judged.reason,
             resolved=judged.resolved,
+            shape_error=shaped.shape_error,
+            _shape=shape_of(shaped),
         )
-        return replace(found, shape_error=shaped.shape_error, _shape=shape_of(shaped))
 
 
 class _Run(Run):
@@ -183,7 +181,10 @@ class _Run(Run):
             with integrated(discrete, self._times, self._tolerance) as (degrees, moments, work):
                 instants = [Instant(degrees, case.origin, moment) for moment in moments]
                 self.course = Course(
-                    without_time(case.problem), self._times, instants, self._targets[0].goal
+                    without_time(case.problem),
+                    self._times,
+                    instants,
+                    cast(Goal, self._targets[0].goal),
                 )
                 is_done = self._has_settled(instants)
                 estimate = instants[-1].certificate

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -55,6 +55,7 @@ def integrated(
         newtons = [Newton(form, tangent, degree, start) for degree in orders]
     pencils = [n.pencil for n in newtons] if laws else [Pencil(form, degree) for degree in orders]
     degrees = Degrees(discrete, pencils, problem, form)
+    found: list[Any]
     with degrees.opened():
         initial = [initial_state(problem, pencil, times[-1]) for pencil in pencils]
         degrees.origin = initial[2]
@@ -90,7 +91,7 @@ def integrated(
         finally:
             status.erase()
         moments = [
-            Moment(*own, shift=shift, factors=schedule.at(time))
+            Moment(*own)._replace(shift=shift, factors=schedule.at(time))
             for own, shift, time in zip(found, schedule.shifts, schedule.times, strict=True)
         ]
         if times[0] == 0:

@@ -191,10 +191,11 @@ class Stepper:
         before, after = paths[0].state.u, first.state.u
         scale = max(self._scale, self._size(after - self._paths[0].state.u))
         noise = 1e-11 * self._size(after)
-        error = max(self._size(damped) / (tolerance * scale + noise or 1), missed)
+        error: float = max(self._size(damped) / (tolerance * scale + noise or 1), missed)
         low, high = (sign * largest(pencil.comm, sign * np.r_[before, after]) for sign in (-1, 1))
         widths = np.diff(self._peaks[(self._peaks[:, 0] < high) & (self._peaks[:, 1] > low)])
-        error = max(error, (2 * self._size(after - before) / widths.min(initial=np.inf)) ** 3)
+        narrowest = float(np.min(widths, initial=np.inf))
+        error = max(error, (2 * self._size(after - before) / narrowest) ** 3)
         if error > 1 and not is_forgiven:
             return None, error
         self._scale = scale if scale > noise else 0
@@ -214,9 +215,8 @@ class Stepper:
             seen = _WEIGHTS @ [profile(time) for time in times]
             # A kink or a jump is missed by any step, but a short one loses little heat by it.
             brevity = min(1e3 * (end - start) / end, 1)
-            missed = max(
-                missed, brevity * abs(seen - profile.mean(start, end)) / (profile.size or 1)
-            )
+            share = float(abs(seen - profile.mean(start, end))) / (profile.size or 1)
+            missed = max(missed, brevity * share)
         return missed
 
     def _size(self, vector: np.ndarray) -> float:
