@@ -35,6 +35,8 @@ _FAR, _TOO_WIDE_EARLY = 4.0, 0.35
 # The adjoint is no guide while the relative error is above this.
 _UNRESOLVED = 0.3
 _MOST_ROUNDS, _MOST_FACETS = 5, 60_000
+# Beyond so many sides, as along a thin fillet, the mesher makes slivers, and bisection does better.
+_MOST_RIVALS = 40
 # A size that changes does so by a factor between these.
 _FACTORS = 0.3, 0.75
 
@@ -103,7 +105,8 @@ class ShapeControl:
         rows = np.insert(nodes(dim - 1, 3) @ corners, dim, sizes[:, None], axis=2)
         is_curved = gap.model.gap[gap.facets].any(axis=(1, 2))
         comm = estimate.indicators.function_space.mesh.comm
-        return np.concatenate(gathered(comm, rows[(own > 0) & is_curved].reshape(-1, dim + 1)))
+        rows = np.concatenate(gathered(comm, rows[(own > 0) & is_curved]))
+        return rows[: len(rows) * (len(rows) <= _MOST_RIVALS)].reshape(-1, dim + 1)
 
     def warn(self, domain: Domain, estimate: ErrorEstimate, is_last: bool) -> None:
         """Warn the caller of `adapt` once, as soon as it is clear that the shape costs too much."""
