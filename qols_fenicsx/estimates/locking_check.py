@@ -39,8 +39,10 @@ def with_pressure(
     form: WeakForm, quadrature: Quadrature, state: State, squares: np.ndarray
 ) -> np.ndarray:
     """The cells' energies with those of any pressure, which is all that a fluid at rest has."""
+    if state.pressure is None:
+        return squares
     squares = squares.copy()
-    for at in quadrature.cells([]) if state.pressure is not None else ():
+    for at in quadrature.cells([]):
         density = at.volume * at.value(state.pressure) ** 2
         squares[at.cells] += at.mean(density) / form.law.moduli.shear[at.cells]
     return squares
