@@ -193,10 +193,11 @@ def test_advection_is_accurate_beside_its_layer(demo):
 
 def test_the_sink_warms_and_cools_and_keeps_its_heat(demo):
     found = demo("transient", "--accuracy 3e-2")
-    first, _, hottest, last = found["temperatures"]
-    # Radiation and convection take a few percent of the 25 W, so nearly all of it stays.
-    volumes = [found["domain"].volume(name) for name in ("aluminium", "copper")]
-    rise = 25 * 60 / np.dot(volumes, [2.43e-3, 3.45e-3])
-    assert 0.8 * rise < last.value - 25 < rise < hottest.value - 25 < 1.2 * rise
+    (first, *_, last), domain = found["temperatures"], found["domain"]
+    # A minute after the chip is off, the sink is nearly one lump, whose radiation is that at 40 °C.
+    capacity = np.dot([domain.volume("aluminium"), domain.volume("copper")], [2.43e-3, 3.45e-3])
+    cooling = domain.area(found["air"]) * (1e-5 + 4 * 0.85 * 5.67e-14 * 313**3)
+    decay = np.exp(-60 * cooling / capacity)
+    assert last.value - 25 == pytest.approx(25 / cooling * (1 - decay) * decay, rel=0.03)
     # The step response of the linear sink has risen by 2.687 K after a second.
     assert abs(first.value - 27.687) < first.error + 0.003

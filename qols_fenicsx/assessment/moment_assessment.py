@@ -33,6 +33,8 @@ from qols_fenicsx.results import Certificate, Quantity, shares, with_shape
 UNRESOLVED = "each degree changes the solution by much, as where a layer is thinner than the cells"
 # The bar is so many times the extrapolated rest, and at least this share of the last change.
 _MARGIN, _LEAST, _LEAST_IN_TIME = 2.0, 0.5, 1.5
+# In time, a last change below this share of the one before is taken for chance.
+_LEAST_RATIO = 0.07
 # The products of the cells' norms overstate a change, of which they count this share.
 _ALIGNED = 0.5
 # A last change of this share of the energy norm, which also fits no rate, is not resolved.
@@ -218,6 +220,8 @@ class MomentAssessment(Assessment):
             # The products miss an error from earlier times, so the values must show its rate.
             ratio = max(ratio, min(steps[1] / (steps[0] or 1), 1 - 2 / degree))
         change = max(_ALIGNED * last, steps[1], ratio * steps[0])
+        if self.solved[1].shift:
+            change = max(change, _LEAST_RATIO * steps[0])
         # In time, the degrees do not converge from one side, and so may agree more by chance.
         least = _LEAST_IN_TIME if self.solved[1].shift else _LEAST
         # A change within the noise shows no rate.

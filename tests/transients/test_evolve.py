@@ -121,7 +121,7 @@ def test_a_ball_cools_by_radiation(tmp_path):
         assert abs(found.value - exact) <= found.error + found.shape_error < 2
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 4, 5])
+@pytest.mark.parametrize("seed", [0, 1, 4, 16, 95])
 def test_seeded_transients_are_enclosed(seed):
     assert heat_cases.error_over_bar(*heat_cases.transient(seed)) <= 1
 
