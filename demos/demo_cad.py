@@ -21,7 +21,7 @@ problem = qols.EllipticProblem(
     domain,
     diffusion={"aluminium": 0.2, "copper": 0.4},  # W/(mm K)
     neumann={"chip": load},
-    robin={"air": (transfer, transfer * ambient)},
+    convection={"air": (transfer, ambient)},
 )
 goal = qols.goals.boundary_mean("chip")
 solution = qols.adapt(problem, goal=goal, accuracy=args.accuracy)

@@ -20,7 +20,7 @@ heat = qols.EllipticProblem(
     diffusion={"chip": 0.15, "sink": 0.2},
     source={"chip": qols.total(25.0), "sink": 0.0},
     contact={("chip", "sink"): 0.02},  # The adhesive's conductance, in W/(mm² K).
-    robin=(1e-4, 1e-4 * 25),  # Air at 25 °C cools every face.
+    convection=(1e-4, 25.0),  # Air at 25 °C cools every face.
 )
 hottest = qols.goals.maximum()
 temperature = qols.adapt(heat, goal=hottest, accuracy=args.accuracy)

@@ -34,7 +34,7 @@ problem = qols.EllipticProblem(
     domain,
     diffusion={"aluminium": 200.0, "copper": 400.0},
     neumann={"chip": load},
-    robin={"air": (transfer, transfer * ambient)},
+    convection={"air": (transfer, ambient)},
 )
 
 # ## Solving

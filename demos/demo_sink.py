@@ -5,7 +5,7 @@ problem = qols.EllipticProblem(
     domain,
     diffusion={"aluminium": 0.2, "copper": 0.4},  # W/(mm K)
     neumann={"chip": qols.total(25.0)},  # W
-    robin={"air": (1e-4, 1e-4 * 25)},  # Cooling by air at 25 °C.
+    convection={"air": (1e-4, 25.0)},  # W/(mm² K), and °C
 )
 chip = qols.goals.boundary_mean("chip")
 solution = qols.adapt(problem, goal=chip, accuracy=1e-4, progress=False)

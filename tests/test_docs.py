@@ -1,6 +1,6 @@
 """The manual's examples run, and its links lead somewhere.
 
-Blocks fenced as `python` run, page by page in one namespace. Those fenced as `py` are fragments.
+Blocks fenced as `python` run, page by page in one namespace.
 """
 
 import re
@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import qols_fenicsx as qols
+from qols_fenicsx.plot.screen import can_render
 
 ROOT = Path(__file__).parents[1]
 README = ROOT / "README.md"
@@ -50,6 +51,8 @@ def leads_somewhere(page, link):
 def test_examples_run(page, tmp_path, monkeypatch):
     if page.name == "tutorial.md":
         pytest.importorskip("gmsh")
+    if page.name == "files.md" and not can_render():
+        pytest.skip("PyVista needs a display or libEGL")
     (tmp_path / "demos").symlink_to(ROOT / "demos")
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
@@ -64,7 +67,7 @@ def test_the_readme_example_encloses_what_the_readme_prints(monkeypatch, capsys)
     except (ImportError, OSError) as error:
         pytest.skip(f"Gmsh does not load: {error}")
     monkeypatch.chdir(ROOT)
-    (example,) = examples(README)
+    example = examples(README)[0]
     assert example.strip() == (ROOT / "demos" / "demo_sink.py").read_text("utf-8").strip()
     exec(compile(example.replace("accuracy=1e-4", "accuracy=1e-3"), README, "exec"), {})
     line = r"^(\S+) ± (\S+) \(guaranteed(?:; the mesh's shape may add \S+)?\)$"
@@ -75,6 +78,13 @@ def test_the_readme_example_encloses_what_the_readme_prints(monkeypatch, capsys)
     assert abs(value - shown) + shown_error <= error <= 1e-3 * value
 
 
+def test_the_readmes_script_prints_what_the_readme_says(capsys):
+    example = examples(README)[1]
+    assert example.strip() == (ROOT / "demos" / "demo_assess.py").read_text("utf-8").strip()
+    exec(compile(example, README, "exec"), {})
+    assert f"\n{capsys.readouterr().out}" in README.read_text("utf-8")
+
+
 def test_the_index_has_every_page_and_the_gallery_every_demo():
     index, gallery = (prose(ROOT / "docs" / name) for name in ("index.md", "gallery.md"))
     assert [p.name for p in PAGES if p.stem != "index" and f"{p.name})" not in index] == []
@@ -83,7 +93,10 @@ def test_the_index_has_every_page_and_the_gallery_every_demo():
 
 def test_the_architecture_names_files_that_exist():
     files = [str(path) for path in ROOT.glob("qols_fenicsx/**/*.py")] + ["tests/test_layers.py"]
-    named = re.findall(r"`([\w/]+\.py)`", prose(ROOT / "docs" / "architecture.md"))
+    text = prose(ROOT / "docs" / "architecture.md")
+    named = re.findall(r"`([\w/]+\.py)`", text)
+    layers = {path.stem for path in ROOT.glob("qols_fenicsx/[a-z]*") if path.name != "py.typed"}
+    assert [layer for layer in layers if f"`{layer}`" not in text] == []
     assert named and [n for n in named if not any(f"/{f}".endswith(f"/{n}") for f in files)] == []
 
 

@@ -77,6 +77,10 @@ def plotter(size: tuple[int, int], *, is_shown: bool, **layout: Any) -> Iterator
     if not has_display() and _loads("libEGL.so.1"):
         # Otherwise VTK tries X first, and warns that it failed.
         os.environ.setdefault("VTK_DEFAULT_OPENGL_WINDOW", "vtkEGLRenderWindow")
+    # conda's EGL looks for the system's drivers alone, and VTK crashes if there are none.
+    own = Path(sys.base_prefix, "share/glvnd/egl_vendor.d")
+    if own.is_dir() and not os.path.isdir("/usr/share/glvnd/egl_vendor.d"):
+        os.environ.setdefault("__EGL_VENDOR_LIBRARY_DIRS", str(own))
     made = pyvista.Plotter(
         off_screen=None if is_shown and not in_notebook() else True,
         notebook=False,
