@@ -204,6 +204,7 @@ class Solution:
         mark: Goal | Quantity | npt.ArrayLike | None = True,
         cut: str | tuple[str, float] | None = None,
         title: str | None = None,
+        label: str | None = None,
     ) -> Any:
         """Draw a field, the "indicators" or the "mesh", on screen or to a PNG file.
 
@@ -211,11 +212,13 @@ class Solution:
             what: One of those. The name of a test space, such as "dirichlet", draws its mesh.
             path: The file.
             mark: What gets a red dot: a point, or a goal that has a place, or its `Quantity`.
-                The default marks the goal of `adapt`, if that has a place. False marks nothing.
+                The default marks the goal of `adapt`, if that has a place, or else the peak of a
+                scalar u. False marks nothing.
             cut: For a solid, the axis across which it is cut ("y"), or that with the plane's
                 position (("y", 2.5)). By default the plane passes through the mark, or else the
                 middle, and lays open the largest section.
-            title: The text in place of the field's name, such as "Temperature in °C".
+            title: The text in place of the field's name.
+            label: The text below the colour bar, such as "Temperature in °C".
         """
         point = self._place(mark)
         # A point belongs to the shape that was solved on.
@@ -223,8 +226,17 @@ class Solution:
             if what in self.test_meshes:
                 mesh = self.test_meshes[what]
                 return pictures.plot_mesh(mesh, path, mark=point, cut=cut, title=title or what)
-            fields, indicators = self.fields, self.indicators
-            return pictures.plot(fields, indicators, what, path, mark=point, cut=cut, title=title)
+            point = True if point is None and mark is True else point
+            return pictures.plot(
+                self.fields,
+                self.indicators,
+                what,
+                path,
+                mark=point,
+                cut=cut,
+                title=title,
+                label=label,
+            )
 
     def _place(self, mark: Goal | Quantity | npt.ArrayLike | None) -> npt.ArrayLike | None:
         if isinstance(mark, bool):
