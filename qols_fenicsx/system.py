@@ -127,8 +127,7 @@ class System:
             raise ValueError("solution: x must have the sizes of `rhs`, on each rank.")
         if anywhere(self._workspace.comm, ~np.isfinite(values)):
             raise ValueError("solution: x is not finite.")
-        for name, nullspace in system.nullspaces.items():
-            nullspace.remove(values[system.slices[name]])
+        system.without_kernel(values)
         with self._discrete.hierarchy.unmoved():
             return _solution(self._problem, self._discrete, self._residuals.result(values))
 

@@ -8,7 +8,8 @@ from qols_fenicsx.galerkin.discretisation import GalerkinEquations, GalerkinMatr
 from qols_fenicsx.galerkin.weak_form import WeakForm
 from qols_fenicsx.la.conjugate_gradients import ConjugateGradients
 from qols_fenicsx.la.defect_correction import Linear
-from qols_fenicsx.la.taylor_hood import TaylorHood
+from qols_fenicsx.la.direct import Direct
+from qols_fenicsx.la.taylor_hood import taylor_hood
 from qols_fenicsx.la.tolerance import Amplification, Inexact, Tolerance
 from qols_fenicsx.petsc import Workspace
 
@@ -29,15 +30,17 @@ class GalerkinEngine(Engine[WeakForm, GalerkinMatrices]):
         system = matrices.system
         if matrices.pressures is None:
             return ConjugateGradients(system, is_direct, is_patient)
-        return TaylorHood(system, is_direct or asks_for_factors(system.workspace), is_patient)
+        return taylor_hood(system, is_direct or asks_for_factors(system.workspace), is_patient)
 
     def _equations(self, loads: WeakForm | None) -> GalerkinEquations:
         form = self.posed if loads is None else replace(loads, law=self.posed.law)
         return GalerkinEquations(self.matrices, form)
 
     def _inexact(self, fraction: float, expected: float) -> Tolerance:
-        if not isinstance(linear := self.linear, TaylorHood):
+        if self.matrices.pressures is None:
             # The residual of conjugate gradients is near the energy error, and needs no check.
             size = size_of(self.matrices.system.trials)
             return Inexact(fraction, expected, size, Amplification(2.0), usual=0.1)
-        return Tolerance() if linear.is_factorised else super()._inexact(fraction, expected)
+        return (
+            Tolerance() if isinstance(self.linear, Direct) else super()._inexact(fraction, expected)
+        )

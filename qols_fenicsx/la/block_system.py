@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from qols_fenicsx.parallel import total
+from qols_fenicsx.parallel import offset, total
 from qols_fenicsx.petsc import Workspace
 from qols_fenicsx.spaces.blocks import Block, Space
 from qols_fenicsx.spaces.nullspace import Nullspace
@@ -81,6 +81,28 @@ class BlockSystem:
         diagonal = vector.array_r.copy()
         vector.destroy()
         return diagonal
+
+    def balanced(self, loads: np.ndarray, layout: dict[str, slice] | None = None) -> np.ndarray:
+        """Make loads vanish on the kernel, in place. They may have another layout."""
+        for name, nullspace in self.nullspaces.items():
+            nullspace.balance(loads[(layout or self.slices)[name]])
+        return loads
+
+    def without_kernel(self, x: np.ndarray, layout: dict[str, slice] | None = None) -> np.ndarray:
+        """Make unknowns orthogonal to the kernel, likewise."""
+        for name, nullspace in self.nullspaces.items():
+            nullspace.remove(x[(layout or self.slices)[name]])
+        return x
+
+    def springs(self, name: str) -> PETSc.Mat:
+        """A diagonal matrix on as few unknowns of a space as fix its kernel.
+
+        The loads balance, so these springs carry no force and change nothing.
+        """
+        size, diagonal = self.trials[name].size, self.diagonal(name)
+        pins = self.nullspaces[name].pins(diagonal)
+        rows = pins + offset(self.workspace.comm, size)
+        return self.workspace.sparse(size, size, [(rows, rows, diagonal[pins])])
 
     def round_off(self, x: np.ndarray) -> float:
         """The norm of the error that storing the trial part of `x` in floating point makes."""

@@ -34,6 +34,8 @@ RESCUE = 100  # An iteration that has proved slow may go on for thousands of ste
 
 # A mesh with so few cells for each boundary facet is thin, and factorises like a surface.
 _THIN = 6
+# A wall has about 1.5 cells for each facet of its boundary, for each cell across it.
+_SHEET = 3
 # The cycles of a solid cope with this aspect ratio.
 _TOO_FLAT = 25.0
 
@@ -81,6 +83,16 @@ def suits_saddle_point(block: Block) -> bool:
     """Whether a velocity is worth a factorisation together with its pressure."""
     size, dim = block.global_size, block.labelled.dim
     return pays_with_mumps(size, dim, _FLOW) or (HAS_MUMPS and suits(block))
+
+
+def is_sheet(block: Block) -> bool:
+    """Whether it is a solid of thin walls, which factorises like a surface while cycles stall."""
+    labelled = block.labelled
+    if labelled.dim < 3 or block.coarser is None or block.space.dofmap.bs == 1:
+        return False
+    is_thin = labelled.num_cells <= _SHEET * total_count(labelled.comm, len(labelled.boundary))
+    is_affordable = pays_with_mumps(block.global_size, 3, RESCUE)
+    return is_thin and is_affordable and has_flat_cells(labelled)
 
 
 def _is_small(block: Block) -> bool:

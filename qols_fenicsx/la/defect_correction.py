@@ -73,8 +73,7 @@ class DefectCorrection:
             initial = self._residual(equations.right_hand_side(0 * x), 0 * x).size
             if initial == 0:
                 x[:] = 0  # Without loads that is the solution, which no guess would ever reach.
-        for name, nullspace in system.nullspaces.items():
-            nullspace.remove(x[system.slices[name]])
+        system.without_kernel(x)
         b = equations.right_hand_side(x)
         now = self._residual(b, x)
         initial = now.size if initial is None else initial

@@ -6,55 +6,50 @@ from collections.abc import Callable
 import numpy as np
 
 from qols_fenicsx.la import cholesky
+from qols_fenicsx.la.block_system import BlockSystem
 from qols_fenicsx.la.defect_correction import Defect
 from qols_fenicsx.la.ldlt import factorised
-from qols_fenicsx.la.saddle_point import SaddlePoint
-from qols_fenicsx.parallel import offset, total
+from qols_fenicsx.parallel import total
 
 
 class Direct:
     """An LDLᵀ factorisation of the scaled matrix.
 
-    A kernel is removed by a spring on as many unknowns as it has dimensions. The loads balance,
-    so the springs carry no force and change nothing.
+    Args:
+        system: The system.
+        regular: The blocks to factorise in place of its own. By default, springs fix the kernel.
+        name: The solver that it stands for. Unless that is "direct", its steps count as iterations.
     """
 
-    name, iterations, own_rtol = "direct", 0, 0.0
+    iterations, own_rtol = 0, 0.0
     watcher: Callable[[int, float, float], None] | None = None
 
-    def __init__(self, system: SaddlePoint):
+    def __init__(self, system: BlockSystem, regular: dict | None = None, name: str = "direct"):
         if not cholesky.HAS_MUMPS:
             raise ValueError('solver="direct" needs a PETSc that was built with MUMPS.')
         self._system, workspace, names = system, system.workspace, list(system.fields)
-        self._product = system.product(names, names)
+        self.name, self._product = name, system.product(names, names)
         self._norms = {name: workspace.product(b.matrix) for name, b in system.fields.items()}
 
-        entries = dict(system.entries)
-        for name, nullspace in system.nullspaces.items():
-            size, diagonal = system.trials[name].size, system.diagonal(name)
-            pins = nullspace.pins(diagonal)
-            rows = pins + offset(workspace.comm, size)
-            entries[name, name] = workspace.keep(system.entry(name, name).copy())
-            entries[name, name].axpy(
-                -1, workspace.sparse(size, size, [(rows, rows, diagonal[pins])])
-            )
-        regular = dataclasses.replace(system, entries=entries)
-        self._solve = factorised(regular, names, workspace.prefix)
+        if regular is None:
+            regular = {(n, n): workspace.keep(system.entry(n, n).copy()) for n in system.nullspaces}
+            for (own, _), block in regular.items():
+                block.axpy(-1, system.springs(own))
+        system = dataclasses.replace(system, entries=system.entries | regular)
+        self._solve = factorised(system, names, workspace.prefix)
 
     def residual(self, b: np.ndarray, x: np.ndarray) -> Defect:
         """The residual of `x` for the right-hand side there. Its size is that of its correction."""
         system, lifts = self._system, np.zeros(len(x))
         lifts[system.lifts] = x[system.lifts]
-        vector = b - self._product(lifts)
-        for name, nullspace in system.nullspaces.items():
-            nullspace.balance(vector[system.slices[name]])
-        self._change = self._solve(vector)
-        for name, nullspace in system.nullspaces.items():
-            nullspace.remove(self._change[system.slices[name]])
+        has_lifts = len(system.fields) > len(system.trials)
+        vector = system.balanced(b - (self._product(lifts) if has_lifts else 0))
+        self._change = system.without_kernel(self._solve(vector))
         parts = {name: self._change[part] for name, part in system.slices.items()}
         square = total(system.workspace.comm, [v @ self._norms[n](v) for n, v in parts.items()])
         return Defect(vector, float(np.sqrt(abs(square))))
 
     def step(self, residual: Defect, reduction: float) -> np.ndarray:
         """The change that removes the latest residual."""
+        self.iterations += self.name != "direct"
         return self._change
