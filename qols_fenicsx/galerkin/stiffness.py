@@ -15,7 +15,6 @@ from qols_fenicsx.galerkin.law import CHUNK, Law
 from qols_fenicsx.galerkin.weak_form import WeakForm, matrix_at
 from qols_fenicsx.galerkin.weak_residual import Quadrature
 from qols_fenicsx.la import cholesky
-from qols_fenicsx.la.conjugate_gradients import is_sheet
 from qols_fenicsx.parallel import anywhere
 from qols_fenicsx.petsc import Workspace
 from qols_fenicsx.quadrature.frames import lagrange
@@ -75,7 +74,7 @@ def _storage(form: WeakForm, block: Block) -> str:
     # A free body's matrix is copied, and PETSc crashes when it frees a swept copy in blocks.
     if form.nullspace or not (is_large and is_plain and block.labelled.dim == 3):
         return "aij"
-    return "sbaij" if cholesky.suits(block) or is_sheet(block) else "baij"
+    return "sbaij" if cholesky.suits(block) or cholesky.is_sheet(block) else "baij"
 
 
 def _bonded_where_stiff(form: WeakForm, space: LagrangeSpace) -> WeakForm | None:
