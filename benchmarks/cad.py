@@ -23,7 +23,7 @@ import numpy as np
 from machined_parts import write_part
 
 import qols_fenicsx as qols
-from qols_fenicsx.geometry.domain import model_of
+from qols_fenicsx.domains.domain import model_of
 
 ACCURACY = 1e-3
 

@@ -22,10 +22,10 @@ from ufl import conditional, div, exp, grad
 
 import qols_fenicsx as qols
 from qols_fenicsx import examples, goals
+from qols_fenicsx.domains.domain import hierarchy_of
 from qols_fenicsx.examples import exact
 from qols_fenicsx.examples.domains import QUADRANTS, squares
 from qols_fenicsx.forms.compilation import compile_form
-from qols_fenicsx.geometry.domain import hierarchy_of
 from qols_fenicsx.problems.problem import carried_problem
 
 COMM = MPI.COMM_WORLD

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from qols_fenicsx import examples, goals, weights
     from qols_fenicsx.adaptivity.loop import adapt
+    from qols_fenicsx.domains.domain import Domain
     from qols_fenicsx.engine.record import Level
     from qols_fenicsx.foreign_solution import assess
     from qols_fenicsx.forms.boundary_field import BoundaryField
-    from qols_fenicsx.geometry.domain import Domain
     from qols_fenicsx.geometry.keys import union
     from qols_fenicsx.io.mesh_files import read_mesh
     from qols_fenicsx.la.saddle_point import ConvergenceError
@@ -106,7 +106,7 @@ _HOMES = {
     "forms.boundary_field": ["BoundaryField"],
     "least_squares.functional": ["LeastSquares"],
     "least_squares.stability": ["inf_sup"],
-    "geometry.domain": ["Domain"],
+    "domains.domain": ["Domain"],
     "plot.pictures": ["plot_convergence"],
     "problems.elasticity": ["ElasticityProblem"],
     "problems.elliptic": ["EllipticProblem"],

@@ -10,6 +10,7 @@ from typing import Self, cast
 
 from mpi4py import MPI
 
+from qols_fenicsx.domains.domain import hierarchy_of
 from qols_fenicsx.engine.engine import Assembled, Engine, Fields, LevelCache, NotFiniteError
 from qols_fenicsx.engine.record import Result
 from qols_fenicsx.engine.settings import Settings, check_choice
@@ -17,7 +18,6 @@ from qols_fenicsx.galerkin.engine import GalerkinEngine
 from qols_fenicsx.galerkin.newton_engine import NewtonEngine
 from qols_fenicsx.galerkin.same_operator import have_same_operator
 from qols_fenicsx.galerkin.weak_form import WeakForm
-from qols_fenicsx.geometry.domain import hierarchy_of
 from qols_fenicsx.least_squares.engine import LeastSquaresEngine
 from qols_fenicsx.least_squares.functional import terms_of
 from qols_fenicsx.least_squares.terms import Terms

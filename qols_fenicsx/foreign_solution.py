@@ -9,10 +9,10 @@ from dolfinx import fem
 
 from qols_fenicsx.assessment.proven import assessment
 from qols_fenicsx.discrete_problem import DiscreteProblem
+from qols_fenicsx.domains.domain import labelled_of
 from qols_fenicsx.engine.record import Level
 from qols_fenicsx.engine.settings import Settings
 from qols_fenicsx.forms.quadrature_values import interpolated
-from qols_fenicsx.geometry.domain import labelled_of
 from qols_fenicsx.goals.earlier_meshes import EarlierMeshes
 from qols_fenicsx.native import native
 from qols_fenicsx.parallel import anywhere, from_first, total

@@ -1,10 +1,10 @@
-"""Interval arithmetic, and the writing of a value with a bar that covers its rounding."""
+"""Interval arithmetic, and the writing of points and of values with their bars."""
 
 import itertools
 import math
 import operator
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from decimal import ROUND_CEILING, Decimal, localcontext
 
 _LAST_DECIMAL = Decimal("1e-6")
@@ -39,6 +39,11 @@ def formatted(value: float, error: float, specification: str) -> str:
     with localcontext(rounding=ROUND_CEILING):
         bar = format(_exact(error) + abs(shown - _exact(value)), digits[0])
     return f"{text} ± {bar}"
+
+
+def shown(x: Iterable[float], resolution: float, digits: int = 4) -> str:
+    """A point as people write it, with zero for a coordinate that is below the resolution."""
+    return f"({', '.join(f'{c:.{digits}g}' if abs(c) > resolution else '0' for c in x)})"
 
 
 def rounded_up(bound: float) -> str:

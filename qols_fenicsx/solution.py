@@ -21,9 +21,9 @@ from qols_fenicsx.assessment.proven import assessment
 from qols_fenicsx.data.computed import note_computed
 from qols_fenicsx.data.snapshots import Snapshots
 from qols_fenicsx.discrete_problem import DiscreteProblem
+from qols_fenicsx.domains.domain import Domain, hierarchy_of, labelled_of
 from qols_fenicsx.engine.record import Level, Parts, Result
 from qols_fenicsx.forms import evaluation
-from qols_fenicsx.geometry.domain import Domain, hierarchy_of, labelled_of
 from qols_fenicsx.geometry.keys import Material
 from qols_fenicsx.geometry.selection import select_cells
 from qols_fenicsx.goals import Goal

@@ -10,11 +10,11 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
+from qols_fenicsx.domains.domain import Domain, labelled_of
 from qols_fenicsx.forms import quadrature_values
 from qols_fenicsx.forms.boundary_field import BoundaryField, Part
 from qols_fenicsx.forms.compilation import Constant, compile_form
 from qols_fenicsx.forms.quadrature_values import is_uniform, side_means
-from qols_fenicsx.geometry.domain import Domain, labelled_of
 from qols_fenicsx.la.preconditioners import precondition
 from qols_fenicsx.la.saddle_point import ConvergenceError
 from qols_fenicsx.mesh.aspect_ratios import heights

@@ -16,10 +16,10 @@ from qols_fenicsx.adaptivity.stopping_criteria import Ending
 from qols_fenicsx.adaptivity.target import Target
 from qols_fenicsx.adaptivity.track import Track
 from qols_fenicsx.discrete_problem import certified_settings
+from qols_fenicsx.domains.domain import hierarchy_of
 from qols_fenicsx.engine.settings import Settings
 from qols_fenicsx.estimates.locking_check import warn_if_locked
 from qols_fenicsx.failures import together
-from qols_fenicsx.geometry.domain import hierarchy_of
 from qols_fenicsx.goals import Goal
 from qols_fenicsx.problems.problem import Problem, refresh
 from qols_fenicsx.solution import assessing, result_of

@@ -12,8 +12,8 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
+from qols_fenicsx.domains.domain import Domain, labelled_of
 from qols_fenicsx.engine.settings import check_choice
-from qols_fenicsx.geometry.domain import Domain, labelled_of
 from qols_fenicsx.mesh import bisection_rule
 from qols_fenicsx.mesh.bisection import Bisection
 from qols_fenicsx.mesh.labelled import LabelledMesh, cell_points, diameters

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from qols_fenicsx.geometry.domain import Domain, labelled_of
+from qols_fenicsx.domains.domain import Domain, labelled_of
 from qols_fenicsx.mesh.labelled import cell_points, measures
 from qols_fenicsx.parallel import anywhere, gathered
 

@@ -15,11 +15,11 @@ from qols_fenicsx.adaptivity.resumption import CellSizes, is_same_model
 from qols_fenicsx.adaptivity.shape_control import SizeField
 from qols_fenicsx.data.transfer import Carrier
 from qols_fenicsx.discrete_problem import DiscreteProblem
+from qols_fenicsx.domains.domain import Domain, gap_of, hierarchy_of, labelled_of, remeshed
+from qols_fenicsx.domains.remeshing import Remeshing
 from qols_fenicsx.engine.engine import LevelCache
 from qols_fenicsx.engine.record import Level
 from qols_fenicsx.engine.settings import Settings
-from qols_fenicsx.geometry.domain import Domain, gap_of, hierarchy_of, labelled_of, remeshed
-from qols_fenicsx.geometry.remeshing import Remeshing
 from qols_fenicsx.goals.earlier_meshes import EarlierMeshes
 from qols_fenicsx.goals.goal import Goal
 from qols_fenicsx.io.storage import checkpoint

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qols_fenicsx.adaptivity.target import ErrorEstimate
-from qols_fenicsx.geometry.domain import Domain, labelled_of
+from qols_fenicsx.domains.domain import Domain, labelled_of
 from qols_fenicsx.geometry.gap import Gap
 from qols_fenicsx.parallel import gathered
 from qols_fenicsx.quadrature.frames import nodes

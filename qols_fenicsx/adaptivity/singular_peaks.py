@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qols_fenicsx.estimates.extreme_values import shown
+from qols_fenicsx.intervals import shown
 from qols_fenicsx.results import Quantity, cell_size_of
 
 # The cells at a peak must shrink by this factor, twice over, before its growth counts.

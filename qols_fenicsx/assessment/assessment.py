@@ -10,6 +10,7 @@ from dolfinx import fem
 from qols_fenicsx.bounds.dirichlet_lift import has_jumps
 from qols_fenicsx.bounds.prager_synge import JUMPS
 from qols_fenicsx.discrete_problem import DiscreteProblem
+from qols_fenicsx.domains.domain import gap_of
 from qols_fenicsx.engine.engine import Fields
 from qols_fenicsx.engine.record import Result
 from qols_fenicsx.estimates.dual_weighted_residual import LOCKS, MOST_CHANGE, DualWeighted
@@ -23,7 +24,6 @@ from qols_fenicsx.estimates.shape_derivative import (
     shape_derivative,
 )
 from qols_fenicsx.forms.boundary_field import BoundaryField
-from qols_fenicsx.geometry.domain import gap_of
 from qols_fenicsx.goals.earlier_meshes import EarlierMeshes
 from qols_fenicsx.goals.extremum import Extremum
 from qols_fenicsx.goals.goal import Functional, Goal, GoalValue, check_goal

@@ -14,13 +14,13 @@ from dolfinx import fem
 from qols_fenicsx.assessment.assessment import Assessment
 from qols_fenicsx.assessment.moments import Changes, Degrees, Dual, Moment, Nodal
 from qols_fenicsx.bounds.prager_synge import JUMPS
+from qols_fenicsx.domains.domain import gap_of
 from qols_fenicsx.estimates.extrapolation import limit, remainder
 from qols_fenicsx.estimates.extreme_values import extreme_value
 from qols_fenicsx.estimates.quadrature_errors import quadrature_errors
 from qols_fenicsx.estimates.shape_derivative import Answer, fixed_totals, shape_derivative
 from qols_fenicsx.forms.boundary_field import BoundaryField
 from qols_fenicsx.galerkin.weak_form import Loads
-from qols_fenicsx.geometry.domain import gap_of
 from qols_fenicsx.goals.extremum import Extremum, Place
 from qols_fenicsx.goals.goal import Functional, Goal
 from qols_fenicsx.goals.probe import Probe

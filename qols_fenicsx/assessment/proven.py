@@ -15,12 +15,12 @@ from qols_fenicsx.bounds.goal_bounds import goal_bound
 from qols_fenicsx.bounds.prager_synge import Bound, bound
 from qols_fenicsx.bounds.radiation import COLD, Radiation
 from qols_fenicsx.discrete_problem import DiscreteProblem
+from qols_fenicsx.domains.domain import gap_of, weight_of
 from qols_fenicsx.engine.engine import Fields
 from qols_fenicsx.engine.record import Result
 from qols_fenicsx.estimates import advection
 from qols_fenicsx.estimates.enrichment import Enrichment
 from qols_fenicsx.estimates.shape_derivative import Answer, fixed_totals, shape_derivative
-from qols_fenicsx.geometry.domain import gap_of, weight_of
 from qols_fenicsx.goals.earlier_meshes import EarlierMeshes
 from qols_fenicsx.goals.extremum import Extremum
 from qols_fenicsx.goals.goal import Functional, Goal

@@ -15,11 +15,11 @@ from ufl.core.expr import Expr
 
 from qols_fenicsx.bounds.crossing import crossing
 from qols_fenicsx.discrete_problem import DiscreteProblem
+from qols_fenicsx.domains.domain import hierarchy_of, labelled_of
 from qols_fenicsx.engine.settings import Settings
 from qols_fenicsx.forms.boundary_field import BoundaryField, Part
 from qols_fenicsx.forms.compilation import Constant, varies
 from qols_fenicsx.galerkin.weak_form import Loads, Names
-from qols_fenicsx.geometry.domain import hierarchy_of, labelled_of
 from qols_fenicsx.goals.goal import Functional
 from qols_fenicsx.parallel import anywhere
 from qols_fenicsx.problems.elliptic import EllipticProblem

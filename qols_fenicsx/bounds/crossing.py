@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 import ufl
 
+from qols_fenicsx.domains.domain import hierarchy_of
 from qols_fenicsx.forms.boundary_field import BoundaryField, Part
 from qols_fenicsx.forms.compilation import Constant
-from qols_fenicsx.geometry.domain import hierarchy_of
 from qols_fenicsx.mesh.pieces import regions_between
 from qols_fenicsx.parallel import anywhere, gathered
 from qols_fenicsx.problems.elliptic import EllipticProblem

@@ -12,9 +12,9 @@ import numpy as np
 from qols_fenicsx.bounds.equilibration import FluxEquilibrator
 from qols_fenicsx.bounds.flux_basis import flux_basis
 from qols_fenicsx.bounds.joint_terms import JointEnergy
+from qols_fenicsx.domains.domain import hierarchy_of
 from qols_fenicsx.forms.boundary_field import BoundaryField
 from qols_fenicsx.galerkin.weak_form import Loads
-from qols_fenicsx.geometry.domain import hierarchy_of
 from qols_fenicsx.mesh.reference import cofactors
 from qols_fenicsx.parallel import anywhere, total
 from qols_fenicsx.problems.elliptic import EllipticProblem

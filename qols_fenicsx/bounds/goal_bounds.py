@@ -25,8 +25,8 @@ from qols_fenicsx.bounds.prager_synge import (
 )
 from qols_fenicsx.bounds.radiation import COLD, Radiation
 from qols_fenicsx.bounds.residual import ROUND_OFF, Residual, ResidualBound
+from qols_fenicsx.domains.domain import labelled_of
 from qols_fenicsx.forms.boundary_field import BoundaryField
-from qols_fenicsx.geometry.domain import labelled_of
 from qols_fenicsx.goals.goal import Functional
 from qols_fenicsx.parallel import summed, total
 from qols_fenicsx.problems.elliptic import EllipticProblem

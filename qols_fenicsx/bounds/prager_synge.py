@@ -18,7 +18,7 @@ from qols_fenicsx.bounds.equilibration import FluxEquilibrator, LoadMoments
 from qols_fenicsx.bounds.harmonic_extension import harmonically_extended
 from qols_fenicsx.bounds.radiation import COLD, Radiation
 from qols_fenicsx.bounds.residual import ROUND_OFF, Residual, ResidualBound
-from qols_fenicsx.geometry.domain import labelled_of
+from qols_fenicsx.domains.domain import labelled_of
 from qols_fenicsx.parallel import anywhere, largest, total
 from qols_fenicsx.problems.elliptic import EllipticProblem
 from qols_fenicsx.problems.elliptic_forms import loads_of

@@ -7,7 +7,7 @@ from dolfinx import fem
 from qols_fenicsx.bounds.dirichlet_lift import admissible
 from qols_fenicsx.bounds.energy import Energy
 from qols_fenicsx.bounds.residual import Residual
-from qols_fenicsx.geometry.domain import labelled_of
+from qols_fenicsx.domains.domain import labelled_of
 from qols_fenicsx.parallel import anywhere, largest, total
 from qols_fenicsx.problems.elliptic import EllipticProblem
 from qols_fenicsx.problems.linearisation import added, linearised, weighted

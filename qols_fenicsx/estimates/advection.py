@@ -8,10 +8,10 @@ import ufl
 from dolfinx import fem
 
 from qols_fenicsx import weights
+from qols_fenicsx.domains.domain import labelled_of
 from qols_fenicsx.engine.record import Result
 from qols_fenicsx.forms.quadrature_values import cell_means, on_sides
 from qols_fenicsx.formulations.elliptic import resolvable
-from qols_fenicsx.geometry.domain import labelled_of
 from qols_fenicsx.mesh.labelled import LabelledMesh
 from qols_fenicsx.parallel import largest, total
 from qols_fenicsx.problems.elliptic import EllipticProblem

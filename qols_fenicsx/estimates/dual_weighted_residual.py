@@ -16,6 +16,7 @@ import ufl
 from dolfinx import fem
 
 from qols_fenicsx.discrete_problem import DiscreteProblem
+from qols_fenicsx.domains.domain import gap_of
 from qols_fenicsx.engine.record import Result
 from qols_fenicsx.estimates.extrapolation import NO_RATE, fits, remainder
 from qols_fenicsx.estimates.locking_check import round_off, with_pressure
@@ -25,7 +26,6 @@ from qols_fenicsx.forms.boundary_field import BoundaryField
 from qols_fenicsx.galerkin.law import State
 from qols_fenicsx.galerkin.weak_form import Loads, Names, WeakForm
 from qols_fenicsx.galerkin.weak_residual import Quadrature, WeakResidual, energies
-from qols_fenicsx.geometry.domain import gap_of
 from qols_fenicsx.goals.goal import Functional
 from qols_fenicsx.goals.probe import Probe
 from qols_fenicsx.goals.reactions import held_at, virtual_work

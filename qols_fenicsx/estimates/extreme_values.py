@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from qols_fenicsx.goals.extremum import Extremum, Place, Survey
+from qols_fenicsx.intervals import shown
 from qols_fenicsx.parallel import largest, total
 from qols_fenicsx.quadrature.frames import cellwise_values
 from qols_fenicsx.results import Quantity, Rivals, noise_of, shares
@@ -80,11 +81,6 @@ def _reach(survey: Survey, is_derivative: bool, is_best: np.ndarray) -> tuple[np
     hidden = np.minimum(np.abs(changes), own[:, None]) * rest[:, None]
     rise = (samples + hidden).max(axis=1) - samples.max(axis=1)
     return survey.peaks + rise + np.abs(even - largest(comm, even[is_best])), hidden.max(axis=1)
-
-
-def shown(x: tuple[float, ...], resolution: float) -> str:
-    """A point as people write it, with zero for a coordinate that is below the resolution."""
-    return f"({', '.join(f'{c:.4g}' if abs(c) > resolution else '0' for c in x)})"
 
 
 def _parts(found: Quantity) -> np.ndarray:

@@ -10,8 +10,8 @@ from ufl.core.expr import Expr
 from qols_fenicsx.data.fitted_callables import FittedCallable
 from qols_fenicsx.data.foreign_field import ForeignField
 from qols_fenicsx.data.transfer import terminals_of
+from qols_fenicsx.domains.domain import labelled_of
 from qols_fenicsx.forms.boundary_field import BoundaryField
-from qols_fenicsx.geometry.domain import labelled_of
 from qols_fenicsx.mesh.labelled import LabelledMesh, cell_points, measures
 from qols_fenicsx.parallel import anywhere, largest, summed, total
 from qols_fenicsx.problems.problem import Problem, named_data

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx import fem
 
+from qols_fenicsx.domains.domain import hierarchy_of
 from qols_fenicsx.forms.boundary_field import Part
 from qols_fenicsx.galerkin.law import gradient_at
 from qols_fenicsx.galerkin.weak_form import Loads, WeakForm, vector_at
-from qols_fenicsx.geometry.domain import hierarchy_of
 from qols_fenicsx.geometry.gap import Gap
 from qols_fenicsx.mesh.labelled import cell_points, measures
 from qols_fenicsx.parallel import summed, total

@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import mesh as dmesh
 
-from qols_fenicsx.geometry.domain import Domain
+from qols_fenicsx.domains.domain import Domain
 
 QUADRANTS = [(0, 0), (-1, 0), (-1, -1), (0, -1)]
 

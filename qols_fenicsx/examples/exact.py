@@ -11,8 +11,8 @@ from dolfinx import fem
 from ufl import as_vector, atan, atan2, conditional, cos, exp, grad, lt, sin, sqrt
 from ufl.core.expr import Expr
 
+from qols_fenicsx.domains.domain import labelled_of
 from qols_fenicsx.forms.compilation import compile_form
-from qols_fenicsx.geometry.domain import labelled_of
 from qols_fenicsx.mesh.bisection import Bisection
 from qols_fenicsx.mesh.labelled import cell_points
 from qols_fenicsx.parallel import total

@@ -9,8 +9,8 @@ from ufl import FacetNormal, Form, diag, dot, dx, elem_mult, grad, inner, outer
 from ufl.core.expr import Expr
 
 from qols_fenicsx import weights
+from qols_fenicsx.domains.domain import Domain
 from qols_fenicsx.forms.boundary_field import BoundaryField
-from qols_fenicsx.geometry.domain import Domain
 from qols_fenicsx.least_squares.functional import LeastSquares
 from qols_fenicsx.spaces.norms import H1Norm, HdivNorm, L2Norm, StrainNorm, SumNorm
 
@@ -61,7 +61,7 @@ class Emphasis(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Law:
+class Balance:
     """The equations of a body, as functions of the unknowns (u, p).
 
     Attributes:
@@ -86,7 +86,7 @@ class Law:
 
 
 def mixed(
-    body: Body, law: Law, degree: int, length: float, boundary: str, emphasis: Emphasis
+    body: Body, law: Balance, degree: int, length: float, boundary: str, emphasis: Emphasis
 ) -> LeastSquares:
     """Find (u, p) in H¹ × L2, with the forces in the dual of the energy."""
     domain, m = body.domain, law.modulus

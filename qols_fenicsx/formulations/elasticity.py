@@ -7,7 +7,7 @@ from ufl import div
 from ufl.core.expr import Expr
 
 from qols_fenicsx.forms.boundary_field import BoundaryField
-from qols_fenicsx.formulations.continuum import Body, Emphasis, Law, mixed
+from qols_fenicsx.formulations.continuum import Balance, Body, Emphasis, mixed
 from qols_fenicsx.least_squares.functional import LeastSquares
 
 # Heavier constraints stiffen a coarse mesh.
@@ -40,5 +40,5 @@ def elasticity(solid: Solid, degree: int, length: float) -> LeastSquares:
     def volume(u: Expr, p: Expr) -> Expr:
         return a * (div(u) - solid.swelling) + b * p
 
-    law = Law(2 * solid.mu, True, 1.0, solid.stress, solid.traction, volume, a, b)
+    law = Balance(2 * solid.mu, True, 1.0, solid.stress, solid.traction, volume, a, b)
     return mixed(solid.body, law, degree, length, "displacement", _EMPHASIS)

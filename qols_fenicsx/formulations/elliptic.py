@@ -11,8 +11,8 @@ import ufl
 from ufl.core.expr import Expr
 
 from qols_fenicsx import weights
+from qols_fenicsx.domains.domain import Domain
 from qols_fenicsx.forms.boundary_field import BoundaryField
-from qols_fenicsx.geometry.domain import Domain
 from qols_fenicsx.least_squares.functional import LeastSquares
 from qols_fenicsx.spaces.norms import H1Norm, HdivNorm
 

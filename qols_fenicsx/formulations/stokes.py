@@ -7,7 +7,7 @@ from ufl.core.expr import Expr
 
 from qols_fenicsx import weights
 from qols_fenicsx.forms.boundary_field import BoundaryField
-from qols_fenicsx.formulations.continuum import Body, Emphasis, Law, mixed
+from qols_fenicsx.formulations.continuum import Balance, Body, Emphasis, mixed
 from qols_fenicsx.least_squares.functional import LeastSquares
 
 # Heavy constraints conserve mass. They are free where the preconditioner is a factorisation, as
@@ -52,9 +52,9 @@ def stokes(flow: Flow, degree: int, length: float) -> LeastSquares:
 
     if flow.is_uniform and not flow.traction and not body.symmetry:
         # In the form with νΔu the components part, and share one small factorisation.
-        law = Law(
+        law = Balance(
             nu / unit, False, unit, uncoupled, lambda _: flow.outflow.map(lambda P: -P * n), volume
         )
     else:
-        law = Law(2 * nu / unit, True, unit, flow.stress, flow.pull, volume)
+        law = Balance(2 * nu / unit, True, unit, flow.stress, flow.pull, volume)
     return mixed(body, law, degree, length, "velocity", _EMPHASIS[domain.mesh.topology.dim])

@@ -13,7 +13,7 @@ import ufl
 from qols_fenicsx.geometry.keys import Key, Material, is_key, is_material
 from qols_fenicsx.goals.extremum import Extremum
 from qols_fenicsx.goals.goal import Goal
-from qols_fenicsx.goals.integrals import BoundaryMean, Flux, Force, Integral, Mean, Transfer
+from qols_fenicsx.goals.integrals import BoundaryMean, Flux, Force, Integral, InterfaceFlux, Mean
 from qols_fenicsx.goals.point_value import Point
 from qols_fenicsx.goals.ufl_functional import UflFunctional
 from qols_fenicsx.problems.data import Datum
@@ -78,7 +78,11 @@ def flux(key: Key | tuple) -> Goal:
     Since p = A∇u, heat that flows in counts as positive. Inside the domain, both sides add up.
     A pair of materials (a, b) gives the heat that enters a from b, through a contact or a bond.
     """
-    return Transfer(_facets("flux", key)) if isinstance(key, tuple) else Flux(_checked("flux", key))
+    return (
+        InterfaceFlux(_facets("flux", key))
+        if isinstance(key, tuple)
+        else Flux(_checked("flux", key))
+    )
 
 
 def force(key: Key, direction: npt.ArrayLike) -> Goal:

@@ -11,10 +11,10 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from qols_fenicsx.data.transfer import Carrier, terminals_of
-from qols_fenicsx.geometry.ancestor import Ancestor
-from qols_fenicsx.geometry.domain import Domain, hierarchy_of, shape_error
+from qols_fenicsx.domains.ancestor import Ancestor
+from qols_fenicsx.domains.domain import Domain, hierarchy_of, shape_error
+from qols_fenicsx.domains.remeshing import Remeshing
 from qols_fenicsx.geometry.keys import Key, has_predicate
-from qols_fenicsx.geometry.remeshing import Remeshing
 from qols_fenicsx.geometry.selection import select_sides
 from qols_fenicsx.mesh.refinement import Refinement
 from qols_fenicsx.problems.data import Datum

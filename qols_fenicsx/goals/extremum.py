@@ -8,9 +8,9 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
+from qols_fenicsx.domains.domain import labelled_of
 from qols_fenicsx.engine.engine import Fields
 from qols_fenicsx.forms.boundary_field import BoundaryField, Part
-from qols_fenicsx.geometry.domain import labelled_of
 from qols_fenicsx.geometry.keys import Key, Material
 from qols_fenicsx.geometry.selection import select_cells
 from qols_fenicsx.goals.earlier_meshes import EarlierMeshes

@@ -9,10 +9,10 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from qols_fenicsx.data.transfer import fingerprint
+from qols_fenicsx.domains.domain import hierarchy_of, labelled_of, weight_of
 from qols_fenicsx.engine.engine import Fields
 from qols_fenicsx.forms.boundary_field import BoundaryField, Part
 from qols_fenicsx.forms.compilation import Constant, compile_form
-from qols_fenicsx.geometry.domain import hierarchy_of, labelled_of, weight_of
 from qols_fenicsx.geometry.keys import Key, Material
 from qols_fenicsx.geometry.selection import describe, select_cells, select_interface
 from qols_fenicsx.goals.earlier_meshes import EarlierMeshes
@@ -190,7 +190,7 @@ class Flux(_Linear):
 
 
 @dataclass(frozen=True)
-class Transfer(_Linear):
+class InterfaceFlux(_Linear):
     """The heat that enters the first of two materials from the second."""
 
     pair: tuple

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from ufl.core.expr import Expr
 
+from qols_fenicsx.domains.domain import labelled_of
 from qols_fenicsx.engine.engine import Fields
 from qols_fenicsx.forms import evaluation
 from qols_fenicsx.forms.compilation import evaluate
 from qols_fenicsx.forms.sites import Sites
-from qols_fenicsx.geometry.domain import labelled_of
 from qols_fenicsx.geometry.keys import Material
 from qols_fenicsx.geometry.selection import describe, select_cells
 from qols_fenicsx.goals.earlier_meshes import EarlierMeshes

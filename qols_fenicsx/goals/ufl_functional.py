@@ -11,10 +11,10 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
 from qols_fenicsx.data.transfer import fingerprint, terminals_of
+from qols_fenicsx.domains.domain import Domain, labelled_of
 from qols_fenicsx.engine.engine import Fields
 from qols_fenicsx.failures import together
 from qols_fenicsx.forms.boundary_field import BoundaryField, Part
-from qols_fenicsx.geometry.domain import Domain, labelled_of
 from qols_fenicsx.geometry.selection import select_cells, select_sides
 from qols_fenicsx.goals.earlier_meshes import EarlierMeshes
 from qols_fenicsx.goals.goal import Functional, Goal, GoalValue

@@ -17,8 +17,8 @@ import numpy as np
 from dolfinx import graph, io
 from dolfinx import mesh as dmesh
 
+from qols_fenicsx.domains.domain import Domain, attach_model
 from qols_fenicsx.geometry.cad_model import CadModel
-from qols_fenicsx.geometry.domain import Domain, attach_model
 from qols_fenicsx.io.cad_files import CadMesh, read_cad
 from qols_fenicsx.io.formats.abaqus import read_abaqus
 from qols_fenicsx.io.formats.cell_maps import HIGHEST_ORDER

@@ -8,10 +8,10 @@ from dolfinx import fem
 from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
+from qols_fenicsx.domains.domain import Domain, hierarchy_of
 from qols_fenicsx.failures import check_in, together
 from qols_fenicsx.forms.boundary_field import BoundaryField, Part
 from qols_fenicsx.forms.compilation import check_mesh_of
-from qols_fenicsx.geometry.domain import Domain, hierarchy_of
 from qols_fenicsx.least_squares.terms import DualResidual, Square, Terms, TraceResidual, Unknown
 from qols_fenicsx.mesh.labelled import Element
 from qols_fenicsx.spaces.norms import H1Norm, HcurlNorm, HdivNorm, Norm, Weight, tempered

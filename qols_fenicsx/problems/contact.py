@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from qols_fenicsx.domains.domain import Domain, labelled_of
 from qols_fenicsx.forms.boundary_field import BoundaryField, Part
 from qols_fenicsx.forms.quadrature_values import on_sides
-from qols_fenicsx.geometry.domain import Domain, labelled_of
 from qols_fenicsx.geometry.keys import is_material
 from qols_fenicsx.geometry.selection import describe, select_interface, select_sides
 from qols_fenicsx.parallel import anywhere, collectively

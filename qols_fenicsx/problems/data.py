@@ -8,9 +8,9 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
+from qols_fenicsx.domains.domain import Domain, labelled_of
 from qols_fenicsx.forms.boundary_field import BoundaryField, Part
 from qols_fenicsx.forms.quadrature_values import on_cells, on_sides
-from qols_fenicsx.geometry.domain import Domain, labelled_of
 from qols_fenicsx.geometry.selection import describe, describe_cells, select_cells, select_sides
 from qols_fenicsx.mesh.labelled import LabelledMesh, cell_points
 from qols_fenicsx.parallel import anywhere, collectively, largest

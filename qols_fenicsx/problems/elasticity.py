@@ -9,18 +9,18 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
+from qols_fenicsx.domains.domain import (
+    Domain,
+    hierarchy_of,
+    labelled_of,
+    weight_of,
+)
 from qols_fenicsx.forms.boundary_field import BoundaryField
 from qols_fenicsx.forms.quadrature_values import on_cells, on_sides
 from qols_fenicsx.formulations.continuum import Body
 from qols_fenicsx.formulations.elasticity import Solid, elasticity
 from qols_fenicsx.galerkin.law import Law
 from qols_fenicsx.galerkin.weak_form import Dirichlet, Names, WeakForm
-from qols_fenicsx.geometry.domain import (
-    Domain,
-    hierarchy_of,
-    labelled_of,
-    weight_of,
-)
 from qols_fenicsx.geometry.smooth_normals import smooth_normals
 from qols_fenicsx.least_squares.functional import LeastSquares
 from qols_fenicsx.parallel import anywhere

@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from qols_fenicsx.domains.domain import Domain, hierarchy_of, labelled_of, weight_of
 from qols_fenicsx.forms.boundary_field import BoundaryField
 from qols_fenicsx.forms.quadrature_values import interpolated, on_cells
 from qols_fenicsx.formulations.elliptic import elliptic_norms, released
@@ -17,7 +18,6 @@ from qols_fenicsx.formulations.mild import mild
 from qols_fenicsx.formulations.mild_weak import mild_weak
 from qols_fenicsx.formulations.second_order import second_order
 from qols_fenicsx.formulations.ultra_weak import ultra_weak
-from qols_fenicsx.geometry.domain import Domain, hierarchy_of, labelled_of, weight_of
 from qols_fenicsx.least_squares.functional import LeastSquares
 from qols_fenicsx.parallel import collectively
 from qols_fenicsx.problems.contact import check_conductances, read_contact

@@ -9,6 +9,7 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
+from qols_fenicsx.domains.domain import hierarchy_of, labelled_of
 from qols_fenicsx.forms.boundary_field import BoundaryField
 from qols_fenicsx.forms.compilation import Constant
 from qols_fenicsx.forms.quadrature_values import on_cells, on_sides
@@ -16,7 +17,6 @@ from qols_fenicsx.formulations.elliptic import Equation
 from qols_fenicsx.galerkin.law import Law
 from qols_fenicsx.galerkin.newton_engine import Nonlinearity
 from qols_fenicsx.galerkin.weak_form import Dirichlet, Loads, Names, WeakForm
-from qols_fenicsx.geometry.domain import hierarchy_of, labelled_of
 from qols_fenicsx.parallel import anywhere
 from qols_fenicsx.problems.heat_checks import (
     check_laws,

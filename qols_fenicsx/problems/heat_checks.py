@@ -9,8 +9,8 @@ import numpy as np
 from dolfinx import fem
 from ufl.core.expr import Expr
 
+from qols_fenicsx.domains.domain import labelled_of
 from qols_fenicsx.forms.boundary_field import BoundaryField
-from qols_fenicsx.geometry.domain import labelled_of
 from qols_fenicsx.parallel import anywhere, collectively, largest, summed
 from qols_fenicsx.problems.linearisation import at_u, holds, samples_of
 from qols_fenicsx.quadrature.frames import Frames

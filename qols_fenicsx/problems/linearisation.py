@@ -10,9 +10,9 @@ from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
 from qols_fenicsx.data.transfer import terminals_of
+from qols_fenicsx.domains.domain import labelled_of
 from qols_fenicsx.forms.boundary_field import BoundaryField
 from qols_fenicsx.forms.compilation import Constant
-from qols_fenicsx.geometry.domain import labelled_of
 from qols_fenicsx.parallel import anywhere, summed
 from qols_fenicsx.quadrature.frames import Frames
 from qols_fenicsx.quadrature.points import Points, gauss

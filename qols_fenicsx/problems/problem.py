@@ -16,13 +16,13 @@ from ufl.core.expr import Expr
 from qols_fenicsx.data.computed import is_computed
 from qols_fenicsx.data.fitted_callables import FittedCallable
 from qols_fenicsx.data.transfer import Carrier, snapshots, terminals_of
+from qols_fenicsx.domains.ancestor import Ancestor
+from qols_fenicsx.domains.domain import Domain, carried, follow_mesh, hierarchy_of, labelled_of
+from qols_fenicsx.domains.remeshing import Remeshing
 from qols_fenicsx.failures import together
 from qols_fenicsx.forms.boundary_field import BoundaryField, Part
 from qols_fenicsx.galerkin.law import FacetLaw, Law, VolumeLaw, laws_of
 from qols_fenicsx.galerkin.weak_form import Dirichlet, Loads, WeakForm
-from qols_fenicsx.geometry.ancestor import Ancestor
-from qols_fenicsx.geometry.domain import Domain, carried, follow_mesh, hierarchy_of, labelled_of
-from qols_fenicsx.geometry.remeshing import Remeshing
 from qols_fenicsx.least_squares.functional import LeastSquares, terms_of
 from qols_fenicsx.mesh.refinement import Refinement
 from qols_fenicsx.parallel import anywhere

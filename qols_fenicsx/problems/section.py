@@ -7,10 +7,10 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
+from qols_fenicsx.domains.domain import Domain, labelled_of, weight_of
 from qols_fenicsx.forms.boundary_field import BoundaryField, Part
 from qols_fenicsx.forms.compilation import Constant
 from qols_fenicsx.galerkin.weak_form import Loads
-from qols_fenicsx.geometry.domain import Domain, labelled_of, weight_of
 from qols_fenicsx.parallel import anywhere
 
 # As a share of the domain's length: a point so near to the axis lies on it.

@@ -9,6 +9,7 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from qols_fenicsx import weights
+from qols_fenicsx.domains.domain import Domain, hierarchy_of, labelled_of, weight_of
 from qols_fenicsx.forms.boundary_field import BoundaryField
 from qols_fenicsx.forms.compilation import Constant
 from qols_fenicsx.forms.quadrature_values import interpolated, is_uniform, on_cells
@@ -17,7 +18,6 @@ from qols_fenicsx.formulations.stokes import Flow, stokes
 from qols_fenicsx.formulations.vorticity import vorticity
 from qols_fenicsx.galerkin.law import Law
 from qols_fenicsx.galerkin.weak_form import Dirichlet, Names, Tractions, WeakForm
-from qols_fenicsx.geometry.domain import Domain, hierarchy_of, labelled_of, weight_of
 from qols_fenicsx.geometry.smooth_normals import curvature, smooth_normals
 from qols_fenicsx.least_squares.functional import LeastSquares
 from qols_fenicsx.mesh.labelled import measures

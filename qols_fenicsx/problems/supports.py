@@ -10,13 +10,14 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
+from qols_fenicsx.domains.domain import Domain, hierarchy_of, shape_tolerance
 from qols_fenicsx.forms.boundary_field import BoundaryField
 from qols_fenicsx.forms.compilation import Constant
 from qols_fenicsx.forms.quadrature_values import on_sides
 from qols_fenicsx.galerkin.weak_form import Dirichlet
-from qols_fenicsx.geometry.domain import Domain, hierarchy_of, shape_tolerance
 from qols_fenicsx.geometry.keys import is_key
 from qols_fenicsx.geometry.smooth_normals import smooth_normals
+from qols_fenicsx.intervals import shown
 from qols_fenicsx.mesh.hierarchy import Hierarchy
 from qols_fenicsx.parallel import gathered
 from qols_fenicsx.problems.expressions import Datum
@@ -218,13 +219,14 @@ class Motions:
         motion = motion / np.linalg.norm(motion)
         shift, spin = motion[:dim], motion[dim:] / self.hierarchy.length_scale
         if np.linalg.norm(motion[dim:]) < 0.5:
-            return f"a translation along {_shown(shift / np.linalg.norm(shift))}"
+            return f"a translation along {shown(shift / np.linalg.norm(shift), 1e-6, 3)}"
         axis = spin if dim == 3 else np.array([0, 0, *spin])
         offset = np.cross(axis, np.pad(shift, (0, 3 - dim)))[:dim] / (axis @ axis)
-        point = _shown(self.centres[piece] + offset, self.hierarchy.length_scale)
+        point = shown(self.centres[piece] + offset, 1e-6 * self.hierarchy.length_scale, 3)
         if dim == 2:
             return f"a rotation about {point}"
-        return f"a rotation about the axis {_shown(axis / np.linalg.norm(axis))} through {point}"
+        along = shown(axis / np.linalg.norm(axis), 1e-6, 3)
+        return f"a rotation about the axis {along} through {point}"
 
 
 def _basis(hierarchy: Hierarchy, centres: np.ndarray) -> Expr:
@@ -235,7 +237,3 @@ def _basis(hierarchy: Hierarchy, centres: np.ndarray) -> Expr:
     units = [ufl.as_vector(unit) for unit in np.eye(labelled.dim)]
     turns = [ufl.perp(x)] if labelled.dim == 2 else [ufl.cross(unit, x) for unit in units]
     return ufl.as_matrix([list(row) for row in (*units, *turns)])
-
-
-def _shown(vector: np.ndarray, scale: float = 1.0) -> str:
-    return f"({', '.join(f'{x:.3g}' for x in np.where(np.abs(vector) > 1e-6 * scale, vector, 0))})"

@@ -5,7 +5,7 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from qols_fenicsx.data.foreign_field import ForeignField, Source
-from qols_fenicsx.geometry.domain import Domain, labelled_of
+from qols_fenicsx.domains.domain import Domain, labelled_of
 from qols_fenicsx.problems.expressions import Datum
 from qols_fenicsx.problems.problem import Problem
 

@@ -8,11 +8,11 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
+from qols_fenicsx.domains.domain import Domain, hierarchy_of, weight_of
 from qols_fenicsx.forms.boundary_field import BoundaryField
 from qols_fenicsx.forms.compilation import MeshConstant
 from qols_fenicsx.forms.quadrature_values import is_uniform
 from qols_fenicsx.galerkin.weak_form import Loads
-from qols_fenicsx.geometry.domain import Domain, hierarchy_of, weight_of
 from qols_fenicsx.mesh.hierarchy import Hierarchy
 from qols_fenicsx.problems.expressions import Datum, Reader, Shape
 from qols_fenicsx.quadrature.integrals import GEOMETRY_DEGREE, Term, piece_integrals

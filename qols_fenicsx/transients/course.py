@@ -13,9 +13,9 @@ from dolfinx import fem
 
 from qols_fenicsx.assessment.moment_assessment import MomentAssessment
 from qols_fenicsx.assessment.moments import Degrees, Moment
+from qols_fenicsx.domains.domain import Domain
 from qols_fenicsx.engine.record import Level
 from qols_fenicsx.galerkin.discretisation import projected
-from qols_fenicsx.geometry.domain import Domain
 from qols_fenicsx.goals.earlier_meshes import EarlierMeshes
 from qols_fenicsx.goals.goal import Goal
 from qols_fenicsx.io import vtu

@@ -12,13 +12,13 @@ from qols_fenicsx.adaptivity.marking import Indicators, Marker
 from qols_fenicsx.adaptivity.shape_control import ShapeControl
 from qols_fenicsx.adaptivity.stopping_criteria import DEFAULT_CAP
 from qols_fenicsx.adaptivity.target import ErrorEstimate
+from qols_fenicsx.domains.domain import gap_of, labelled_of, remeshed, shape_error
+from qols_fenicsx.domains.remeshing import Remeshing
 from qols_fenicsx.engine.record import Level
 from qols_fenicsx.engine.settings import check_positive
 from qols_fenicsx.failures import together
 from qols_fenicsx.forms.quadrature_values import on_cells
 from qols_fenicsx.galerkin.weak_form import WeakForm
-from qols_fenicsx.geometry.domain import gap_of, labelled_of, remeshed, shape_error
-from qols_fenicsx.geometry.remeshing import Remeshing
 from qols_fenicsx.intervals import interval
 from qols_fenicsx.mesh.bisection import Bisection
 from qols_fenicsx.parallel import from_first, total

@@ -7,7 +7,7 @@ from test_mpi import mpirun
 
 import qols_fenicsx as qols
 from qols_fenicsx import examples, goals
-from qols_fenicsx.geometry.domain import labelled_of
+from qols_fenicsx.domains.domain import labelled_of
 
 RUN = """
 import os, signal, sys

@@ -12,7 +12,7 @@ from mesh.parts import shell
 
 import qols_fenicsx as qols
 from qols_fenicsx import goals
-from qols_fenicsx.geometry.domain import gap_of
+from qols_fenicsx.domains.domain import gap_of
 from qols_fenicsx.mesh.labelled import diameters
 from qols_fenicsx.parallel import largest
 

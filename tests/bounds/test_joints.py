@@ -15,9 +15,9 @@ import qols_fenicsx as qols
 from qols_fenicsx import goals
 from qols_fenicsx.bounds.dirichlet_lift import dirichlet_lift
 from qols_fenicsx.bounds.prager_synge import bound
+from qols_fenicsx.domains.domain import labelled_of
 from qols_fenicsx.forms.compilation import Constant
 from qols_fenicsx.forms.evaluation import evaluate
-from qols_fenicsx.geometry.domain import labelled_of
 from qols_fenicsx.parallel import largest
 from qols_fenicsx.quadrature.frames import Frames
 

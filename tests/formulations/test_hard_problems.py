@@ -11,9 +11,9 @@ from helpers import WORLD, box, h1_error, integral, norm, rate, side
 import qols_fenicsx as qols
 from qols_fenicsx import examples
 from qols_fenicsx.adaptivity import stopping_criteria
+from qols_fenicsx.domains.domain import hierarchy_of
 from qols_fenicsx.examples import exact
 from qols_fenicsx.examples.domains import squares
-from qols_fenicsx.geometry.domain import hierarchy_of
 from qols_fenicsx.problems.problem import carried_problem
 
 FORMULATIONS = ["mild", "mild-weak", "second-order"]

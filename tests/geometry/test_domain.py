@@ -14,7 +14,7 @@ from helpers import WORLD, box, count, side
 from mesh.parts import shell
 
 import qols_fenicsx as qols
-from qols_fenicsx.geometry.domain import labelled_of
+from qols_fenicsx.domains.domain import labelled_of
 from qols_fenicsx.geometry.selection import select_cells, select_sides
 from qols_fenicsx.mesh.labelled import cell_points, measures
 from qols_fenicsx.parallel import total

@@ -11,7 +11,7 @@ from meshfiles import measure, on_first_rank, order_of
 from numpy import pi
 
 from qols_fenicsx import read_mesh
-from qols_fenicsx.geometry.domain import model_of
+from qols_fenicsx.domains.domain import model_of
 
 SINK = Path(__file__).parents[2] / "demos" / "meshes" / "sink.step"
 OCC = 'SetFactory("OpenCASCADE");\n'

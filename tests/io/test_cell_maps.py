@@ -13,7 +13,7 @@ from helpers import box
 from meshfiles import measure, meshed, order_of
 
 from qols_fenicsx import Domain, read_mesh
-from qols_fenicsx.geometry.domain import labelled_of
+from qols_fenicsx.domains.domain import labelled_of
 from qols_fenicsx.io.formats import msh
 from qols_fenicsx.io.formats.layouts import layout
 

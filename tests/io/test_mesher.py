@@ -17,7 +17,7 @@ from meshfiles import on_first_rank, order_of
 from numpy import pi
 
 from qols_fenicsx import read_mesh
-from qols_fenicsx.geometry.domain import labelled_of, model_of
+from qols_fenicsx.domains.domain import labelled_of, model_of
 from qols_fenicsx.io import cad_files
 from qols_fenicsx.io.mesher import messages, modes
 from qols_fenicsx.mesh.labelled import cell_points

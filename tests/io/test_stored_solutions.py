@@ -16,7 +16,7 @@ from dolfinx import mesh as dmesh
 from helpers import WORLD, box, count
 
 import qols_fenicsx as qols
-from qols_fenicsx.geometry.domain import hierarchy_of, labelled_of
+from qols_fenicsx.domains.domain import hierarchy_of, labelled_of
 from qols_fenicsx.io.storage.checkpoint import load, resume, save
 from qols_fenicsx.mesh import bisection_rule
 from qols_fenicsx.mesh.curved_cells import map_nodes

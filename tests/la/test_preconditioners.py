@@ -6,8 +6,8 @@ import ufl
 from helpers import WORLD, box, norm, scattered, side, warped
 
 import qols_fenicsx as qols
+from qols_fenicsx.domains.domain import labelled_of
 from qols_fenicsx.forms.compilation import compile_form
-from qols_fenicsx.geometry.domain import labelled_of
 from qols_fenicsx.la import cholesky, hypre, tolerance
 from qols_fenicsx.la.krylov import Krylov
 from qols_fenicsx.least_squares.discretisation import Discretisation

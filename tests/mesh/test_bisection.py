@@ -12,7 +12,7 @@ from helpers import WORLD, box, count, integral, norm, side, warped
 from scipy.spatial import Delaunay
 
 import qols_fenicsx as qols
-from qols_fenicsx.geometry.domain import hierarchy_of, labelled_of
+from qols_fenicsx.domains.domain import hierarchy_of, labelled_of
 from qols_fenicsx.geometry.selection import select_sides
 from qols_fenicsx.mesh import bisection_rule
 from qols_fenicsx.mesh.coarsened_meshes import coarsened, matching_sides

@@ -11,7 +11,7 @@ from dolfinx import mesh as dmesh
 from helpers import WORLD, box, side
 
 import qols_fenicsx as qols
-from qols_fenicsx.geometry.domain import hierarchy_of, labelled_of
+from qols_fenicsx.domains.domain import hierarchy_of, labelled_of
 from qols_fenicsx.geometry.selection import select_sides
 from qols_fenicsx.mesh import bisection_rule
 from qols_fenicsx.mesh.coarsened_meshes import coarsened

@@ -9,7 +9,7 @@ from helpers import WORLD, box
 from mesh.parts import part, shell
 
 import qols_fenicsx as qols
-from qols_fenicsx.geometry.domain import labelled_of
+from qols_fenicsx.domains.domain import labelled_of
 from qols_fenicsx.mesh.curved_cells import map_element, map_nodes
 from qols_fenicsx.mesh.faceting_error import faceting_error
 from qols_fenicsx.mesh.labelled import cell_points, measures

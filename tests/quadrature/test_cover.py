@@ -6,7 +6,7 @@ import ufl
 from helpers import box
 
 import qols_fenicsx as qols
-from qols_fenicsx.geometry.domain import hierarchy_of, labelled_of
+from qols_fenicsx.domains.domain import hierarchy_of, labelled_of
 from qols_fenicsx.quadrature.adaptive_quadrature import AdaptiveQuadrature
 from qols_fenicsx.quadrature.frames import Frames
 from qols_fenicsx.quadrature.integrals import checked_integrals

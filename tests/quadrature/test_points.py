@@ -9,7 +9,7 @@ from dolfinx import fem
 from helpers import WORLD, integral, warped
 from mesh.parts import shell
 
-from qols_fenicsx.geometry.domain import labelled_of
+from qols_fenicsx.domains.domain import labelled_of
 from qols_fenicsx.quadrature.frames import Frames, Shared
 from qols_fenicsx.quadrature.points import Points, gauss
 

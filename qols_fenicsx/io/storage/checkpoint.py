@@ -13,8 +13,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from qols_fenicsx.domains.domain import Domain, carried, follow_mesh, labelled_of
 from qols_fenicsx.forms.boundary_field import BoundaryField, Part
-from qols_fenicsx.geometry.domain import Domain, carried, follow_mesh, labelled_of
 from qols_fenicsx.io.storage.container import Arrays, read_file, write_file
 from qols_fenicsx.io.storage.elements import described, made
 from qols_fenicsx.io.storage.meshes import first_mesh, mesh_arrays, regrown

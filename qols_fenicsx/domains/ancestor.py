@@ -7,9 +7,9 @@ from typing import Self
 
 import numpy as np
 
-from qols_fenicsx.geometry.domain import Domain, hierarchy_of
+from qols_fenicsx.domains.domain import Domain, hierarchy_of
+from qols_fenicsx.domains.remeshing import Remeshing, TiedToMeshError
 from qols_fenicsx.geometry.keys import Key
-from qols_fenicsx.geometry.remeshing import Remeshing, TiedToMeshError
 from qols_fenicsx.geometry.selection import describe, select_sides
 from qols_fenicsx.mesh.refinement import Refinement
 

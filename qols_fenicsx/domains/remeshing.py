@@ -3,7 +3,7 @@
 import numpy as np
 from dolfinx import fem
 
-from qols_fenicsx.geometry.domain import Domain, labelled_of
+from qols_fenicsx.domains.domain import Domain, labelled_of
 from qols_fenicsx.parallel import gathered
 
 _UNTAGGED = np.iinfo(np.int64).min

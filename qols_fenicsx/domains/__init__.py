@@ -1,0 +1,1 @@
+"""The domains that users hold, and the ways from one of their meshes to the next."""
