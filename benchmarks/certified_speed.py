@@ -182,7 +182,7 @@ class Table:
             return
         ratios = []
         with (self._folder / "SOURCES.tsv").open() as file:
-            for known in csv.DictReader(file, delimiter="\t"):
+            for known in (row for row in csv.DictReader(file, delimiter="\t") if row["face"]):
                 case = str(self._folder / known["file"]), int(known["face"])
                 ours = self._best("cad_part", *case)
                 peer = self._best("cad_peer", *case, float(known["temperature"]))
