@@ -172,8 +172,8 @@ def bimetal() -> Rows:
     )
 
     def weight(x: Any) -> Any:
-        """It takes the second derivative of a parabola that is fitted over |x| < 10."""
-        return 0, (3 * x[0] ** 2 - 100) * 3.75e-5 * (abs(x[0]) < 10)
+        """By parts, it gives the mean second derivative with the weight (100 - x²)³ on |x| < 10."""
+        return 0, np.maximum(100 - x[0] ** 2, 0) * (30 * x[0] ** 2 - 600) * 35 / 32e7
 
     exact = 24e-3 / (14 + 3 + 1 / 3)
     yield (
