@@ -1,7 +1,4 @@
-"""Draw the manual's pictures anew from the demos: ./run python docs/draw_images.py [DEMO...]
-
-neural_paper.png is left alone. It comes from the long run that neural_measurements.md describes.
-"""
+"""Draw the manual's pictures anew from the demos: ./run python docs/draw_images.py [DEMO...]"""
 
 import runpy
 import shutil
