@@ -226,8 +226,18 @@ class MomentAssessment(Assessment):
         least = _LEAST_IN_TIME if self.solved[1].shift else _LEAST
         # A change within the noise shows no rate.
         size = max(_MARGIN * float(remainder(ratio, degree)) * (change - noise), least * change)
+        slow = _MARGIN * _ALIGNED * local * self._rests
         local = local if last else own.last**2
-        return size * local / (total(self._comm, local) or 1)
+        local = size * local / (total(self._comm, local) or 1)
+        return slow if change > noise and total(self._comm, slow) > size else local
+
+    @cached_property
+    def _rests(self) -> np.ndarray:
+        """Around each cell, all later changes over the last. A fast part can hide a slow corner."""
+        degrees = self.solved[0]
+        frames, degree = degrees.form.frames, degrees.pencils[2].space.degree
+        first, last = (frames.patch_sums(change**2) for change in self._changes)
+        return remainder(np.minimum(last / np.maximum(first, 1e-300), 1 - 2 / degree), degree)
 
     def _checked[R: (Certificate, Quantity)](self, found: R) -> R:
         """An estimate, which is unresolved if the degrees do not converge or miss some data."""

@@ -192,8 +192,7 @@ class DualWeighted:
 
         def ratio(*squares: np.ndarray) -> np.ndarray:
             """Over the cells that touch each cell, since one alone may be right by chance."""
-            spread = (np.repeat(s[:, None], frames.dim + 1, axis=1) for s in squares)
-            above, below = (frames.around(s).sum(axis=1) for s in spread)
+            above, below = map(frames.patch_sums, squares)
             return np.minimum(above, below) / np.maximum(below, 1e-300)
 
         # The estimator knows if the last degree has left nothing, as of a polynomial.

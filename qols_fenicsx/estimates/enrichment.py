@@ -70,7 +70,14 @@ class Enrichment:
         self.norm = float(np.sqrt(total(comm, own)))
         distance = float(np.sqrt(total(comm, self.squares)))
         self.change = distance / (np.hypot(distance, self.norm) or 1)
-        self._gap = _MARGIN * distance / float(np.sqrt(1 - self._left**2))
+        # The ratio says what the higher degree leaves of its own step, not of another's error.
+        step = (
+            self.squares
+            if u is low.fields["u"]
+            else self._energies(self.fields["u"], low.fields["u"])
+        )
+        rest = total(comm, step) * self._left**2 / (1 - self._left**2)
+        self._gap = _MARGIN * float(np.sqrt(distance**2 + rest))
         data = (datum for _, datum in named_data(discrete.problem))
         self._quadrature = quadrature_errors(self._labelled, data, self._degree)
         self.error = self._gap + self.norm * total(comm, self._quadrature)

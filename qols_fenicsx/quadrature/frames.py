@@ -145,6 +145,10 @@ class Frames:
         numbers, add = self._vertex_plan
         return add(np.bincount(numbers, values.ravel()))[numbers].reshape(values.shape)
 
+    def patch_sums(self, values: np.ndarray) -> np.ndarray:
+        """For each cell, the sum of a cellwise array over the patches of its vertices."""
+        return self.around(np.repeat(values[:, None], self.dim + 1, axis=1)).sum(axis=1)
+
     @cached_property
     def _vertex_plan(self) -> tuple[np.ndarray, Shared]:
         """This rank's own numbers for the vertices spare it a sort of all cells' names."""

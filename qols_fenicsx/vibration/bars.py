@@ -27,7 +27,6 @@ from qols_fenicsx.goals.reactions import held_at
 from qols_fenicsx.la import cholesky
 from qols_fenicsx.la.saddle_point import ConvergenceError
 from qols_fenicsx.parallel import summed
-from qols_fenicsx.quadrature.frames import Frames
 from qols_fenicsx.results import Quantity, ShapeDerivative, shares, with_shape
 from qols_fenicsx.spaces.lagrange import LagrangeSpace
 from qols_fenicsx.vibration.eigensolver import Eigensolver, Spectrum
@@ -147,14 +146,9 @@ def _changes(form: WeakForm, degree: int, spectra: list[Spectrum], used: np.ndar
         ]
         changes = map(State, np.diff([*nearest, form.state(spectra[2].fields[i]).u], axis=0))
         before, last = np.abs(energies(form, quadrature, [(s, s) for s in changes]))
-        ratio = _around(frames, last) / np.maximum(_around(frames, before), 1e-300)
+        ratio = frames.patch_sums(last) / np.maximum(frames.patch_sums(before), 1e-300)
         local[:, i] = last, remainder(np.minimum(ratio, _SLOWEST), degree) * last
     return local
-
-
-def _around(frames: Frames, values: np.ndarray) -> np.ndarray:
-    """The sum over the cells that touch each cell."""
-    return frames.around(np.repeat(values[:, None], frames.dim + 1, axis=1)).sum(axis=1)
 
 
 def _shape(

@@ -27,6 +27,17 @@ def enclosed(problem, goal, exact, accuracy=1e-5):
     return found
 
 
+def test_a_smooth_part_of_the_error_hides_no_singular_one():
+    """With k = 1 + u, the function u + u²/2 solves the linear problem."""
+    half = {lambda x: (x[1] < 1e-9) & (x[0] < 0.5 + 1e-9): 0.0}
+    domain, point = qols.Domain(dmesh.create_unit_square(WORLD, 4, 4)), goals.point((0.75, 0.25))
+    linear = qols.EllipticProblem(domain, source=1.0, dirichlet=half)
+    known = qols.adapt(linear, goal=point, accuracy=1e-6, progress=False).measure(point)
+    law = qols.nonlinear(lambda u: 1 + u)
+    problem = qols.EllipticProblem(domain, diffusion=law, source=1.0, dirichlet=half)
+    enclosed(problem, point, math.sqrt(1 + 2 * known.value) - 1, 1e-3)
+
+
 def test_conditions_on_one_face_add_up():
     """7 enters on the left, and on the right 3 - 1 + (2 + 4) u - 2·20 - 4·5 leaves."""
     problem = square(

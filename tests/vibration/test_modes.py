@@ -147,7 +147,7 @@ def test_a_slow_iteration_gives_way_to_a_factorisation(monkeypatch):
     monkeypatch.setattr("qols_fenicsx.la.cholesky.suits", lambda _: False)
     monkeypatch.setattr("qols_fenicsx.vibration.bars._WORTH", 0)
     iterated = modes(tapered(WORLD), 1, 1e-3)
-    monkeypatch.setattr("qols_fenicsx.la.krylov._ITERATIONS_PER_DIGIT", 0.4)
+    monkeypatch.setattr("qols_fenicsx.la.iteration._ITERATIONS_PER_DIGIT", 0.4)
     rescued = modes(tapered(WORLD), 1, 1e-3)
     assert [found.history[0].solver for found in (iterated, rescued)] == ["cg", "direct"]
     assert all(encloses(found.frequencies, [44.617015]) for found in (iterated, rescued))
