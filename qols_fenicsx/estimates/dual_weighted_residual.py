@@ -29,6 +29,7 @@ from qols_fenicsx.galerkin.weak_residual import Quadrature, WeakResidual, energi
 from qols_fenicsx.goals.goal import Functional
 from qols_fenicsx.goals.probe import Probe
 from qols_fenicsx.goals.reactions import held_at, virtual_work
+from qols_fenicsx.mesh.labelled import cell_points, diameters, measures
 from qols_fenicsx.parallel import summed, total
 from qols_fenicsx.problems.problem import named_data
 from qols_fenicsx.quadrature.frames import cellwise_values
@@ -40,6 +41,8 @@ LOCKS = "one degree more changes the solution by much, as it does on a mesh that
 JOINT = "the point lies on a joint of materials, across which the field jumps: give `within`"
 # A relative change in energy above this shows that the lower degree has not resolved the solution.
 MOST_CHANGE = 0.3
+# A cell's diameter to the power of the dimension, over its volume, if it is 20 times its height.
+_FLAT = {2: 40.0, 3: 240.0}
 # Corners converge like (p + 1/2)^(-a). The estimator's bubbles see three degrees further ahead.
 _SHIFT, _AHEAD = 0.5, 3
 # A rest below this share of the last change is that of a smooth solution, whose sign is not known.
@@ -197,14 +200,24 @@ class DualWeighted:
 
         # The estimator knows if the last degree has left nothing, as of a polynomial.
         left = ratio(high, low)
-        fall = np.minimum(ratio(last, *before), left) if has_three else left
-        top = degree + 1 + (_SHIFT if has_three else _AHEAD)
+        rest, doubt, is_wild = remainder(left, degree + 1 + _AHEAD), np.ones_like(left), left < 0
+        if has_three:
+            fall, top = np.minimum(ratio(last, *before), left), degree + 1 + _SHIFT
+            shown, trusted = remainder(fall, top), ~self._may_lock
+            rest[trusted], is_wild = shown[trusted], ~fits(fall, top)
+            doubt[trusted] = _WRONG_RATE * (1 + np.minimum(shown[trusted] / _STEEP, 1))
         own = np.sqrt(np.minimum(last, _POLLUTED**2 * low))
         size = np.sqrt(with_pressure(form, self._quadrature, states[1], size))
-        rest = remainder(fall, top)
-        doubt = _WRONG_RATE * (1 + np.minimum(rest / _STEEP, 1)) if has_three else rest**0
-        is_wild = has_three & ~fits(fall, top)
         return _Rates(states, own, np.sqrt(last), size, rest, doubt, np.sqrt(left), is_wild)
+
+    @property
+    def _may_lock(self) -> np.ndarray:
+        """Flat cells of a solid or a flow, where the end of locking hides a slow boundary layer."""
+        mesh = self._frames.labelled.mesh
+        sizes, volumes = diameters(mesh), measures(cell_points(mesh))
+        return bool(self._form.shape) & (
+            sizes**self._frames.dim > _FLAT[self._frames.dim] * volumes
+        )
 
     def _adjoint(
         self, goal: Functional | Probe, fields: dict[str, fem.Function]

@@ -158,3 +158,18 @@ def test_the_bar_holds_on_every_level_under_a_lid_whose_speed_jumps():
     goal = goals.point((0.5, 0.5), component=0)
     solution = qols.adapt(qols.examples.cavity(), goal=goal, accuracy=1e-3, progress=False)
     assert all(abs(level.value + 0.2051917) < level.error for level in solution.history)
+
+
+def test_the_end_of_locking_hides_no_boundary_layer_in_a_clamped_plate():
+    """It is a quarter of a square of 1,000:1, for which Kirchhoff's theory is within 0.05%."""
+    plate = dmesh.create_box(WORLD, [(0, 0, 0), (500, 500, 1)], (4, 4, 1))
+    problem = qols.ElasticityProblem(
+        qols.Domain(plate),
+        young=2e5,
+        poisson=0.3,
+        displacement={side(0, 500): (0, 0, 0), side(1, 500): (0, 0, 0)},
+        symmetry=[side(0, 0), side(1, 0)],
+        pressure={side(2, 1): 1e-5},
+    )
+    found = qols.solve(problem, degree=4).measure(qols.goals.point((0, 0, 0.5), component=2))
+    assert abs(found.value + 0.690865) <= found.error < 0.02
