@@ -7,6 +7,8 @@ from functools import reduce
 from os import PathLike
 from typing import Any, cast
 
+from mpi4py import MPI
+
 import numpy as np
 
 from qols_fenicsx.adaptivity.progress import Table
@@ -114,27 +116,14 @@ def adapt(
         if resume is not None:
             tracks[0].marker.state = run.resume(resume)
         while True:
-            for track, solution in zip(tracks, run.solve(), strict=True):
-                track.observe(solution)
-            run.clock()
-            with together(comm):
-                if progress and comm.rank == 0:
-                    print(table.row([track.solution.history for track in tracks]), flush=True)
+            solve_level(run, tracks, table, progress, comm)
             if checkpoint is not None:
                 run.save(checkpoint, tracks[0].marker.state)
             if callback is not None:
                 with together(comm):
                     callback(run.solutions if has_cases else run.solutions[0])
-            if has_remeshed(run, tracks):
-                continue
-            for track in tracks:
-                track.decide()
-            is_last = all(track.ending for track in tracks)
-            for track in tracks:
-                track.shape.warn(track.solution.domain, track.estimate, is_last)
-            if is_last:
+            if not advance(run, tracks):
                 break
-            run.refine(reduce(np.maximum, (t.depth() for t in tracks if t.ending is None)))
 
         for number, track in enumerate(tracks):
             assert track.ending is not None
@@ -158,7 +147,33 @@ def listed(keyword: str, given: Any) -> list:
     return list(given)
 
 
-def has_remeshed(run: Run, tracks: list[Track]) -> bool:
+def solve_level(
+    run: Run, tracks: list[Track], table: Table, progress: bool, comm: MPI.Comm
+) -> None:
+    """Solve on the run's mesh, hand each track its solution, and print the level's line."""
+    for track, solution in zip(tracks, run.solve(), strict=True):
+        track.observe(solution)
+    run.clock()
+    with together(comm):
+        if progress and comm.rank == 0:
+            print(table.row([track.solution.history for track in tracks]), flush=True)
+
+
+def advance(run: Run, tracks: list[Track], must_end: bool = False) -> bool:
+    """Mesh again or refine for the tracks that go on, and return whether any does."""
+    if not must_end and _has_remeshed(run, tracks):
+        return True
+    for track in tracks:
+        track.decide()
+    is_last = must_end or all(track.ending for track in tracks)
+    for track in tracks:
+        track.shape.warn(track.solution.domain, track.estimate, is_last, stacklevel=4)
+    if not is_last:
+        run.refine(reduce(np.maximum, (t.depth() for t in tracks if t.ending is None)))
+    return not is_last
+
+
+def _has_remeshed(run: Run, tracks: list[Track]) -> bool:
     """Mesh the part again for the first track that needs it."""
     for track in tracks:
         if sizes := track.size_field():

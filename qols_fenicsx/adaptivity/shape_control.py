@@ -108,7 +108,9 @@ class ShapeControl:
         rows = np.concatenate(gathered(comm, rows[(own > 0) & is_curved]))
         return rows[: len(rows) * (len(rows) <= _MOST_RIVALS)].reshape(-1, dim + 1)
 
-    def warn(self, domain: Domain, estimate: ErrorEstimate, is_last: bool) -> None:
+    def warn(
+        self, domain: Domain, estimate: ErrorEstimate, is_last: bool, stacklevel: int = 3
+    ) -> None:
         """Warn the caller of `adapt` once, as soon as it is clear that the shape costs too much."""
         if self._has_warned or not estimate.size or not 0 <= estimate.asked < estimate.size:
             return
@@ -122,7 +124,7 @@ class ShapeControl:
         else:
             return
         self._has_warned = True
-        warnings.warn(text, RuntimeWarning, stacklevel=3)
+        warnings.warn(text, RuntimeWarning, stacklevel=stacklevel)
 
 
 def _factors(parts: np.ndarray, order: int, share: float) -> np.ndarray:

@@ -4,13 +4,12 @@ import warnings
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
-from functools import reduce
 from typing import Any, cast
 
 import numpy as np
 import numpy.typing as npt
 
-from qols_fenicsx.adaptivity.loop import has_remeshed, listed
+from qols_fenicsx.adaptivity.loop import advance, listed, solve_level
 from qols_fenicsx.adaptivity.progress import Table
 from qols_fenicsx.adaptivity.run import Run
 from qols_fenicsx.adaptivity.target import Target
@@ -19,7 +18,6 @@ from qols_fenicsx.assessment.assessment import Assessment
 from qols_fenicsx.discrete_problem import DiscreteProblem
 from qols_fenicsx.engine.record import Level
 from qols_fenicsx.engine.settings import Settings
-from qols_fenicsx.failures import together
 from qols_fenicsx.goals.goal import Goal, check_goal
 from qols_fenicsx.problems.elliptic import in_time, without_time
 from qols_fenicsx.problems.expressions import Datum
@@ -89,22 +87,9 @@ def evolve(
     table, comm = Table(), problem.domain.mesh.comm
     with closing(_Run(problem, settings, times, [track.target for track in tracks])) as run:
         while True:
-            for track, solution in zip(tracks, run.solve(), strict=True):
-                track.observe(solution)
-            run.clock()
-            with together(comm):
-                if progress and comm.rank == 0:
-                    print(table.row([track.solution.history for track in tracks]), flush=True)
-            if not run.warning and has_remeshed(run, tracks):
-                continue
-            for track in tracks:
-                track.decide()
-            is_last = bool(run.warning) or all(track.ending for track in tracks)
-            for track in tracks:
-                track.shape.warn(track.solution.domain, track.estimate, is_last)
-            if is_last:
+            solve_level(run, tracks, table, progress, comm)
+            if not advance(run, tracks, must_end=bool(run.warning)):
                 break
-            run.refine(reduce(np.maximum, (t.depth() for t in tracks if t.ending is None)))
     for warning in filter(None, [run.warning, *(t.ending and t.ending.warning for t in tracks)]):
         warnings.warn(
             warning.replace("adapt stopped", "evolve stopped"), RuntimeWarning, stacklevel=2
